@@ -1,0 +1,31 @@
+"""Coded MapReduce for Apache Spark.
+
+Names are loaded on first use, so that agents and `codedmr plan` never import PySpark.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from codedmr_spark.errors import CodedError
+
+if TYPE_CHECKING:
+    from codedmr_spark.spark.api import coded, shuffle_report, shuffle_reports
+    from codedmr_spark.spark.patch import install, uninstall
+    from codedmr_spark.spark.report import ShuffleReport
+
+__all__ = ["CodedError", "ShuffleReport", "coded", "install", "shuffle_report", "shuffle_reports", "uninstall"]
+
+_HOMES = {
+    "coded": "api",
+    "shuffle_report": "api",
+    "shuffle_reports": "api",
+    "install": "patch",
+    "uninstall": "patch",
+    "ShuffleReport": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.spark.{_HOMES[name]}"), name)

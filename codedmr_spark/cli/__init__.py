@@ -1,0 +1,40 @@
+"""The `codedmr` command. Each subcommand is a module with `main(arguments) -> int`, imported only when it is run."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from codedmr_spark.errors import CodedError
+
+COMMANDS = {
+    "wordcount": "count the words of text files through a coded shuffle",
+    "submit": "run an unchanged PySpark script with coded shuffles",
+    "streaming": "run a Hadoop Streaming job",
+    "plan": "predict loads and times, and recommend settings",
+    "doctor": "check a cluster and measure its network",
+    "bench": "race the coded shuffle against Spark's own",
+}
+
+
+def _usage() -> str:
+    rows = "".join(f"  {name:<10} {summary}\n" for name, summary in COMMANDS.items())
+    return f"usage: codedmr COMMAND [ARGUMENTS]\n\n{rows}\n`codedmr COMMAND --help` lists a command's arguments."
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"codedmr {version('codedmr-spark')}" if name == "--version" else _usage())
+        return 0
+    if name not in COMMANDS:
+        print(f"codedmr: there is no command {name!r}.\n\n{_usage()}", file=sys.stderr)
+        return 2
+    try:
+        status: int = import_module(f"{__name__}.{name}").main(rest)
+    except CodedError as error:
+        print(f"codedmr {name}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return status

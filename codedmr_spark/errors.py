@@ -1,0 +1,13 @@
+"""The errors that users meet. Each message names the cause and the remedy."""
+
+
+class CodedError(Exception):
+    """Something that the user can put right. The `codedmr` command prints it without a stack trace."""
+
+
+class SettingsError(CodedError, ValueError):
+    """A setting, flag or value that cannot work."""
+
+
+class ShuffleError(CodedError, RuntimeError):
+    """A shuffle that cannot give the right answer, or that fell back under `strict`."""

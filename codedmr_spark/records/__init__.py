@@ -1,0 +1,1 @@
+"""Records to frames and back: bucketing, pickling, compressing, grouping, sorting and spilling."""

@@ -1,0 +1,1 @@
+"""The mathematics of Coded MapReduce. Pure: no Spark, sockets or files."""

@@ -1,0 +1,1 @@
+"""The coded shuffle as Spark sees it: transforms, tasks, settings and reports."""

@@ -1,0 +1,35 @@
+"""Fixtures shared by all tests. `support.py` holds the helpers that tests import."""
+
+import os
+
+import pytest
+from pyspark import cloudpickle
+
+import support
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _ship_test_code_by_value(request):
+    """Workers cannot import the tests."""
+    cloudpickle.register_pickle_by_value(request.module)
+    cloudpickle.register_pickle_by_value(support)
+
+
+@pytest.fixture
+def sc():
+    """Four one-core executors, kept between tests. `CODEDMR_TEST_MASTER='local[2]'` is quicker."""
+    return support.context(support.MASTER)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """CI has root and Docker, so there a test that needs them may not skip."""
+    report = yield
+    privileged = item.get_closest_marker("docker") or item.get_closest_marker("namespaces")
+    if report.skipped and privileged and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
+    return report
+
+
+def pytest_sessionfinish():
+    support.stop_context()

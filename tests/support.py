@@ -1,0 +1,58 @@
+"""Helpers that tests import."""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+from pyspark import SparkConf, SparkContext
+
+ROOT = Path(__file__).parent.parent
+MASTER = os.environ.get("CODEDMR_TEST_MASTER", "local-cluster[4,1,1024]")
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+
+os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+if MASTER.startswith("local"):
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+
+_running = {}
+
+
+def context(master, settings=None):
+    """A context whose executors have all started. It is reused until a test asks for a different one."""
+    key = (master, tuple(sorted((settings or {}).items())))
+    if key in _running and _running[key]._jsc is not None:
+        return _running[key]
+    stop_context()
+    conf = SparkConf().setMaster(master).setAppName("tests")
+    conf.set("spark.ui.enabled", "false").set("spark.ui.showConsoleProgress", "false")
+    conf.set("spark.python.unix.domain.socket.enabled", "true").set("spark.log.level", "ERROR")
+    conf.set("spark.driver.extraJavaOptions", QUICK_JVM).set("spark.executor.extraJavaOptions", QUICK_JVM)
+    if cluster := re.match(r"local-cluster\[(\d+), *(\d+)", master):
+        conf.set("spark.cores.max", int(cluster[1]) * int(cluster[2]))
+        conf.set("spark.scheduler.minRegisteredResourcesRatio", 1)
+        conf.set("spark.scheduler.maxRegisteredResourcesWaitingTime", "180s")
+    conf.setAll(key[1])
+    _running[key] = SparkContext(conf=conf)
+    return _running[key]
+
+
+def stop_context():
+    while _running:
+        _running.popitem()[1].stop()
+    if SparkContext._jvm is not None:
+        # The first context's settings became properties of the JVM, and would leak into the next.
+        properties = SparkContext._jvm.System.getProperties()
+        for name in list(properties.stringPropertyNames()):
+            if name.startswith("spark."):
+                properties.remove(name)
+
+
+def eventually(condition, seconds=60):
+    """Wait until `condition()` is true, and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s"
+        time.sleep(0.05)
+    return value
