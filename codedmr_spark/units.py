@@ -33,7 +33,7 @@ def parse_size(text: str, name: str) -> int:
         raise SettingsError(f"{name}={text!r} is not a number of bytes. {remedy}")
     if base == "b" and prefix.isupper():
         raise SettingsError(f"{name}={text!r} could mean bits or bytes. For bytes, write {number:g}{prefix}{binary}B.")
-    size = number * (1024 if binary or not base else 1000) ** _POWERS[prefix.lower()]
+    size: float = number * (1024 if binary or not base else 1000) ** _POWERS[prefix.lower()]
     if not 1 <= size <= _LARGEST or (not prefix and size % 1):
         raise SettingsError(f"{name}={text!r} is not a possible size. {remedy}")
     return round(size)
