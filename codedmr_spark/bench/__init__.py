@@ -1,0 +1,1 @@
+"""Races against Spark's own shuffle, and the figures that show them."""

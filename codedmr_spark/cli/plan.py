@@ -1,0 +1,184 @@
+"""`codedmr plan`: loads, times and advice from arithmetic alone, with no Spark or Java."""
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from decimal import Decimal
+from pathlib import Path
+
+from codedmr_spark.bench.curves import draw_survey
+from codedmr_spark.bench.figure import check_plot
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.scheme.model import SHAPES, Advice, Job, Network, recommend
+from codedmr_spark.scheme.survey import Row, survey
+from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seconds, parse_size
+
+_MOST_SERVERS = 2000
+_MOST_PARTITIONS = 2**31 - 1
+_PREDICTION_FLAGS = ("--shuffle-size", "--link-rate", "--map-time", "--network")
+
+Columns = dict[str, Callable[[Row], float | str | None]]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="codedmr plan", description="Loads and map times at each redundancy r, and advice for a job."
+    )
+    add = parser.add_argument
+    add("--servers", type=int, required=True, metavar="K", help="executors")
+    add("--splits", type=int, required=True, metavar="N", help="partitions of the input")
+    add("--partitions", type=int, metavar="Q", help="partitions of the result (default: K)")
+    add("--assignment", type=int, metavar="P", help="servers that start each split (default: r)")
+    add("--map-rate", type=float, metavar="MU", help="splits that a server maps in a unit of time; adds map times")
+    add("--json", action="store_true", help="print JSON")
+    add("--plot", type=Path, nargs="?", const=Path("plan.png"), metavar="FILE", help="draw to FILE (default: plan.png)")
+    add = parser.add_argument_group("prediction", "Give the first four to predict the job's time.").add_argument
+    add("--shuffle-size", metavar="SIZE", help="all map output, compressed, such as 12GB")
+    add("--link-rate", metavar="RATE", help="such as 100mbit or 1Gbps")
+    add("--map-time", metavar="TIME", help="the whole map stage at r = 1, such as 40s")
+    add("--network", choices=SHAPES, help="the rate caps all traffic, each host's sending, or its receiving too")
+    add("--reduce-time", metavar="TIME", help="the reduce stage, were its input at hand (default: 0)")
+    add("--no-multicast", action="store_true", help="the network passes no multicast")
+    return parser
+
+
+def main(arguments: list[str]) -> int:
+    options = _parser().parse_args(arguments)
+    if options.partitions is None:
+        options.partitions = options.servers
+    _check(options)
+    setting = _setting(options)
+    shape = {name: getattr(options, name) for name in ("servers", "splits", "partitions", "assignment", "map_rate")}
+    rows = survey(**shape, setting=setting)
+    advice = recommend(*setting) if setting else None
+    if options.plot:
+        draw_survey(options.plot, _title(options), rows, advice)
+    if options.json:
+        print(json.dumps({**shape, "rows": list(map(_as_json, rows)), "advice": advice and asdict(advice)}, indent=2))
+        return 0
+    sections = [_title(options), *_scheme_sections(rows)]
+    if setting and advice:
+        sections += _prediction_sections(*setting, rows, advice)
+    if options.plot:
+        sections.append(f"Wrote {options.plot}")
+    print("\n\n".join(sections))
+    return 0
+
+
+def _check(options: argparse.Namespace) -> None:
+    limits = {
+        "servers": _MOST_SERVERS,
+        "splits": _MOST_PARTITIONS,
+        "partitions": _MOST_PARTITIONS,
+        "assignment": options.servers,
+    }
+    for name, most in limits.items():
+        value = getattr(options, name)
+        if value is not None and not 1 <= value <= most:
+            note = ", the number of servers" if name == "assignment" else ""
+            raise SettingsError(f"--{name}={value} is out of range. Give a number from 1 to {most:,}{note}.")
+    if options.map_rate is not None and not 1e-12 <= options.map_rate < math.inf:
+        raise SettingsError(f"--map-rate={options.map_rate:g} is not a possible rate. Give a number above 0.")
+    if options.plot:
+        check_plot(options.plot)
+
+
+def _setting(options: argparse.Namespace) -> tuple[Job, Network] | None:
+    size = None if options.shuffle_size is None else parse_size(options.shuffle_size, "--shuffle-size")
+    rate = None if options.link_rate is None else parse_rate(options.link_rate, "--link-rate")
+    mapping = None if options.map_time is None else parse_seconds(options.map_time, "--map-time")
+    reducing = None if options.reduce_time is None else parse_seconds(options.reduce_time, "--reduce-time")
+    if size is not None and rate is not None and mapping is not None and options.network:
+        job = Job(options.servers, options.splits, size, mapping, reducing or 0.0, options.partitions)
+        return job, Network(rate, options.network, not options.no_multicast)
+    missing = [flag for flag, value in zip(_PREDICTION_FLAGS, (size, rate, mapping, options.network)) if value is None]
+    if len(missing) < len(_PREDICTION_FLAGS) or reducing is not None or options.no_multicast:
+        raise SettingsError(f"To predict the job's time, also give {' and '.join(missing)}.")
+    return None
+
+
+def _as_json(row: Row) -> dict[str, object]:
+    optional = ("split_time", "map_time", "job_seconds", "job_design")
+    return {name: value for name, value in asdict(row).items() if value is not None or name not in optional}
+
+
+def _title(options: argparse.Namespace) -> str:
+    rate = f", map rate {options.map_rate:g}" if options.map_rate else ""
+    return (
+        f"K = {options.servers}, N = {options.splits}, Q = {options.partitions}, p = {options.assignment or 'r'}{rate}"
+    )
+
+
+def _scheme_sections(rows: Sequence[Row]) -> list[str]:
+    loads: Columns = {
+        "conventional": lambda row: row.conventional,
+        "uncoded": lambda row: row.uncoded,
+        "coded": lambda row: row.coded,
+        "lower bound": lambda row: row.lower_bound,
+        "equal segments": lambda row: row.equal_segments,
+        "uneven segments": lambda row: row.uneven_segments,
+    }
+    gains: Columns = {
+        "redundancy": lambda row: _gain(row.conventional, row.uncoded, 3),
+        "coding, equal": lambda row: _gain(row.uncoded, row.equal_segments),
+        "coding, uneven": lambda row: _gain(row.uncoded, row.uneven_segments),
+        "overall, equal": lambda row: _gain(row.conventional, row.equal_segments),
+        "overall, uneven": lambda row: _gain(row.conventional, row.uneven_segments),
+    }
+    designs: Columns = {"batches": lambda row: row.batches, "groups": lambda row: row.groups}
+    if any(row.resolvable for row in rows):
+        designs["resolvable: batches"] = lambda row: row.resolvable.batches if row.resolvable else None
+        designs["its groups"] = lambda row: row.resolvable.groups if row.resolvable else None
+        designs["its load"] = lambda row: row.resolvable.coded if row.resolvable else None
+    skipped = "; - is too large to simulate" if any(row.equal_segments is None for row in rows) else ""
+    sections = [
+        _table(f"Load in blocks. The last two columns are simulated for this N{skipped}.", loads, rows),
+        _table("Gain: from redundancy alone, from coding for this N, and from both.", gains, rows),
+        _table("Designs. The full gain needs N to be a multiple of the batches.", designs, rows),
+    ]
+    if rows[0].map_time is not None:
+        times: Columns = {
+            "one split": lambda row: f"{row.split_time:.3f}",
+            "all splits": lambda row: f"{row.map_time:.3f}",
+        }
+        sections.append(_table("Mean map time, if each replica's time is exponential.", times, rows))
+    return sections
+
+
+def _prediction_sections(job: Job, network: Network, rows: Sequence[Row], advice: Advice) -> list[str]:
+    heading = (
+        f"Predicted time with p = r, for {format_size(job.shuffle_bytes)} over {format_rate(network.rate)}, "
+        f"{network.shape}, {'with' if network.multicast else 'without'} multicast. "
+        f"Plain Spark takes {advice.spark_seconds:,.1f} s."
+    )
+    columns: Columns = {
+        "design": lambda row: row.job_design,
+        "seconds": lambda row: f"{row.job_seconds:,.1f}",
+        "speed-up": lambda row: _gain(advice.spark_seconds, row.job_seconds),
+    }
+    verdict = "plain Spark"
+    if advice.redundancy:
+        verdict = (
+            f"redundancy={advice.redundancy}, assignment={advice.assignment}, design={advice.design!r}: "
+            f"about {advice.seconds:,.1f} s, against {advice.spark_seconds:,.1f} s for plain Spark"
+        )
+    workable = [row for row in rows if row.job_design]
+    return [_table(heading, columns, workable), f"Use {verdict}.\n{advice.reason}"]
+
+
+def _gain(before: float, after: float | None, decimals: int = 2) -> str | None:
+    return f"{before / after:.{decimals}f}" if after else None
+
+
+def _cell(value: float | str | None) -> str:
+    if value is None or isinstance(value, str):
+        return value or "-"
+    return f"{Decimal(value):.2e}" if value >= 1e12 else f"{value:,.1f}".removesuffix(".0")
+
+
+def _table(heading: str, columns: Columns, rows: Sequence[Row]) -> str:
+    lines = [["r", *columns], *([str(row.redundancy), *(_cell(get(row)) for get in columns.values())] for row in rows)]
+    widths = [max(map(len, cells)) + 2 for cells in zip(*lines)]
+    return "\n".join([heading, *("".join(map(str.rjust, line, widths)) for line in lines)])

@@ -1,0 +1,73 @@
+"""The load for a finite number of splits, from the product's own assignment and groups.
+
+Blocks are equal and can be cut anywhere. With p > r, each split's finishers are drawn uniformly from a fixed seed,
+so two runs agree.
+"""
+
+import random
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import comb
+from statistics import fmean
+
+from codedmr_spark.scheme.assignment import _MAX_LISTED_SETS, Design, Servers, assign
+
+RUNS = 20
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Mean loads, in blocks."""
+
+    uncoded: float
+    equal_segments: float
+    uneven_segments: float
+
+
+def simulate(design: Design, splits: int, partitions: int) -> Simulated:
+    placed = assign(design, splits)
+    shares = [len(range(server, partitions, design.servers)) for server in range(design.servers)]
+    rng = random.Random(0)
+    runs = []
+    for _ in range(_runs(design)):
+        finished = placed
+        if design.assignment > design.redundancy:
+            finished = [tuple(sorted(rng.sample(servers, design.redundancy))) for servers in placed]
+        runs.append(_loads(_demands(design, finished, shares)))
+    return Simulated(*map(fmean, zip(*runs)))
+
+
+def effort(design: Design, splits: int) -> int:
+    """Roughly the microseconds that `simulate` takes, so that a caller can choose a formula instead."""
+    k, p, r = design.servers, design.assignment, design.redundancy
+    listing = design.batches * p + splits % design.batches * (20 + design.batches * p // 25)
+    assigning = listing if design.batches <= _MAX_LISTED_SETS else splits * k
+    sets = min(splits, design.batches if p == r else comb(k, r))
+    drawing = splits * (3 + r) if p > r else splits // 4
+    return assigning + _runs(design) * (drawing + sets * (k - r) * (3 + r // 8))
+
+
+def _runs(design: Design) -> int:
+    return RUNS if design.assignment > design.redundancy else 1
+
+
+def _demands(design: Design, finished: Iterable[Servers], shares: Sequence[int]) -> dict[Servers, dict[int, int]]:
+    """For each group, the blocks that its members lack."""
+    groups: dict[Servers, dict[int, int]] = {}
+    for holders, count in Counter(finished).items():
+        for server in set(range(design.servers)).difference(holders):
+            groups.setdefault(design.group_of(holders, server), {})[server] = count * shares[server]
+    return groups
+
+
+def _loads(groups: dict[Servers, dict[int, int]]) -> tuple[float, float, float]:
+    uncoded = equal = uneven = 0.0
+    for members, demands in groups.items():
+        most, second, *_ = *sorted(demands.values(), reverse=True), 0
+        total, others = sum(demands.values()), len(members) - 1
+        uncoded += total
+        # Every sender pads to the neediest member's segment, but that member itself pads to the next one's.
+        equal += most + second / others
+        uneven += max(most, total / others)
+    return uncoded, equal, uneven
