@@ -26,7 +26,8 @@ def draw_survey(path: Path, title: str, rows: Sequence[Row], advice: Advice | No
         for panel, ax in zip(panels, axes):
             panel(ax, rows)
             ax.set_ylim(bottom=0)
-            ax.legend()
+            if not ax.get_legend():
+                ax.legend()
 
 
 def _curve(ax: "Axes", rows: Sequence[Row], field: str, label: str, color: str, style: str = "o-") -> None:
@@ -46,7 +47,8 @@ def _load(ax: "Axes", rows: Sequence[Row]) -> None:
         _curve(ax, rows, "equal_segments", "simulated, equal segments", "other", "x")
         _curve(ax, rows, "uneven_segments", "simulated, uneven segments", "other", "+")
     _curve(ax, rows, "lower_bound", "lower bound", "bound", ":")
-    ax.set(title="Shuffle load", ylabel="blocks", ylim=(0, 1.55 * rows[0].conventional or 1))
+    ax.set(title="Shuffle load", ylabel="blocks", ylim=(0, 1.35 * rows[0].conventional or 1))
+    ax.legend(loc="upper center", ncols=2)
 
 
 def _map_time(ax: "Axes", rows: Sequence[Row]) -> None:
