@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from codedmr_spark.spark.patch import install, uninstall
     from codedmr_spark.spark.report import ShuffleReport
 
+__version__ = "0.1.0"
 __all__ = ["CodedError", "ShuffleReport", "coded", "install", "shuffle_report", "shuffle_reports", "uninstall"]
 
 _HOMES = {

@@ -1,10 +1,11 @@
 """The `codedmr` command. Each subcommand is a module with `main(arguments) -> int`, imported only when it is run."""
 
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 
+from codedmr_spark import __version__
 from codedmr_spark.errors import CodedError
 
 COMMANDS = {
@@ -25,7 +26,7 @@ def _usage() -> str:
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help", "--version"):
-        print(f"codedmr {version('codedmr-spark')}" if name == "--version" else _usage())
+        print(f"codedmr {__version__}" if name == "--version" else _usage())
         return 0
     if name not in COMMANDS:
         print(f"codedmr: there is no command {name!r}.\n\n{_usage()}", file=sys.stderr)
@@ -37,4 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:  # As after `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     return status

@@ -1,0 +1,26 @@
+"""What `codedmr submit` hands to Spark in the script's place: it installs the coded shuffle, and runs the script."""
+
+import os
+import runpy
+import sys
+
+
+def main() -> None:
+    sys.argv = sys.argv[1:]
+    sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
+    from codedmr_spark.spark.application import Application
+    from codedmr_spark.spark.patch import install
+
+    applications: list[Application] = []
+    Application.observers.append(applications.append)
+    install()
+    try:
+        runpy.run_path(sys.argv[0], run_name="__main__")
+    finally:
+        sys.stdout.flush()
+        reports = [str(app.report(record)) for app in applications for record in app.history.records]
+        print("\n".join(reports) or "codedmr: the script made no RDD shuffle.", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

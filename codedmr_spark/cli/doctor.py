@@ -1,0 +1,140 @@
+"""`codedmr doctor`: check a cluster, measure its network, and say whether coding can pay there."""
+
+import argparse
+import json
+import platform
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pyspark import SparkContext
+
+from codedmr_spark.cli import flags
+from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.cluster import Servers
+from codedmr_spark.spark.measure import multicast_saving
+from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.session import application, java_version
+from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.shuffle import check_application
+from codedmr_spark.units import format_rate
+
+_SHAPES = {
+    "shared": "shared: all hosts together get one link's rate",
+    "egress": "switched: each host's sending is capped",
+    "duplex": "switched (duplex): each host sends and receives at the link's rate",
+}
+_FAST_LINK = 100e6
+"""Bytes a second for each server, beyond which Python cannot make records as fast as the network takes them."""
+_REAL_SAVING = 1.3
+
+
+@dataclass
+class Findings:
+    java: int
+    driver: dict[str, str]
+    executors: list[dict[str, str]] = field(default_factory=list)
+    one_host: bool = False
+    multicast: bool | None = None
+    multicast_saving: float | None = None
+    bytes_per_second: float | None = None
+    shape: str | None = None
+    problems: list[str] = field(default_factory=list)
+    advice: str = ""
+
+
+def _versions() -> dict[str, str]:
+    import numpy
+    import pyarrow
+    import pyspark
+
+    from codedmr_spark import __version__
+
+    return {
+        "Python": platform.python_version(),
+        "PySpark": pyspark.__version__,
+        "NumPy": numpy.__version__,
+        "PyArrow": pyarrow.__version__,
+        "codedmr-spark": __version__,
+    }
+
+
+def _versions_task(pins: Iterable[Any]) -> Iterator[dict[str, str]]:
+    list(pins)
+    yield _versions()
+
+
+def examine(sc: SparkContext, java: int) -> Findings:
+    found, app = Findings(java, _versions()), Application.of(sc)
+    try:
+        check_application(app.conf)
+        servers = app.cluster.servers(Settings.of(app.conf, redundancy=1, assignment=1, lenient=True))
+        found.executors = servers.pins.tasks(range(len(servers.roster))).mapPartitions(_versions_task).collect()
+        for name in "PySpark", "codedmr-spark":
+            if others := {each[name] for each in found.executors} - {found.driver[name]}:
+                found.problems.append(
+                    f"The driver has {name} {found.driver[name]}, but executors have {', '.join(sorted(others))}. "
+                    "Install one version everywhere."
+                )
+        _measure(app, servers, found)
+    except LeftToSpark as why:
+        found.problems.append(why.message)
+    found.advice = _advice(found)
+    return found
+
+
+def _measure(app: Application, servers: Servers, found: Findings) -> None:
+    network = app.network(servers)
+    found.one_host, found.multicast = servers.channel.loopback, network.multicast
+    found.bytes_per_second, found.shape = network.rate, network.shape
+    if network.multicast and len(servers.roster) > 2:
+        found.multicast_saving = multicast_saving(app.cluster, servers, network)
+
+
+def _advice(found: Findings) -> str:
+    if found.problems or found.bytes_per_second is None:
+        return "Put the problems right, and run this again."
+    if found.one_host:
+        return "All servers are on one host, so jobs run but no network is saved. Run this against a cluster's master."
+    each = found.bytes_per_second / (len(found.executors) if found.shape == "shared" else 1)
+    if each > _FAST_LINK:
+        return "The network is faster than Python makes records. Use redundancy=1, or leave shuffles to Spark."
+    if not found.multicast:
+        return (
+            "Multicast is blocked, so only redundancy itself can save bytes, over TCP. docs/deploy.md says how to let "
+            'multicast through. Until then use redundancy="auto".'
+        )
+    if found.shape == "duplex" or (found.multicast_saving or _REAL_SAVING) < _REAL_SAVING:
+        return (
+            "Coding saves little time here, since receiving is the limit or a multicast costs as much as copies. "
+            'Redundancy can still help large shuffles: use redundancy="auto".'
+        )
+    return 'Coding can pay here. Use redundancy="auto", or ask `codedmr plan` about your job at this rate and shape.'
+
+
+def describe(found: Findings) -> str:
+    def listed(versions: dict[str, str]) -> str:
+        return ", ".join(f"{name} {version}" for name, version in versions.items())
+
+    rows = [("Java", str(found.java)), ("driver", listed(found.driver))]
+    kinds = [listed(each) for each in found.executors]
+    rows += [("executors", f"{kinds.count(kind)} with {kind}") for kind in dict.fromkeys(kinds)]
+    if found.bytes_per_second is not None and found.shape:
+        rows.append(("multicast", "works between all servers" if found.multicast else "blocked"))
+        rows += [("link rate", format_rate(found.bytes_per_second)), ("network", _SHAPES[found.shape])]
+    if found.multicast_saving:
+        rows.append(("saving", f"one multicast reaches two servers {found.multicast_saving:.1f}x as fast as copies"))
+    rows += [*(("problem", problem) for problem in found.problems), ("advice", found.advice)]
+    return "\n".join(f"{label:<11}{text}" for label, text in rows)
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="codedmr doctor", description="Check a cluster and measure its network.")
+    flags.add_cluster_flags(parser)
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+    options = parser.parse_args(arguments)
+    conf, java = flags.spark_conf(options), java_version()
+    with application("codedmr doctor", options.master, conf) as sc:
+        found = examine(sc, java)
+    print(json.dumps(asdict(found)) if options.json else describe(found))
+    return 1 if found.problems else 0

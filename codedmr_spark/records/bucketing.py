@@ -1,0 +1,119 @@
+"""The map side: records in, `(partition, frame)` out.
+
+Each key goes where Spark's partition function sends it, and a split's values stay in order. Memory is bounded by
+flushing, at points that depend on the records alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from pyspark.rdd import portable_hash
+from pyspark.util import fail_on_stopiteration
+
+from codedmr_spark.records.chunks import Chunk, encode
+from codedmr_spark.records.tables import Combiners, Groups
+from codedmr_spark.records.weights import batches, rare_collections
+
+Frames = Iterator[tuple[int, bytes]]
+Batches = Iterable[tuple[Iterable[Any], int]]
+
+_HASHED_PLAINLY = frozenset({str, bytes, int, float, bool})
+"""Spark's `portable_hash` is `hash` for these, at several times the cost."""
+_RECORDS_TO_JUDGE = 4096
+_MOSTLY_DISTINCT = 0.7
+
+
+class Buckets:
+    """Pairs sorted into partitions."""
+
+    def __init__(self, partitions: int, choose: Callable[[Any], int]) -> None:
+        self._choose = choose
+        self._keys: list[list[Any]] = [[] for _ in range(partitions)]
+        self._values: list[list[Any]] = [[] for _ in range(partitions)]
+        self.weight = 0
+
+    def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        self._sort(pairs)
+        self.weight += heavy
+
+    def flush(self, grouped: bool) -> Frames:
+        for partition, keys in enumerate(self._keys):
+            if keys:
+                yield partition, encode(Chunk(keys, self._values[partition], grouped))
+                keys.clear()
+                self._values[partition].clear()
+        self.weight = 0
+
+    @fail_on_stopiteration
+    def _sort(self, pairs: Iterable[Any]) -> None:
+        keys, values, count, choose = self._keys, self._values, len(self._keys), self._choose
+        plain = _HASHED_PLAINLY if choose is portable_hash else frozenset()
+        for key, value in pairs:
+            partition = (hash(key) if type(key) in plain else choose(key)) % count
+            keys[partition].append(key)
+            values[partition].append(value)
+
+
+@dataclass(frozen=True)
+class Bucketer:
+    """`memory` is the worker's limit in bytes."""
+
+    partitions: int
+    choose: Callable[[Any], int]
+    memory: int
+
+    def flat(self, records: Iterable[Any]) -> Frames:
+        with rare_collections():
+            yield from self._scatter(batches(records), grouped=False)
+
+    def grouped(self, records: Iterable[Any]) -> Frames:
+        """Values are grouped here only where keys repeat, since that is slower otherwise."""
+        with rare_collections():
+            rest = batches(records)
+            first: list[tuple[Any, Any]] = []
+            heavy = 0
+            for batch, more in rest:
+                first += [(key, value) for key, value in batch]
+                heavy += more
+                if len(first) >= _RECORDS_TO_JUDGE or heavy > self._window:
+                    break
+            stream = chain([(first, heavy)], rest)
+            # Another function could send equal keys, such as 1 and 1.0, to different partitions.
+            if self.choose is portable_hash and len({key for key, _ in first}) > _MOSTLY_DISTINCT * len(first):
+                yield from self._scatter(stream, grouped=False)
+            else:
+                yield from self._gather(stream, Groups, self.memory // 4, grouped=True)
+
+    def combined(
+        self, records: Iterable[Any], create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
+    ) -> Frames:
+        with rare_collections():
+            yield from self._gather(batches(records), lambda: Combiners(create, merge), self.memory, grouped=False)
+
+    @property
+    def _window(self) -> int:
+        """The weight to buffer: enough for frames that compress well."""
+        return min(max(8, self.partitions) << 20, self.memory // 4)
+
+    def _scatter(self, stream: Batches, *, grouped: bool) -> Frames:
+        buckets = Buckets(self.partitions, self.choose)
+        for pairs, heavy in stream:
+            buckets.add(pairs, heavy)
+            if buckets.weight > self._window:
+                yield from buckets.flush(grouped)
+        yield from buckets.flush(grouped)
+
+    def _gather(self, stream: Batches, empty: Callable[[], Groups | Combiners], limit: int, *, grouped: bool) -> Frames:
+        gathered = empty()
+        for pairs, heavy in stream:
+            gathered.add(pairs, heavy)
+            if gathered.is_over(limit):
+                yield from self._emit(gathered.table, grouped)
+                gathered = empty()
+        yield from self._emit(gathered.table, grouped)
+
+    def _emit(self, table: dict[Any, Any], grouped: bool) -> Frames:
+        # A table of groups is no larger than a window, but one of combiners may fill the memory.
+        return self._scatter([(table.items(), 0)] if grouped else batches(table.items()), grouped=grouped)

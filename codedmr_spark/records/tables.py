@@ -1,0 +1,65 @@
+"""Records gathered by key in memory. Keys are told apart as a dict does it, and the first one seen names its group."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyspark.util import fail_on_stopiteration
+
+from codedmr_spark.records.weights import total_weight, weight
+
+ENTRY_WEIGHT = 160
+"""A dict's slot for one key, and a short list."""
+
+
+class Groups:
+    """A list of values for each key."""
+
+    def __init__(self) -> None:
+        self.table: defaultdict[Any, Any] = defaultdict(list)
+        self.values_weight = 0
+
+    def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        table = self.table
+        for key, value in pairs:
+            table[key].append(value)
+        self.values_weight += heavy
+
+    def extend(self, groups: Iterable[tuple[Any, list[Any]]], heavy: int) -> None:
+        table = self.table
+        for key, values in groups:
+            table[key].extend(values)
+        self.values_weight += heavy
+
+    def is_over(self, limit: int) -> bool:
+        return self.values_weight + total_weight(self.table.keys()) + ENTRY_WEIGHT * len(self.table) > limit
+
+
+class Combiners:
+    """One combiner for each key."""
+
+    def __init__(self, create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]) -> None:
+        self.table: dict[Any, Any] = {}
+        self._create, self._merge = create, merge
+        self._weighed = self._added = 0
+
+    def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        before = len(self.table)
+        _fold(self.table, pairs, self._create, self._merge)
+        self._added += heavy
+        if fresh := len(self.table) - before:
+            self._added += fresh * (ENTRY_WEIGHT + weight(next(reversed(self.table.values()))))
+
+    def is_over(self, limit: int) -> bool:
+        """Combiners may keep all of their input or none, so they are weighed whenever they could be over."""
+        if self._weighed + self._added <= limit or self._added < limit // 4:
+            return False
+        self._weighed = total_weight(self.table.keys()) + 80 * len(self.table) + sum(map(weight, self.table.values()))
+        self._added = 0
+        return self._weighed > 0.75 * limit
+
+
+@fail_on_stopiteration
+def _fold(table: dict[Any, Any], pairs: Iterable[Any], create: Callable[..., Any], merge: Callable[..., Any]) -> None:
+    for key, value in pairs:
+        table[key] = merge(table[key], value) if key in table else create(value)

@@ -1,0 +1,73 @@
+"""How much memory records take, judged from the records alone.
+
+Replicas must flush at the same records, or their blocks would differ and could not be XORed. So nothing here asks
+the process how much memory it uses.
+"""
+
+import gc
+import sys
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
+from types import FunctionType, ModuleType
+from typing import Any
+
+_LARGEST_BATCH, _BATCH_WEIGHT = 509, 1 << 19
+_DEEPEST = 6
+
+
+def weight(value: Any, depth: int = 0) -> int:
+    """Roughly the bytes that `value` takes, with all that it holds. Large containers are sampled."""
+    kind = type(value)
+    if kind is str or kind is bytes:
+        return 56 + len(value)
+    if kind is int:
+        return 32 + int(value.bit_length() >> 3)
+    if kind is float or value is None or depth > _DEEPEST:
+        return 24
+    if isinstance(value, (tuple, list)):
+        return 56 + total_weight(value, depth + 1)
+    if isinstance(value, dict):
+        return 200 + total_weight(value.items(), depth + 1)
+    if isinstance(value, (set, frozenset)):
+        return 200 + 48 * len(value) + total_weight(value, depth + 1)
+    if isinstance(value, (type, FunctionType, ModuleType)):
+        return 0
+    if hasattr(kind, "nbytes") and isinstance(size := value.nbytes, int):
+        return 128 + size
+    return sys.getsizeof(value, 64) + total_weight(gc.get_referents(value), depth + 1)
+
+
+def total_weight(values: Collection[Any], depth: int = 0) -> int:
+    most = 8 if depth < 3 else 2
+    if isinstance(values, (tuple, list)):
+        sample: Sequence[Any] = values if len(values) <= most else values[:: len(values) // most | 1]
+    else:
+        sample = list(islice(values, most))
+    if not sample:
+        return 0
+    return len(values) * (8 + sum([weight(each, depth) for each in sample]) // len(sample))
+
+
+def batches(records: Iterable[Any]) -> Iterator[tuple[Iterator[Any], int]]:
+    """Stretches of `records`, each with its weight as its first record suggests. Use each up before taking the next.
+
+    Nothing is read ahead, since a user's generator may reuse an object or yield one that it later invalidates.
+    Stretches start short, and grow only while the records are light.
+    """
+    stream, count = iter(records), 1
+    for first in stream:
+        heavy = weight(first)
+        count = max(1, min(2 * count, _LARGEST_BATCH, _BATCH_WEIGHT // (heavy + 1)))
+        yield chain((first,), islice(stream, count - 1)), heavy * count
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Keep the garbage collector from walking buffered records again and again. Young cycles are still freed."""
+    before = gc.get_threshold()
+    gc.set_threshold(20_000, 200, 50)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

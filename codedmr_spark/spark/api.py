@@ -1,0 +1,69 @@
+"""`coded`, and the reports."""
+
+from typing import Any, Literal
+
+from pyspark import RDD, SparkContext
+
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.rdd import CodedRDD
+from codedmr_spark.spark.report import ShuffleReport
+from codedmr_spark.spark.settings import Settings
+
+CONNECT_REFUSAL = (
+    "Spark Connect has no RDDs, and a coded shuffle is built from them. "
+    "Use a classic session: start it with a master URL instead of remote(), and with SPARK_REMOTE unset."
+)
+
+
+def _context(data: object) -> SparkContext:
+    if type(data).__module__.startswith("pyspark.sql.connect"):
+        raise SettingsError(CONNECT_REFUSAL)
+    if isinstance(data, RDD):
+        return data.context
+    raise TypeError(f"Expected a PySpark RDD or DataFrame, but got {type(data).__name__}.")
+
+
+def coded(
+    data: RDD[Any],
+    redundancy: int | Literal["auto"] | None = None,
+    *,
+    assignment: int | None = None,
+    servers: int | None = None,
+    transport: str | None = None,
+    design: str | None = None,
+    strict: bool | None = None,
+    enabled: bool | None = None,
+) -> CodedRDD:
+    """Wrap an RDD or a DataFrame so that the shuffle called on it next is coded.
+
+    Each split is mapped on `redundancy` executors, so side effects of the map happen that many times. A keyword that
+    is not given comes from `spark.codedmr.<name>`; docs/settings.md lists them all.
+    """
+    settings = Settings.of(
+        Application.of(_context(data)).conf,
+        redundancy=redundancy,
+        assignment=assignment,
+        servers=servers,
+        transport=transport,
+        design=design,
+        strict=strict,
+        enabled=enabled,
+    )
+    return CodedRDD(data, settings)
+
+
+def shuffle_report(result: RDD[Any]) -> ShuffleReport:
+    """The report of the nearest shuffle that `coded` or `install` made behind `result`."""
+    app = Application.of(_context(result))
+    if not (record := app.find(result)):
+        raise SettingsError(
+            "No coded shuffle lies behind this. Pass a result of coded(...), or something derived from one."
+        )
+    return app.report(record)
+
+
+def shuffle_reports(sc: SparkContext) -> list[ShuffleReport]:
+    """The reports of all of an application's shuffles, oldest first."""
+    app = Application.of(sc)
+    return [app.report(record) for record in app.history.records]

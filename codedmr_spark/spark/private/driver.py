@@ -1,0 +1,72 @@
+"""What the driver's JVM knows of executors and shuffles."""
+
+from collections.abc import Callable
+from typing import Any
+
+from py4j.protocol import Py4JError
+from pyspark import Accumulator, SparkContext
+from pyspark.accumulators import _accumulatorRegistry
+
+
+def executors(sc: SparkContext) -> dict[str, str]:
+    """The host of each live executor, by id."""
+    listed = sc._jsc.sc().statusStore().executorList(True)
+    found = {}
+    for index in range(listed.size()):
+        summary = listed.apply(index)
+        if (number := summary.id()) != "driver":
+            found[number] = summary.hostPort().rpartition(":")[0]
+    return found
+
+
+def is_stopped(sc: SparkContext) -> bool:
+    return sc._jsc is None
+
+
+def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:
+    stop = sc.stop
+
+    def act_and_stop() -> None:
+        try:
+            action()
+        finally:
+            stop()
+
+    sc.stop = act_and_stop  # type: ignore[method-assign]
+
+
+def forget_accumulator(accumulator: Accumulator[Any]) -> None:
+    _accumulatorRegistry.pop(accumulator.aid, None)
+
+
+class ShuffleWatch:
+    """Tells when a job is using one of Spark's shuffles, and when Spark's cleaner frees it.
+
+    The JVM may need a shuffle after its Python objects are gone, so this watches the very object that the cleaner does.
+    """
+
+    def __init__(self, sc: SparkContext) -> None:
+        jvm: Any = sc._jvm
+        self._jvm = jvm
+        self._stages = sc._jsc.sc().dagScheduler().shuffleIdToMapStage()
+        self._cleared = self._jvm.java.lang.ref.ReferenceQueue()
+        self._numbers = self._jvm.java.util.concurrent.ConcurrentHashMap()
+
+    def add(self, dependency: Any) -> int:
+        """Spark's number for the shuffle."""
+        number = int(dependency.shuffleId())
+        self._numbers.put(self._jvm.java.lang.ref.WeakReference(dependency, self._cleared), number)
+        return number
+
+    def in_use(self) -> set[int] | None:
+        """None if the scheduler was changing its books just then."""
+        try:
+            return {int(number) for number in self._stages.keySet().mkString(" ").split()}
+        except Py4JError:
+            return None
+
+    def freed(self) -> list[int]:
+        numbers = []
+        while (reference := self._cleared.poll()) is not None:
+            numbers.append(self._numbers.remove(reference))
+        return numbers

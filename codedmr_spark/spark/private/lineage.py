@@ -1,0 +1,108 @@
+"""What lies beneath an RDD in the JVM."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark import RDD, SparkContext
+from pyspark.accumulators import _accumulatorRegistry
+
+from codedmr_spark.spark.private.placing import take_apart
+
+_PICKLED_ACCUMULATOR, _PICKLED_BROADCAST = b"_deserialize_accumulator", b"_from_id"
+
+
+@dataclass
+class Lineage:
+    """What matters for running an RDD's splits more than once."""
+
+    shuffled: bool = False
+    """It comes out of a shuffle, with no cache in between."""
+    hidden_steps: bool = False
+    """Code beyond our reach may ask for its partition's number, or fill a cache."""
+    hidden_accumulator: bool = False
+    special: bool = False
+    """It needs barrier mode or its own kind of executor."""
+
+
+def inspect(rdd: RDD[Any], *, plain_sql: bool = False) -> Lineage:
+    """`plain_sql` vouches that the SQL operators beneath run no user's code."""
+    found = Lineage(special=rdd._is_barrier())
+    pending, seen = [(take_apart(rdd).base._jrdd.rdd(), False)], set()
+    while pending:
+        node, cached = pending.pop()
+        if (key := (node.id(), cached)) in seen:
+            continue
+        seen.add(key)
+        found.special |= node.getResourceProfile() is not None
+        if node.getStorageLevel().isValid():
+            if _is_in_cache(rdd.ctx, node):
+                continue
+            cached = found.hidden_steps = True
+        kind = node.getClass().getName()
+        if kind.endswith(".PythonRDD"):
+            found.hidden_steps = True
+            found.hidden_accumulator |= not cached and has_accumulators() and _may_count(node)
+        elif ".sql." in kind and not plain_sql:
+            found.hidden_steps = True
+            found.hidden_accumulator |= not cached and has_accumulators()
+        for dependency in _dependencies(node):
+            if dependency.getClass().getName().endswith(".ShuffleDependency"):
+                found.shuffled |= not cached
+            else:
+                pending.append((dependency.rdd(), cached))
+    return found
+
+
+def _dependencies(node: Any) -> list[Any]:
+    dependencies = node.dependencies()
+    return [dependencies.apply(index) for index in range(dependencies.size())]
+
+
+def _is_in_cache(sc: SparkContext, node: Any) -> bool:
+    number = node.id()
+    infos = sc._jsc.sc().getRDDStorageInfo()
+    return any(info.id() == number and info.numCachedPartitions() == info.numPartitions() for info in infos)
+
+
+def _may_count(node: Any) -> bool:
+    """Whether a Python step holds an accumulator, or a broadcast variable that could hide one."""
+    field = node.getClass().getDeclaredField("func")
+    field.setAccessible(True)
+    command = field.get(node).command()
+    pickled = command.unsafeArray() if "unsafeArray" in dir(command) else command.array()
+    return _PICKLED_ACCUMULATOR in pickled or _PICKLED_BROADCAST in pickled
+
+
+def has_accumulators() -> bool:
+    """On the driver: whether the user has made any. In a task: whether its functions hold any."""
+    own = __name__.partition(".")[0]
+    return any(
+        number >= 0 and not type(accumulator.accum_param).__module__.startswith(own + ".spark.")
+        for number, accumulator in list(_accumulatorRegistry.items())
+    )
+
+
+def python_ancestors(rdd: RDD[Any]) -> Iterator[RDD[Any]]:
+    """The RDD, and those that it was pipelined from, nearest first."""
+    step: RDD[Any] | None = rdd
+    while step is not None:
+        yield step
+        step = getattr(step, "prev", None)
+
+
+def base_id(rdd: RDD[Any]) -> int:
+    """The id of the JVM RDD that this one's Python steps read, and that later Python steps will read too."""
+    return int((getattr(rdd, "_prev_jrdd", None) or rdd._jrdd).id())
+
+
+def ancestor_ids(rdd: RDD[Any]) -> Iterator[int]:
+    """Ids of the JVM RDDs beneath, nearest first."""
+    pending, seen = deque([take_apart(rdd).base._jrdd.rdd()]), set()
+    while pending:
+        node = pending.popleft()
+        if (number := node.id()) not in seen:
+            seen.add(number)
+            yield number
+            pending.extend(dependency.rdd() for dependency in _dependencies(node))

@@ -1,0 +1,60 @@
+"""What a Python worker can learn of its executor, and change about its task."""
+
+import os
+import subprocess
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from pyspark import TaskContext
+from pyspark.accumulators import _accumulatorRegistry
+
+
+class Executor(NamedTuple):
+    id: str
+    host: str
+    process: int
+
+
+def _process(number: int) -> tuple[int, list[str]]:
+    """A process's parent and arguments."""
+    if os.path.exists("/proc/self/stat"):
+        with open(f"/proc/{number}/stat", "rb") as stat, open(f"/proc/{number}/cmdline", "rb") as line:
+            return int(stat.read().rpartition(b")")[2].split()[1]), os.fsdecode(line.read()).split("\0")
+    parent, *arguments = subprocess.check_output(
+        ["ps", "-ww", "-o", "ppid=,args=", "-p", str(number)], text=True
+    ).split()
+    return int(parent), arguments
+
+
+@cache
+def executor() -> Executor:
+    """Read from the arguments of the JVM above this process. Under a local master that is the driver."""
+    number = os.getppid()
+    while number:
+        parent, arguments = _process(number)
+        options = dict(pairwise(arguments))
+        if "--executor-id" in options or os.path.basename(arguments[0]) == "java":
+            return Executor(options.get("--executor-id", "driver"), options.get("--hostname", "127.0.0.1"), number)
+        number = parent
+    raise OSError("no executor was found among this worker's parent processes")
+
+
+def local_folder() -> str:
+    """The executor's own scratch folder, which Spark deletes when the executor ends."""
+    return os.environ["SPARK_LOCAL_DIRS"].split(",")[0]
+
+
+def task() -> TaskContext:
+    context = TaskContext.get()
+    assert context
+    return context
+
+
+def pose_as(partition: int) -> None:
+    """Make `TaskContext.partitionId()` give the split's number, as it would without replicas."""
+    task()._partitionId = partition
+
+
+def discard_accumulator_updates() -> None:
+    _accumulatorRegistry.clear()

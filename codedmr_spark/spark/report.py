@@ -1,0 +1,76 @@
+"""What a shuffle did. Every byte in a report was counted, and every fallback is named."""
+
+import json
+from dataclasses import asdict, dataclass, field
+
+from codedmr_spark.exchange.orders import Fallback
+from codedmr_spark.units import format_size
+
+
+class LeftToSpark(Exception):
+    """A shuffle is not to be coded. It has no code if that is as the user wants, or if nothing needs shuffling."""
+
+    def __init__(self, code: str | None, message: str, predicted_seconds: float | None = None) -> None:
+        super().__init__(message)
+        self.predicted_seconds = predicted_seconds
+        self.code = code
+        self.message = message
+
+
+@dataclass
+class ShuffleReport:
+    """docs/api.md describes each field."""
+
+    name: str
+    ran: bool = False
+    servers: int = 0
+    redundancy: int = 1
+    assignment: int = 1
+    transport: str = "spark"
+    design: str = "none"
+    splits: int = 0
+    partitions: int = 0
+    abandoned: int = 0
+    block_bytes: int = 0
+    conventional_bytes: int = 0
+    uncoded_bytes: int = 0
+    coded_bytes: int = 0
+    wire_bytes: int = 0
+    map_seconds: float = 0.0
+    exchange_seconds: float = 0.0
+    reduce_seconds: float = 0.0
+    seconds: float = 0.0
+    predicted_seconds: float | None = None
+    reason: str | None = None
+    fallbacks: list[Fallback] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def to_json(self) -> str:
+        return json.dumps({**asdict(self), "fallbacks": [fallback._asdict() for fallback in self.fallbacks]})
+
+    def __str__(self) -> str:
+        if self.transport == "spark":
+            title, rows = "left to Spark", []
+        else:
+            spare = f" of {self.assignment}" if self.assignment > self.redundancy else ""
+            title = f"{self.servers} servers, redundancy {self.redundancy}{spare}, {self.transport}"
+            rows = self._figures() if self.ran else [("state", "nothing has run yet")]
+        if self.reason:
+            rows.append(("chosen", self.reason))
+        if self.predicted_seconds is not None:
+            rows.append(("predicted", f"{self.predicted_seconds:.1f} s"))
+        rows += [("fallback", f"{code}: {message}") for code, message in self.fallbacks]
+        rows += [("note", note) for note in self.notes]
+        return "\n".join([f"{self.name}: {title}", *(f"  {label:<13}{text}" for label, text in rows)])
+
+    def _figures(self) -> list[tuple[str, str]]:
+        gain = f"  ({self.conventional_bytes / self.coded_bytes:.2f}x fewer)" if self.coded_bytes else ""
+        phases = f"map {self.map_seconds:.1f}, exchange {self.exchange_seconds:.1f}, reduce {self.reduce_seconds:.1f}"
+        return [
+            ("conventional", format_size(self.conventional_bytes)),
+            ("uncoded", format_size(self.uncoded_bytes)),
+            ("coded", format_size(self.coded_bytes) + gain),
+            ("on the wire", format_size(self.wire_bytes)),
+            ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
+            *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),
+        ]

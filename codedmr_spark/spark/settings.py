@@ -1,0 +1,180 @@
+"""Settings: keywords of `coded`, then `spark.codedmr.<name>`, then defaults. Each is checked when it is read."""
+
+import ipaddress
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Literal
+
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.scheme.assignment import DESIGNS
+from codedmr_spark.units import parse_rate, parse_seconds
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
+
+PREFIX = "spark.codedmr."
+TRANSPORTS = ("auto", "multicast", "broadcast", "tcp")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What may differ from one shuffle to the next."""
+
+    redundancy: int | Literal["auto"] = 2
+    assignment: int | None = None
+    servers: int | None = None
+    transport: str = "auto"
+    design: str = "auto"
+    strict: bool = False
+    enabled: bool = True
+    lenient: bool = False
+    """Set by `install`: a cluster that the settings do not fit is a fallback, and not an error."""
+
+    def __post_init__(self) -> None:
+        if self.redundancy == "auto":
+            if self.assignment is not None:
+                raise SettingsError("redundancy='auto' chooses the assignment too. Leave assignment unset.")
+            return
+        if self.assignment is not None and self.assignment < self.redundancy:
+            raise SettingsError(
+                f"assignment={self.assignment} is below redundancy={self.redundancy}, but a split cannot finish on "
+                "more servers than start it. Raise assignment, or leave it unset."
+            )
+        if self.servers is not None:
+            self.check_fits(self.servers, f"servers={self.servers}", "raise servers")
+
+    @classmethod
+    def resolve(cls, sc: "SparkContext", *, lenient: bool = False, **keywords: object) -> "Settings":
+        return cls.of(dict(sc.getConf().getAll()), lenient=lenient, **keywords)
+
+    @classmethod
+    def of(cls, conf: Mapping[str, str], *, lenient: bool = False, **keywords: object) -> "Settings":
+        values = {name: value for name, value in _configured(conf).items() if name in KEYWORDS}
+        for name, value in keywords.items():
+            if name not in KEYWORDS:
+                raise _unknown(name, KEYWORDS, "")
+            if value is not None:
+                values[name] = _PARSERS[name](value, name)
+        return cls(**values, lenient=lenient)
+
+    @property
+    def fewest_servers(self) -> int:
+        return max(self.assignment or 1, self.servers or 1, 1 if self.redundancy == "auto" else self.redundancy)
+
+    def check_fits(self, servers: int, found: str, remedy: str) -> None:
+        for name in "redundancy", "assignment", "servers":
+            value = getattr(self, name)
+            if isinstance(value, int) and value > servers:
+                raise SettingsError(
+                    f"{name}={value} needs at least {value} servers, but {found}. Lower {name}, or {remedy}."
+                )
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """What is fixed for an application, since its agents start once."""
+
+    interface: str = ""
+    ports: tuple[int, ...] = ()
+    addresses: ipaddress.IPv4Network = ipaddress.IPv4Network("239.255.192.0/20")  # noqa: RUF009
+    ttl: int = 1
+    rate: float = 0.0
+    timeout: float = 10.0
+    wait: float = 30.0
+
+    @classmethod
+    def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
+        return cls(**{name: value for name, value in _configured(conf).items() if name not in KEYWORDS})
+
+
+KEYWORDS = tuple(field.name for field in fields(Settings) if field.name != "lenient")
+
+
+def check_conf(conf: Mapping[str, str]) -> None:
+    """Refuse unknown names and impossible values, with no Spark running."""
+    Settings.of(conf)
+
+
+def _configured(conf: Mapping[str, str]) -> dict[str, Any]:
+    values = {}
+    for key, text in conf.items():
+        if key.startswith(PREFIX):
+            name = key.removeprefix(PREFIX)
+            if name not in _PARSERS:
+                raise _unknown(name, tuple(_PARSERS), PREFIX)
+            values[name] = _PARSERS[name](text, key)
+    return values
+
+
+def _unknown(name: str, known: tuple[str, ...], prefix: str) -> SettingsError:
+    choices = get_close_matches(name, known, 1) or known
+    return SettingsError(f"There is no setting {prefix}{name}. Use {' or '.join(prefix + each for each in choices)}.")
+
+
+def _count(value: object, name: str, alternative: str = "") -> int:
+    if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]{1,9}\s*", value):
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise SettingsError(f"{name}={value!r} is impossible. Give a whole number of at least 1{alternative}.")
+    return int(value)
+
+
+def _redundancy(value: object, name: str) -> int | str:
+    return "auto" if value == "auto" else _count(value, name, ", or 'auto'")
+
+
+def _one_of(choices: tuple[str, ...]) -> Callable[[object, str], str]:
+    def parse(value: object, name: str) -> str:
+        if value not in choices:
+            raise SettingsError(f"{name}={value!r} is unknown. Use one of {', '.join(choices)}.")
+        return str(value)
+
+    return parse
+
+
+def _flag(value: object, name: str) -> bool:
+    return _one_of(("true", "false"))(str(value).strip().lower(), name) == "true"
+
+
+def _ports(value: str, name: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*([0-9]{1,5})\s*-\s*([0-9]{1,5})\s*", value)
+    if not match or not 1024 <= int(match[1]) < int(match[2]) <= 65535:
+        raise SettingsError(f"{name}={value!r} is not a range of ports. Give two or more above 1023, as in 7400-7499.")
+    return int(match[1]), int(match[2])
+
+
+def _addresses(value: str, name: str) -> ipaddress.IPv4Network:
+    try:
+        network = ipaddress.IPv4Network(value.strip())
+    except ValueError:
+        network = None
+    if not network or not network.is_multicast or network.overlaps(ipaddress.IPv4Network("224.0.0.0/23")):
+        raise SettingsError(f"{name}={value!r} is not a free IPv4 multicast range. Give one such as 239.255.192.0/20.")
+    return network
+
+
+def _ttl(value: str, name: str) -> int:
+    if (ttl := _count(value, name)) > 255:
+        raise SettingsError(f"{name}={value} is impossible. Give a number from 1 to 255.")
+    return ttl
+
+
+_PARSERS: dict[str, Callable[[Any, str], object]] = {
+    "redundancy": _redundancy,
+    "assignment": _count,
+    "servers": _count,
+    "transport": _one_of(TRANSPORTS),
+    "design": _one_of(DESIGNS),
+    "strict": _flag,
+    "enabled": _flag,
+    "interface": lambda value, _: value.strip(),
+    "ports": _ports,
+    "addresses": _addresses,
+    "ttl": _ttl,
+    "rate": parse_rate,
+    "timeout": parse_seconds,
+    "wait": parse_seconds,
+}

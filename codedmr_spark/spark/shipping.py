@@ -1,0 +1,42 @@
+"""Send this package to executors that lack it."""
+
+import hashlib
+import io
+import os
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from pyspark import SparkContext, SparkFiles
+
+_PACKAGE = "codedmr_spark"
+
+
+def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir():
+            yield from _sources(entry, f"{path}/{entry.name}")
+        elif entry.name.endswith(".py"):
+            yield f"{path}/{entry.name}", entry.read_bytes()
+
+
+@cache
+def archive() -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as zipped:
+        for name, source in _sources(files(_PACKAGE), _PACKAGE):
+            zipped.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def ship_package(sc: SparkContext) -> None:
+    """The archive is written in Spark's own scratch folder, which lasts as long as the application."""
+    name = f"{_PACKAGE}-{hashlib.sha256(archive()).hexdigest()[:12]}.zip"
+    if not any(path.endswith(name) for path in sc.listFiles):
+        path = os.path.join(tempfile.mkdtemp(dir=SparkFiles.getRootDirectory()), name)
+        with open(path, "wb") as file:
+            file.write(archive())
+        sc.addPyFile(path)

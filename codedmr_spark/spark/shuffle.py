@@ -1,0 +1,253 @@
+"""One coded shuffle of frames. RDD operations, DataFrames and Hadoop Streaming are all layers over it.
+
+Building one runs no job, except to greet new executors, to sample the map for `redundancy="auto"`, or to exchange by
+the `broadcast` transport.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+from pyspark import RDD
+
+from codedmr_spark.errors import SettingsError, ShuffleError
+from codedmr_spark.exchange.orders import Fallback, Spec
+from codedmr_spark.scheme.assignment import Design, assign, choose_design, in_turns
+from codedmr_spark.spark import auto, broadcast
+from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.history import Record
+from codedmr_spark.spark.mapping import Framer, MapTask, Replica, Sampled, Side
+from codedmr_spark.spark.private import lineage, placing
+from codedmr_spark.spark.private.placing import Gathered
+from codedmr_spark.spark.reducing import ReduceTask
+from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
+from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.stock import stock_methods
+
+_ENCRYPTION = (
+    "spark.network.crypto.enabled",
+    "spark.authenticate.enableSaslEncryption",
+    "spark.ssl.rpc.enabled",
+    "spark.io.encryption.enabled",
+)
+
+
+def check_application(conf: Mapping[str, str]) -> None:
+    def is_on(key: str) -> bool:
+        return conf.get(key, "").strip().lower() == "true"
+
+    for key in filter(is_on, _ENCRYPTION):
+        raise LeftToSpark("encryption", f"{key} is on, and coded blocks would be sent and stored in the clear.")
+    if (is_on("spark.dynamicAllocation.enabled") and is_on("spark.shuffle.service.enabled")) or (
+        is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled")
+    ):
+        raise LeftToSpark(
+            "executors-may-leave",
+            "Spark may remove executors whose shuffle files it keeps elsewhere, and their coded blocks would be lost. "
+            "Use dynamic allocation with shuffle tracking, and with no shuffle service or block migration.",
+        )
+
+
+def _check_lineage(found: lineage.Lineage) -> None:
+    if found.special:
+        raise LeftToSpark("special-stage", "The input needs barrier mode or a resource profile.")
+    if found.shuffled:
+        raise LeftToSpark(
+            "input-is-shuffled",
+            "The input comes out of another shuffle, which every replica would fetch again. Cache it to have it coded.",
+        )
+    if found.hidden_accumulator:
+        raise LeftToSpark(
+            "hidden-accumulator",
+            "A step beneath a union, zip, coalesce or SQL operator may use an accumulator, which each replica would "
+            "add to. Cache the input, or move the accumulator above that step.",
+        )
+
+
+class Shuffle:
+    """Making one raises `LeftToSpark` if the inputs cannot be coded. So can `run`, under `redundancy="auto"`."""
+
+    def __init__(self, inputs: Sequence[RDD[Any]], settings: Settings, name: str, *, plain_sql: bool = False) -> None:
+        self._app = app = Application.of(inputs[0].context)
+        self._inputs, self._settings, self._name = inputs, settings, name
+        if not settings.enabled:
+            raise LeftToSpark(None, "enabled is false.")
+        check_application(app.conf)
+        self._counts = [rdd.getNumPartitions() for rdd in inputs]
+        if not sum(self._counts):
+            raise LeftToSpark(None, "The input has no splits.")
+        lineages = [lineage.inspect(rdd, plain_sql=plain_sql) for rdd in inputs]
+        for found in lineages:
+            _check_lineage(found)
+        self._staged = any(found.hidden_steps for found in lineages)
+        with app.lock:
+            if any(
+                each.code == "multicast-failed" for last in app.history.records[-1:] for each in last.draft.fallbacks
+            ):
+                app.cluster.doubt_multicast()
+            self._servers = app.cluster.servers(settings)
+        if settings.redundancy != "auto":
+            self._design(settings)
+
+    def run(
+        self, framers: Sequence[Framer], partitions: int, partition_function: Callable[[Any], int] | None = None
+    ) -> RDD[bytes]:
+        """Partition q of the result has the frames that each input's framer made for q, in split order."""
+        app, servers, settings = self._app, self._servers, self._settings
+        if partitions < 1:
+            raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
+        pipelines = [placing.take_apart(rdd) for rdd in self._inputs]
+        bases = [pipeline.base for pipeline in pipelines]
+        firsts = accumulate(self._counts, initial=0)
+        sides = [Side(pipeline.step, framer, first) for pipeline, framer, first in zip(pipelines, framers, firsts)]
+        record = app.history.begin(ShuffleReport(self._name))
+        record.agents.update(servers.roster)
+        try:
+            sampled: Sampled = {}
+            if settings.redundancy == "auto":
+                settings, sampled = self._choose(record, bases, sides, partitions)
+            spec = self._spec(record, settings, partitions)
+            gathered = self._map(spec, bases, sides, sampled)
+        except BaseException:
+            app.discard(record)
+            raise
+        app.janitor.watch(record, gathered[-1].dependency)
+        with placing.named(app.sc, f"codedmr: reduce of {self._name}"):
+            readers = servers.pins.readers(gathered, len(servers.roster), partitions)
+        if spec.transport == "broadcast":
+            broadcast.exchange(app, servers, spec, record, gathered)
+        if partition_function:
+            placing.declare_partitioner(readers, partitions, partition_function)
+        task = ReduceTask(app.cluster.site, spec, settings.strict, app.tallies)
+        result = readers.mapPartitionsWithIndex(task, preservesPartitioning=True)
+        app.attach(record, result)
+        return result
+
+    def _choose(
+        self, record: Record, bases: Sequence[RDD[Any]], sides: Sequence[Side], partitions: int
+    ) -> tuple[Settings, Sampled]:
+        app, servers = self._app, self._servers
+        network = app.network(servers)
+        if self._settings.transport in ("tcp", "broadcast"):
+            network = replace(network, multicast=False)
+        sampler, started = (
+            auto.Sampler(app.cluster.site, record.number, len(servers.roster), partitions),
+            time.monotonic(),
+        )
+        with placing.named(app.sc, f"codedmr: sample of {self._name}"):
+            job, samples = sampler.run(servers.pins, bases, sides)
+        record.sample_seconds = time.monotonic() - started
+        advice = auto.advise(job, network)
+        if advice.redundancy is None:
+            raise LeftToSpark(None, advice.reason, advice.seconds)
+        record.draft.reason, record.draft.predicted_seconds = advice.reason, advice.seconds
+        transport = "tcp" if self._settings.transport == "auto" and not network.multicast else self._settings.transport
+        settings = replace(
+            self._settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport
+        )
+        return settings, {
+            (each.split, each.agent): each.parcels for each in samples if each.reusable and not self._staged
+        }
+
+    def _design(self, settings: Settings) -> Design:
+        assert settings.redundancy != "auto"
+        sizes = (
+            len(self._servers.roster),
+            sum(self._counts),
+            settings.redundancy,
+            settings.assignment or settings.redundancy,
+        )
+        try:
+            return choose_design(settings.design, *sizes)
+        except SettingsError as error:
+            if settings.lenient:
+                raise LeftToSpark("design-unfit", str(error)) from None
+            raise
+
+    def _spec(self, record: Record, settings: Settings, partitions: int) -> Spec:
+        design, servers, transport = self._design(settings), self._servers, settings.transport
+        if transport == "auto" and design.assignment == 1:
+            transport = "tcp"
+        if transport in ("auto", "multicast"):
+            with self._app.lock:
+                problem = self._app.cluster.multicast_problem(servers)
+            transport = "tcp" if problem else "multicast"
+            if problem:
+                message = f"Multicast does not work: {problem}. Blocks go uncoded over TCP; run `codedmr doctor`."
+                if settings.strict:
+                    raise ShuffleError(
+                        f"strict is on, and the shuffle had to fall back (multicast-unavailable): {message}"
+                    )
+                record.fall_back(Fallback("multicast-unavailable", message))
+        if servers.channel.loopback:
+            record.note("All servers are on one host, so no network was involved.")
+        draft = record.draft
+        draft.servers, draft.redundancy, draft.assignment = design.servers, design.redundancy, design.assignment
+        draft.transport, draft.design, draft.splits, draft.partitions = (
+            transport,
+            design.name,
+            sum(self._counts),
+            partitions,
+        )
+        return Spec(
+            record.number, servers.roster, design.name, design.redundancy, design.assignment,
+            draft.splits, partitions, transport, servers.channel,
+        )  # fmt: skip
+
+    def _map(self, spec: Spec, bases: Sequence[RDD[Any]], sides: Sequence[Side], sampled: Sampled) -> list[Gathered]:
+        """One stage of all replicas, in an order that lets the exchange start early.
+
+        Where steps are hidden in the JVM there is a stage for each turn instead, so that a task's number is its
+        split's. Later turns then wait for the first, which fills any cache with the one version that all will read.
+        """
+        placed = assign(spec.design, spec.splits)
+        turns = range(spec.assignment)
+        if self._staged:
+            placed = in_turns(placed)
+        stages: list[Gathered] = []
+        for some_turns in [[turn] for turn in turns] if self._staged else [list(turns)]:
+            pinned, tasks = [], []
+            with placing.named(self._app.sc, f"codedmr: map of {self._name}"):
+                for base, side, count in zip(bases, sides, self._counts):
+                    replicas = [
+                        Replica(n, placed[side.first + n][turn], turn) for n in range(count) for turn in some_turns
+                    ]
+                    if replicas:
+                        source = stages[0].before(base) if stages else base
+                        pinned.append(self._servers.pins.replicas(source, (replica[:2] for replica in replicas)))
+                        tasks.append(MapTask(self._app.cluster.site, spec, side, replicas, sampled))
+                stages.append(Gathered(pinned, tasks))
+        return stages
+
+
+def _as_they_are(frames: Iterable[tuple[int, bytes]]) -> Iterable[tuple[int, bytes]]:
+    return frames
+
+
+def shuffle_frames(
+    sources: Sequence[RDD[tuple[int, bytes]]],
+    partitions: int,
+    settings: Settings,
+    name: str,
+    *,
+    plain_sql: bool = False,
+) -> RDD[bytes]:
+    """Shuffle `(partition, frame)` pairs, or raise `LeftToSpark`."""
+    return Shuffle(sources, settings, name, plain_sql=plain_sql).run([_as_they_are] * len(sources), partitions)
+
+
+def shuffle_frames_or_spark(
+    sources: Sequence[RDD[tuple[int, bytes]]], partitions: int, settings: Settings, name: str
+) -> RDD[bytes]:
+    """Where the shuffle is left to Spark, splits arrive in any order."""
+    try:
+        return shuffle_frames(sources, partitions, settings, name)
+    except LeftToSpark as why:
+        app = Application.of(sources[0].context)
+        record = app.leave_to_spark(name, settings, why)
+    with stock_methods():
+        result: RDD[bytes] = app.sc.union(list(sources)).partitionBy(partitions, int).values()
+    app.attach(record, result)
+    return result
