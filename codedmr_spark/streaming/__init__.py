@@ -1,0 +1,1 @@
+"""The Hadoop Streaming front end. `runner.run_job` is the way in."""

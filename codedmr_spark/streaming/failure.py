@@ -1,0 +1,21 @@
+"""Carry a task's complaint to the driver.
+
+Spark hands the driver only the text of a stack trace, so the sentence meant for the user travels between two marks.
+"""
+
+from codedmr_spark.errors import CodedError
+
+OPENING, CLOSING = "[codedmr[", "]codedmr]"
+
+
+class TaskFailure(CodedError):
+    """A program or a record that fails the job."""
+
+    def __str__(self) -> str:
+        return OPENING + super().__str__() + CLOSING
+
+
+def complaint(trace: str) -> str | None:
+    """The first marked sentence in a stack trace."""
+    sentence, closed, _ = trace.partition(OPENING)[2].partition(CLOSING)
+    return sentence if closed else None

@@ -1,0 +1,146 @@
+"""Hadoop's settings, input formats and file systems, as Spark's JVM has them.
+
+Old names, variables, globs, hidden files, splits and codecs are thus Hadoop's own, not a copy. This is the only file
+of the front end that reaches into the JVM, besides `output`, which is handed a path.
+"""
+
+import os
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from py4j.protocol import Py4JJavaError
+from pyspark import RDD, SparkContext
+from pyspark.errors.exceptions.captured import CapturedException
+from pyspark.serializers import NoOpSerializer
+
+from codedmr_spark.errors import CodedError
+from codedmr_spark.streaming import bridge
+from codedmr_spark.streaming.arguments import Arguments
+
+JAVA_ERRORS = (Py4JJavaError, CapturedException)  # the second, once the process has had a SparkSession
+
+
+@dataclass(frozen=True)
+class Split:
+    path: str
+    start: int
+    length: int
+
+
+def java_message(error: Exception) -> str:
+    if isinstance(error, Py4JJavaError):
+        return str(error.java_exception.getMessage() or error.java_exception.toString())
+    return str(error)
+
+
+@contextmanager
+def explained(problem: str, remedy: str = "") -> Iterator[None]:
+    """Turn a Java exception into a sentence."""
+    try:
+        yield
+    except JAVA_ERRORS as error:
+        raise CodedError(f"{problem}: {java_message(error).strip().rstrip('.')}. {remedy}".rstrip()) from None
+
+
+class Hadoop:
+    """One job's configuration."""
+
+    def __init__(self, sc: SparkContext, arguments: Arguments) -> None:
+        self._sc: Any = sc
+        self._jvm: Any = sc._jvm
+        self._classes = self._jvm.org.apache.hadoop
+        self._bridge, classes = _compile_bridge(self._sc._gateway)
+        self._ship_bridge(classes)
+        self.conf = self._classes.mapred.JobConf(self._sc._jsc.hadoopConfiguration())
+        self.set({"mapreduce.job.maps": "1"})
+        for file in arguments.values("conf"):
+            if not os.path.isfile(file):
+                raise CodedError(f"-conf {file} is not a file. Give a Hadoop configuration file in XML.")
+            with explained(f"-conf {file} cannot be read"):
+                resource = self._classes.conf.Configuration(False)
+                resource.addResource(self._classes.fs.Path(os.path.abspath(file)))
+                self.set({entry.getKey(): entry.getValue() for entry in resource.iterator()})
+        self.set({"fs.defaultFS": arguments.options.get("fs", "")})
+        self.set(arguments.settings)
+        with explained("The default file system cannot be used", "Check -fs and fs.defaultFS."):
+            if self._classes.fs.FileSystem.get(self.conf).getUri().getScheme() == "file":
+                self.conf.setIfUnset("mapreduce.job.working.dir", f"file:{os.getcwd()}")
+
+    @property
+    def scratch(self) -> Path:
+        """A folder on the driver that lasts as long as the application."""
+        return Path(self._sc._temp_dir)
+
+    def set(self, settings: Mapping[str, str]) -> None:
+        """An empty value sets nothing: Hadoop loses it on the way to the tasks."""
+        for name, value in settings.items():
+            if value:
+                self.conf.set(name, value)
+
+    def settings(self) -> dict[str, str]:
+        with explained("The settings cannot be expanded"):
+            words = self._bridge.settings(self.conf).split("\0")
+        return dict(zip(words[0::2], words[1::2]))
+
+    def path(self, name: str) -> Any:
+        """A qualified `org.apache.hadoop.fs.Path`."""
+        path = self._classes.fs.Path(self.conf.getWorkingDirectory(), self._classes.fs.Path(name))
+        return path.getFileSystem(self.conf).makeQualified(path)
+
+    def download(self, name: str, target: str) -> None:
+        with explained(f"The side file {name} cannot be read"):
+            path = self.path(name)
+            path.getFileSystem(self.conf).copyToLocalFile(False, path, self._classes.fs.Path(target), True)
+
+    def splits(self, inputs: Sequence[str], input_format: str, hint: int) -> list[Split]:
+        """Largest first, which is how Hadoop numbers its map tasks."""
+        self.set({"mapred.input.format.class": input_format})
+        remedy = (
+            "Check -input. Names that start with _ or . are skipped, and subfolders need "
+            "-D mapreduce.input.fileinputformat.input.dir.recursive=true."
+        )
+        with explained("The input cannot be read", remedy):
+            for paths in inputs:
+                self._classes.mapred.FileInputFormat.addInputPaths(self.conf, paths)
+            words = self._bridge.splits(self.conf, hint).split("\0")
+        splits = map(Split, words[0::3], map(int, words[1::3]), map(int, words[2::3]))
+        return sorted(splits, key=lambda split: -split.length)
+
+    def check_codec(self) -> None:
+        with explained("The output cannot be compressed", "Use GzipCodec, BZip2Codec or DefaultCodec."):
+            self._bridge.extension(self.conf)
+
+    def read(self, splits: Sequence[Split], keys: bool) -> "RDD[bytes]":
+        """One partition of frames for each split. Executors open the files themselves."""
+        listed = "\0".join(f"{split.start},{split.length},{split.path}" for split in splits)
+        java = self._jvm.java.util
+        descriptions = java.Collections.list(java.StringTokenizer(listed, "\0"))
+        frames = self._sc._jsc.parallelize(descriptions, len(splits)).flatMap(self._bridge.reader(self.conf, keys))
+        return RDD(frames, self._sc, NoOpSerializer())
+
+    def write(self, text: "RDD[bytes]", pending: str, lazy: bool) -> list[str]:
+        """Run the job. Returns the names of the folders in `pending` that the successful attempts wrote."""
+        raw: Any = text.map(bytes)
+        raw._bypass_serializer = True
+        return list(raw._jrdd.mapPartitions(self._bridge.writer(self.conf, pending, lazy)).collect())
+
+    def _ship_bridge(self, classes: Mapping[str, bytes]) -> None:
+        jar = self.scratch / "codedmr-streaming.jar"
+        if not jar.exists():
+            with zipfile.ZipFile(jar, "w") as archive:
+                for name, code in classes.items():
+                    archive.writestr(name.replace(".", "/") + ".class", code)
+            self._sc._jsc.addJar(jar.as_uri())
+
+
+@cache
+def _compile_bridge(gateway: Any) -> tuple[Any, dict[str, bytes]]:
+    """Once for each JVM, because Py4J confuses two classes of one name."""
+    compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
+    compiler.cook(bridge.SOURCE)
+    return compiler.getClassLoader().loadClass(bridge.MAIN_CLASS).newInstance(), dict(compiler.getBytecodes())

@@ -1,0 +1,52 @@
+"""Read and print text and numbers as Java does, for the few places where Hadoop looks inside a record."""
+
+import math
+import re
+from decimal import Decimal
+
+BLANKS = "".join(map(chr, range(33)))
+
+_SURROGATE = re.compile(rb"\xed[\xa0-\xbf][\x80-\xbf]?")
+_LONG = re.compile(r"[+-]?\d+")
+_DECIMAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)[fFdD]?|([+-]?(?:NaN|Infinity))", re.ASCII)
+_HEXADECIMAL = re.compile(r"([+-]?0x(?:[\da-f]+\.?[\da-f]*|\.[\da-f]+)p[+-]?\d+)[fd]?", re.ASCII | re.IGNORECASE)
+
+
+def decode(data: bytes) -> str:
+    """UTF-8 with replacement. Java replaces an encoded surrogate once, where Python would replace each byte."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return _SURROGATE.sub("\ufffd".encode(), data).decode(errors="replace")
+
+
+def wrap_long(number: int) -> int:
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def parse_long(text: str) -> int:
+    if not _LONG.fullmatch(text) or not -(2**63) <= (number := int(text)) < 2**63:
+        raise ValueError(f"{text[:80]!r} is not a whole number of 64 bits")
+    return number
+
+
+def parse_double(text: str) -> float:
+    trimmed = text.strip(BLANKS)
+    if match := _DECIMAL.fullmatch(trimmed):
+        return float(match[1] or match[2])
+    if match := _HEXADECIMAL.fullmatch(trimmed):
+        try:
+            return float.fromhex(match[1])
+        except OverflowError:
+            return -math.inf if trimmed[0] == "-" else math.inf
+    raise ValueError(f"{text[:80]!r} is not a number")
+
+
+def format_double(number: float) -> str:
+    if not math.isfinite(number):
+        return "NaN" if math.isnan(number) else "Infinity" if number > 0 else "-Infinity"
+    if number == 0 or 1e-3 <= abs(number) < 1e7:
+        return repr(number)
+    shortest = Decimal(repr(number))
+    digits = "".join(map(str, shortest.as_tuple().digits)).rstrip("0")
+    return f"{'-' * (number < 0)}{digits[0]}.{digits[1:] or 0}E{shortest.adjusted()}"

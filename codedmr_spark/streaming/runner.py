@@ -1,0 +1,153 @@
+"""Run one streaming job in a Spark application.
+
+All that can be checked is checked before the output folder is made. The map, the shuffle, the reduce and the writing
+are then a single Spark action.
+"""
+
+import getpass
+import os
+import secrets
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from urllib.parse import quote_plus
+
+from pyspark import RDD, SparkContext
+
+from codedmr_spark.errors import CodedError
+from codedmr_spark.spark.api import shuffle_report
+from codedmr_spark.spark.report import ShuffleReport
+from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.shuffle import shuffle_frames_or_spark
+from codedmr_spark.streaming.arguments import Arguments
+from codedmr_spark.streaming.failure import complaint
+from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
+from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
+from codedmr_spark.streaming.output import Output
+from codedmr_spark.streaming.sidefiles import SideFile, bundle, list_side_files
+from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
+from codedmr_spark.streaming.workplace import Surroundings
+
+_STATUSES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Outcome:
+    output: str
+    counters: Mapping[tuple[str, str], int]  # by group and name
+    statuses: Mapping[str, str]  # each task's last
+    report: ShuffleReport | None  # None if nothing was shuffled
+
+    def __str__(self) -> str:
+        lines = ["Counters"]
+        for group in sorted({group for group, _ in self.counters}):
+            lines.append(f"  {group}")
+            lines += [f"    {name}={count}" for (owner, name), count in self.counters.items() if owner == group]
+        if self.statuses:
+            lines.append("Last status")
+            lines += [f"  {task}: {status}" for task, status in list(self.statuses.items())[:_STATUSES_SHOWN]]
+            if len(self.statuses) > _STATUSES_SHOWN:
+                lines.append(f"  and {len(self.statuses) - _STATUSES_SHOWN} more")
+        return "\n".join([*lines, "", str(self.report or "Nothing was shuffled."), "", f"Output: {self.output}"])
+
+
+def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
+    """Relative paths start from the current folder. Raises `CodedError` if the job fails."""
+    shuffle_settings = Settings.of({**dict(sc.getConf().getAll()), **arguments.spark_conf})
+    job_id = f"job_{time.time_ns() // 10**6}_{secrets.randbelow(10**8):04}"
+    hadoop = Hadoop(sc, arguments)
+    given = hadoop.settings()
+    side_files = list_side_files(arguments, given)
+    job = define_job(arguments.options, given, side_files)
+    output = Output(hadoop, arguments.options["output"], job_id)
+    hadoop.check_codec()
+    splits = hadoop.splits(arguments.values("input"), job.input_format, whole_number(given, "mapreduce.job.maps", 1))
+    hadoop.set(_derived_settings(arguments, given, job, job_id, output, len(splits)))
+    surroundings = Surroundings(
+        job_id,
+        hadoop.settings(),
+        output.pending,
+        _ship(sc, hadoop, side_files, job_id),
+        os.getcwd() if str(sc.master).partition("[")[0] == "local" else None,
+    )
+    nothing: Finished = {}
+    tasks = Tasks(job, splits, surroundings, sc.accumulator(nothing, FirstOfEach()))
+
+    output.open()
+    try:
+        text = _pipeline(sc, hadoop, tasks, shuffle_settings)
+        attempts = hadoop.write(text, output.pending, job.lazy_output) if text is not None else []
+        finished = dict(sorted(tasks.finished.value.items()))
+        if job.reducers:  # mappers may have left files of their own
+            attempts += [attempt for task, (attempt, _) in finished.items() if task.startswith("m")]
+        output.commit(attempts, is_true(given, "mapreduce.fileoutputcommitter.marksuccessfuljobs", True))
+    except BaseException as error:
+        if not isinstance(error, Exception):
+            with suppress(Exception):
+                sc.cancelAllJobs()
+        output.discard()
+        if isinstance(error, JAVA_ERRORS):
+            raise CodedError(_explain(java_message(error))) from None
+        raise
+
+    counters = Counter({("Job", "Map tasks"): len(splits), ("Job", "Reduce tasks"): job.reducers})
+    for _, tally in finished.values():
+        counters.update(tally.counters)
+    statuses = {task: tally.status for task, (_, tally) in finished.items() if tally.status}
+    report = shuffle_report(text) if text is not None and splits and job.reducers else None
+    return Outcome(output.path, dict(counters), statuses, report)
+
+
+def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings) -> "RDD[bytes] | None":
+    """The text of the part files, or None if there are to be none."""
+    job = tasks.job
+    if not tasks.splits:
+        no_frames: list[bytes] = []
+        if not job.reducers:
+            return None
+        return sc.parallelize(no_frames, job.reducers).mapPartitionsWithIndex(tasks.reduce_to_text)
+    frames = hadoop.read(tasks.splits, job.reads_keys)
+    if not job.reducers:
+        return frames.mapPartitionsWithIndex(tasks.map_to_text)
+    mapped = frames.mapPartitionsWithIndex(tasks.map_to_frames)
+    shuffled = shuffle_frames_or_spark([mapped], job.reducers, settings, "streaming")
+    return shuffled.mapPartitionsWithIndex(tasks.reduce_to_text)
+
+
+def _derived_settings(
+    arguments: Arguments, given: Mapping[str, str], job: Job, job_id: str, output: Output, splits: int
+) -> dict[str, str]:
+    """The settings that Hadoop adds when it submits a job."""
+    steps = {"map": job.mapper, "combine": job.combiner, "reduce": job.reducer}
+    settings = {
+        "mapreduce.job.id": job_id,
+        "mapreduce.job.name": given.get("mapreduce.job.name", "streamjob"),
+        "mapreduce.job.maps": str(splits),
+        "mapreduce.job.reduces": str(job.reducers),
+        "mapreduce.output.fileoutputformat.outputdir": output.path,
+        "stream.addenvironment": " ".join(["HADOOP_ROOT_LOGGER=", *arguments.values("cmdenv")]),
+        **{f"stream.{role}.streamprocessor": quote_plus(step) for role, step in steps.items() if isinstance(step, str)},
+    }
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        settings["mapreduce.job.user.name"] = getpass.getuser()
+    return settings
+
+
+def _ship(sc: SparkContext, hadoop: Hadoop, side_files: Mapping[str, SideFile], job_id: str) -> str | None:
+    """Spark sends the bundle once to each executor, under the name that this returns."""
+    if not side_files:
+        return None
+    target = hadoop.scratch / f"{job_id}.tar"
+    bundle(side_files, hadoop.download, target)
+    sc.addFile(target.as_uri())
+    return target.name
+
+
+def _explain(trace: str) -> str:
+    if sentence := complaint(trace):
+        return sentence
+    # Otherwise the cause is the last line before the first Java stack frame.
+    lines = [line for line in trace.partition("\n\tat ")[0].splitlines() if line.strip() and "SQLSTATE" not in line]
+    return f"The job failed: {lines[-1] if lines else trace}"

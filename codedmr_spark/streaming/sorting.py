@@ -1,0 +1,145 @@
+"""Sort any number of records in bounded memory.
+
+The sort is stable, so a key's values keep the order of their splits and lines. Runs that outgrow the budget go to
+nameless files, which vanish with the process.
+"""
+
+import tempfile
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from typing import IO, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from codedmr_spark.streaming.records import (
+    RECORD_OVERHEAD,
+    Column,
+    Numbers,
+    Records,
+    content,
+    distinct,
+    offsets,
+    take,
+    transform,
+)
+
+Order: TypeAlias = Callable[[bytes], bytes] | None  # a key's sort key; None sorts by the key itself
+_Rows: TypeAlias = list[Column]  # values, keys and, if there is an order, sort keys: the last column decides
+
+_FAN_IN = 32
+
+
+def offset_order(key: bytes) -> bytes:
+    return key.zfill(20)
+
+
+class Sorter:
+    def __init__(self, order: Order, budget: int, folder: str) -> None:
+        self.spilled = 0
+        self._order, self._budget, self._folder = order, budget, folder
+        self._batch_weight = min(max(budget // (2 * _FAN_IN), 1), 1 << 20)
+
+    def sort(self, batches: Iterable[Records]) -> Iterator[Records]:
+        levels: list[list[IO[bytes]]] = [[]]  # a run of one level is the merge of _FAN_IN runs of the level before
+        held: list[_Rows] = []
+        weight = 0
+        try:
+            for records in batches:
+                sort_keys = [transform(records.keys, self._order)] if self._order else []
+                held.append([records.values, records.keys, *sort_keys])
+                weight += _weight(held[-1])
+                if weight >= self._budget:
+                    self._add_run(levels, self._spill(self._in_order(held)))
+                    weight = 0
+            runs = [_read(file) for level in reversed(levels) for file in level]
+            for rows in self._merge([*runs, self._in_order(held)]):
+                yield Records(rows[1], rows[0])
+        finally:
+            for level in levels:
+                for file in level:
+                    file.close()
+
+    def _add_run(self, levels: list[list[IO[bytes]]], run: IO[bytes]) -> None:
+        for level in levels:
+            level.append(run)
+            if len(level) < _FAN_IN:
+                return
+            run = self._spill(self._merge([_read(file) for file in level]))
+            level.clear()
+        levels.append([run])
+
+    def _spill(self, batches: Iterable[_Rows]) -> IO[bytes]:
+        file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (closed by `_read` or `sort`)
+        names = ["value", "key", "order"][: 3 if self._order else 2]
+        schema = pa.schema([(name, pa.large_binary()) for name in names])
+        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+        with pa.ipc.new_stream(file, schema, options=options) as writer:
+            for rows in batches:
+                writer.write_batch(pa.RecordBatch.from_arrays(rows, schema=schema))
+                self.spilled += len(rows[0])
+        return file
+
+    def _in_order(self, held: list[_Rows]) -> Iterator[_Rows]:
+        """Sort in memory. It empties `held`, so that the records are not kept twice."""
+        if not held:
+            return
+        rows = _concatenate(held)
+        held.clear()
+        order = _stable_order(rows[-1])
+        sizes = np.diff(reduce(np.add, map(offsets, rows)))
+        weights = np.cumsum(sizes[order] + RECORD_OVERHEAD)
+        cuts = np.searchsorted(weights, np.arange(self._batch_weight, weights[-1], self._batch_weight))
+        for chosen in np.split(order, cuts):
+            if len(chosen):
+                yield [take(items, chosen) for items in rows]
+
+    def _merge(self, runs: list[Iterator[_Rows]]) -> Iterator[_Rows]:
+        """Each round passes on what no unread record can precede: all up to the least of the runs' last keys."""
+        heads = [(rows, run) for run in runs if (rows := next(run, None))]
+        while len(heads) > 1:
+            bound, bounding = min((rows[-1][-1].as_py(), index) for index, (rows, _) in enumerate(heads))
+            ready, remaining = [], []
+            for index, (rows, run) in enumerate(heads):
+                search = bisect_right if index <= bounding else bisect_left
+                cut = search(rows[-1], bound, key=lambda item: item.as_py())
+                if cut:
+                    ready.append([items[:cut] for items in rows])
+                rest = [items[cut:] for items in rows]
+                if _weight(rest) <= self._batch_weight // 2 and (more := next(run, None)):
+                    rest = _concatenate([rest, more])
+                if len(rest[0]):
+                    remaining.append((rest, run))
+            heads = remaining
+            yield from ready if len(ready) == 1 else self._in_order(ready)
+        for rows, run in heads:
+            yield rows
+            yield from run
+
+
+def _read(file: IO[bytes]) -> Iterator[_Rows]:
+    with file:
+        file.seek(0)
+        for batch in pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False)):
+            yield batch.columns
+
+
+def _weight(rows: _Rows) -> int:
+    return sum(len(content(items)) for items in rows) + RECORD_OVERHEAD * len(rows[0])
+
+
+def _concatenate(batches: list[_Rows]) -> _Rows:
+    return [pa.concat_arrays(list(pieces)) for pieces in zip(*batches)]
+
+
+def _stable_order(keys: Column) -> Numbers:
+    """Compare only the different keys, and then place the records by their keys' ranks."""
+    different, places = distinct(keys)
+    ascending = np.frombuffer(pc.sort_indices(different).buffers()[1], np.int64, len(different))
+    if len(different) == len(keys):
+        return ascending
+    ranks = np.empty(len(different), np.min_scalar_type(len(different)))
+    ranks[ascending] = np.arange(len(different))
+    return np.argsort(ranks[places], kind="stable")

@@ -1,0 +1,154 @@
+"""The map task and the reduce task, as pipelines of batches.
+
+A task reports its tally once, under its own name, when it has finished. So replicas and retries never count twice.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import TypeAlias
+
+from pyspark import Accumulator, AccumulatorParam
+
+from codedmr_spark.streaming.aggregate import aggregate
+from codedmr_spark.streaming.hadoop import Split
+from codedmr_spark.streaming.job import Builtin, Job, Wiring
+from codedmr_spark.streaming.program import Program, Tally
+from codedmr_spark.streaming.records import (
+    Records,
+    concatenate,
+    from_frame,
+    join_lines,
+    split_lines,
+    to_frame,
+    whole_lines,
+)
+from codedmr_spark.streaming.sorting import Sorter
+from codedmr_spark.streaming.workplace import Surroundings, Workplace
+
+FRAMEWORK = "Map-Reduce Framework"
+_FRAME_WEIGHT = 256 << 10
+
+Finished: TypeAlias = dict[str, tuple[str, Tally]]  # task -> its attempt and tally
+
+
+class FirstOfEach(AccumulatorParam[Finished]):
+    def zero(self, value: Finished) -> Finished:
+        return {}
+
+    def addInPlace(self, value1: Finished, value2: Finished) -> Finished:
+        for task, report in value2.items():
+            value1.setdefault(task, report)
+        return value1
+
+
+@dataclass(frozen=True)
+class Tasks:
+    job: Job
+    splits: Sequence[Split]
+    surroundings: Surroundings
+    finished: "Accumulator[Finished]"
+
+    def map_to_frames(self, index: int, frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+        with self.surroundings.workplace(index, self.splits[index]) as place:
+            task = _Task(self.job, place, _describe(self.splits[index]))
+            for partition, records in task.combine(task.map(frames)):
+                yield partition, to_frame(records)
+        self.finished.add({place.name: (place.attempt, task.tally)})
+
+    def map_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        with self.surroundings.workplace(index, self.splits[index]) as place:
+            task = _Task(self.job, place, _describe(self.splits[index]))
+            yield from task.text(task.map(frames))
+        self.finished.add({place.name: (place.attempt, task.tally)})
+
+    def reduce_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        with self.surroundings.workplace(index, None) as place:
+            task = _Task(self.job, place, f"partition {index} of the mappers' output")
+            yield from task.text(task.reduce(frames))
+        self.finished.add({place.name: (place.attempt, task.tally)})
+
+
+def _describe(split: Split) -> str:
+    return f"{split.path}, from byte {split.start}" if split.start else split.path
+
+
+class _Task:
+    def __init__(self, job: Job, place: Workplace, source: str) -> None:
+        self.tally = Tally()
+        self._job, self._place, self._source = job, place, source
+
+    def map(self, frames: Iterable[bytes]) -> Iterator[Records]:
+        job = self._job
+        batches = self._counted("Map input records", map(from_frame, frames))
+        if isinstance(job.mapper, str):
+            separator = job.map_wiring.input_separator if job.reads_keys else b""
+            lines = (join_lines(records, separator) for records in batches)
+            batches = _records(self._program("mapper", job.mapper).run(lines, self.tally), job.map_wiring)
+        return self._counted("Map output records", batches)
+
+    def combine(self, batches: Iterable[Records]) -> Iterator[tuple[int, Records]]:
+        """Divide among the reducers. A combiner gets each partition's sorted share of a buffer."""
+        job = self._job
+        shares = (share for records in batches for share in job.partitioner.divide(records))
+        if job.combiner is Builtin.IDENTITY:
+            for partition, held in _buffered(shares, min(job.reducers * _FRAME_WEIGHT, job.sort_bytes)):
+                yield partition, concatenate(held)
+            return
+        for partition, held in _buffered(shares, job.sort_bytes):
+            ordered = self._counted("Combine input records", self._sorted(held, 2 * job.sort_bytes))
+            for records in self._counted("Combine output records", self._fold("combiner", job.combiner, ordered)):
+                yield partition, records
+
+    def reduce(self, frames: Iterable[bytes]) -> Iterator[Records]:
+        ordered = self._counted("Reduce input records", self._sorted(map(from_frame, frames), self._job.sort_bytes))
+        if (first := next(ordered, None)) is not None:
+            reduced = self._fold("reducer", self._job.reducer, chain([first], ordered))
+            yield from self._counted("Reduce output records", reduced)
+        elif isinstance(self._job.reducer, str):
+            for _ in self._program("reducer", self._job.reducer).run((), Tally()):
+                pass  # Hadoop runs a reducer that has no input, and drops all that it prints and counts
+
+    def text(self, batches: Iterable[Records]) -> Iterator[bytes]:
+        return (join_lines(records, self._job.output_separator) for records in batches)
+
+    def _fold(self, role: str, step: str | Builtin, batches: Iterator[Records]) -> Iterator[Records]:
+        if step is Builtin.AGGREGATE:
+            return aggregate(batches, role == "combiner", self._source)
+        if not isinstance(step, str):
+            return batches
+        wiring = self._job.reduce_wiring
+        lines = (join_lines(records, wiring.input_separator) for records in batches)
+        return _records(self._program(role, step).run(lines, self.tally), wiring)
+
+    def _sorted(self, batches: Iterable[Records], budget: int) -> Iterator[Records]:
+        sorter = Sorter(self._job.order, budget, self._place.scratch)
+        yield from sorter.sort(batches)
+        self.tally.counters[FRAMEWORK, "Spilled Records"] += sorter.spilled
+
+    def _program(self, role: str, command: str) -> Program:
+        return Program(role, command, self._source, self._place.folder, self._place.environment, self._job.conduct)
+
+    def _counted(self, name: str, batches: Iterable[Records]) -> Iterator[Records]:
+        self.tally.counters[FRAMEWORK, name] += 0
+        for records in batches:
+            self.tally.counters[FRAMEWORK, name] += len(records)
+            yield records
+
+
+def _records(blocks: Iterable[bytes], wiring: Wiring) -> Iterator[Records]:
+    return (split_lines(text, wiring.output_separator, wiring.key_fields) for text in whole_lines(blocks))
+
+
+def _buffered(shares: Iterable[tuple[int, Records]], budget: int) -> Iterator[tuple[int, list[Records]]]:
+    """Hold records until they weigh `budget` in all, and then give each partition's."""
+    buffer: dict[int, list[Records]] = defaultdict(list)
+    weight = 0
+    for partition, records in shares:
+        buffer[partition].append(records)
+        weight += records.weight
+        if weight >= budget:
+            yield from buffer.items()
+            buffer, weight = defaultdict(list), 0
+    yield from buffer.items()

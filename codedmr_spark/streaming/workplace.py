@@ -1,0 +1,98 @@
+"""What a task's programs find around them: their folder and their environment.
+
+Each task gets a fresh folder of links to the side files, which is removed when the task ends.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pyspark import SparkFiles, TaskContext
+
+from codedmr_spark.streaming.hadoop import Split
+from codedmr_spark.streaming.job import whole_number
+from codedmr_spark.streaming.sidefiles import unbundle
+
+# Spark sets these for its own workers. The first would make a Python program write each line by itself.
+_SPARK_ONLY = ("PYTHONUNBUFFERED", "PYTHON_WORKER_FACTORY_SECRET")
+_VARIABLE = re.compile(r"\$([A-Za-z_]\w*)")
+
+
+@dataclass(frozen=True)
+class Workplace:
+    name: str  # such as m_000003
+    attempt: str  # the attempt's folder among the pending output
+    folder: str
+    scratch: str
+    environment: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    job_id: str
+    settings: Mapping[str, str]
+    pending: str
+    bundle: str | None  # the side files' name in Spark
+    launch_folder: str | None  # seen by programs under a local master, as in Hadoop's local mode
+
+    @contextmanager
+    def workplace(self, index: int, split: Split | None) -> Iterator[Workplace]:
+        """For map task `index` if there is a `split`, else for reduce task `index`."""
+        context = TaskContext.get()
+        assert context is not None
+        name, attempt = f"{'m' if split else 'r'}_{index:06}", str(context.taskAttemptId())
+        task = f"{self.job_id.removeprefix('job_')}_{name}"
+        disks = [disk for disk in os.environ.get("SPARK_LOCAL_DIRS", "").split(",") if os.path.isdir(disk)]
+        disk = disks[index % len(disks)] if disks else None
+        with TemporaryDirectory(prefix="streaming-", dir=disk, ignore_cleanup_errors=True) as scratch:
+            folder, temporary = Path(scratch, "work").absolute(), Path(scratch, "tmp").absolute()
+            temporary.mkdir()
+            self._furnish(folder)
+            own: dict[tuple[str, str], object] = {
+                ("mapreduce.task.id", "mapred.tip.id"): f"task_{task}",
+                ("mapreduce.task.attempt.id", "mapred.task.id"): f"attempt_{task}_{context.attemptNumber()}",
+                ("mapreduce.task.ismap", "mapred.task.is.map"): "true" if split else "false",
+                ("mapreduce.task.partition", "mapred.task.partition"): index,
+                ("mapreduce.task.output.dir", "mapred.work.output.dir"): f"{self.pending}/{attempt}",
+                ("mapreduce.job.local.dir", "job.local.dir"): temporary,
+            }
+            if split:
+                for part, value in (("file", split.path), ("start", split.start), ("length", split.length)):
+                    own[f"mapreduce.map.input.{part}", f"map.input.{part}"] = value
+            settings = {**self.settings, **{name: str(value) for names, value in own.items() for name in names}}
+            environment = _environment(settings, "map" if split else "reduce")
+            environment.update(PWD=str(folder), TMPDIR=str(temporary))
+            yield Workplace(name, attempt, str(folder), scratch, environment)
+
+    def _furnish(self, folder: Path) -> None:
+        folder.mkdir()
+        shipped = str(unbundle(Path(SparkFiles.get(self.bundle)))) if self.bundle else None
+        for source in filter(None, (shipped, self.launch_folder)):
+            for entry in Path(source).iterdir():
+                if not (folder / entry.name).is_symlink():
+                    (folder / entry.name).symlink_to(entry)
+
+
+def _environment(settings: Mapping[str, str], phase: str) -> dict[str, str]:
+    """Later layers win: the executor's variables, the phase's, the settings, and `-cmdenv`."""
+    environment = {name: value for name, value in os.environ.items() if name not in _SPARK_ONLY}
+    listed = settings.get(f"mapreduce.{phase}.env") or settings.get("mapred.child.env", "")
+    prefix = f"mapreduce.{phase}.env."
+    for name, value in [
+        *re.findall(r"(?:^|,)\s*([A-Za-z_]\w*)=(.*?)(?=,\s*[A-Za-z_]\w*=|$)", listed),
+        *((name.removeprefix(prefix), value) for name, value in settings.items() if name.startswith(prefix)),
+    ]:
+        environment[name] = _VARIABLE.sub(lambda match: environment.get(match[1], ""), value)
+
+    limit = whole_number(settings, "stream.jobconf.truncate.limit", -1)
+    for name, value in settings.items():
+        environment[re.sub(r"[^A-Za-z0-9]", "_", name)] = value[:limit] if limit >= 0 else value
+    for word in settings["stream.addenvironment"].split(" "):
+        name, equals, value = word.partition("=")
+        if name and equals:
+            environment[name] = value
+    return environment

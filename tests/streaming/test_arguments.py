@@ -1,0 +1,75 @@
+import shlex
+
+import pytest
+
+from codedmr_spark.cli import main
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.streaming.arguments import parse_arguments
+from codedmr_spark.streaming.job import define_job
+
+JOB = "-input in -output out"
+FIELDS = "-D mapreduce.job.output.key.comparator.class=org.apache.hadoop.mapred.lib.KeyFieldBasedComparator"
+
+
+def define(line):
+    arguments = parse_arguments(shlex.split(line))
+    return define_job(arguments.options, arguments.settings, ["count.R"])
+
+
+@pytest.mark.parametrize(
+    ("line", "named"),
+    [
+        ("-output out", "-input"),
+        ("-input in", "-output"),
+        (f"{JOB} -mapper", "-mapper has no value"),
+        (f"{JOB} -mapper -reducer cat", "-mapper has no value"),
+        (f"{JOB} -mapper ' '", "names no program"),
+        (f"{JOB} -mapper wc words", "'words' belongs to no option"),
+        (f"{JOB} -maper cat", "-maper. Did you mean `-mapper`"),
+        ("-input a -b -output out", "no option -b"),
+        (f"{JOB} -files x", "-files comes after"),
+        (f"-D nothing {JOB}", "-D nothing"),
+        (f"{JOB} -numReduceTasks -1", "-numReduceTasks -1"),
+        (f"-libjars x.jar {JOB}", "-libjars is not supported"),
+        (f"{JOB} -inputreader StreamXmlRecordReader", "-inputreader is not supported"),
+        (f"{JOB} -io typedbytes", "-io typedbytes is not supported"),
+        (f"{JOB} -inputformat my.Format", "my.Format is not supported"),
+        (f"{JOB} -outputformat my.Format", "my.Format is not supported"),
+        (f"{JOB} -partitioner my.Partitioner", "my.Partitioner is not supported"),
+        (f"{JOB} -reducer org.apache.hadoop.mapred.lib.LongSumReducer", "LongSumReducer is neither"),
+        (f"-D mapred.mapper.class=my.Mapper {JOB}", "my.Mapper is not supported"),
+        (f"-D mapreduce.job.output.key.comparator.class=my.Order {JOB} -mapper cat", "my.Order is not supported"),
+        (f"-D stream.map.output=rawbytes {JOB}", "stream.map.output=rawbytes is not supported"),
+        (f"-D mapreduce.job.reduces=two {JOB}", "mapreduce.job.reduces=two"),
+        (f"{FIELDS} -D mapreduce.partition.keycomparator.options=-k1,1g {JOB} -mapper cat", "-k1,1g"),
+        (f"{JOB} -reducer cat", "Use -mapper cat"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(line, named):
+    with pytest.raises(SettingsError) as caught:
+        define(line)
+    assert named in str(caught.value)
+
+
+def test_our_own_settings_become_sparks():
+    line = f"--master local[3] -Dcodedmr.redundancy=3 -D a=b=c {JOB} -jobconf spark.executor.memory=2g"
+    arguments = parse_arguments(line.split())
+    assert arguments.spark_conf == {"spark.codedmr.redundancy": "3", "spark.executor.memory": "2g"}
+    assert (arguments.options["master"], arguments.settings["a"]) == ("local[3]", "b=c")
+
+
+def test_the_first_of_two_mappers_counts_with_a_warning():
+    arguments = parse_arguments([*JOB.split(), "--mapper", '"wc -l"', "-mapper", "cat"])
+    assert arguments.options["mapper"] == "wc -l"
+    assert "-mapper is given twice" in arguments.warnings[0]
+
+
+def test_a_shipped_program_may_look_like_a_java_class():
+    assert define(f"{JOB} -mapper count.R").mapper == "count.R"
+
+
+def test_the_command_answers_without_spark(capsys):
+    assert main(["streaming", "--help"]) == 0
+    assert "-numReduceTasks" in capsys.readouterr().out
+    assert main(["streaming", "-D", "codedmr.redundency=2", *JOB.split()]) == 1
+    assert "codedmr.redundancy" in capsys.readouterr().err
