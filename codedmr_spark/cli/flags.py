@@ -32,4 +32,4 @@ def spark_conf(options: argparse.Namespace) -> dict[str, str]:
         conf[name] = value
     given = {name: value for name in KEYWORDS if (value := getattr(options, name, None)) is not None}
     Settings.of(conf, **given)
-    return conf | {PREFIX + name: value for name, value in given.items()}
+    return conf | {PREFIX + name: str(value) for name, value in given.items()}

@@ -1,7 +1,7 @@
 """What the driver's JVM knows of executors and shuffles."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError
 from pyspark import Accumulator, SparkContext
@@ -70,3 +70,25 @@ class ShuffleWatch:
         while (reference := self._cleared.poll()) is not None:
             numbers.append(self._numbers.remove(reference))
         return numbers
+
+
+class Stage(NamedTuple):
+    seconds: float
+    wrote_shuffle: bool
+    read_shuffle: bool
+    remote_bytes: int
+
+
+def stages_of_group(sc: SparkContext, group: str) -> list[Stage]:
+    """The stages that the finished jobs of a job group ran."""
+    sc._jsc.sc().listenerBus().waitUntilEmpty()
+    tracker, store, stages = sc.statusTracker(), sc._jsc.sc().statusStore(), []
+    jobs = filter(None, map(tracker.getJobInfo, tracker.getJobIdsForGroup(group)))
+    for number in {number for job in jobs for number in job.stageIds}:
+        data = store.lastStageAttempt(number)
+        if data.submissionTime().isDefined() and data.completionTime().isDefined():
+            seconds = (data.completionTime().get().getTime() - data.submissionTime().get().getTime()) / 1000
+            stages.append(
+                Stage(seconds, data.shuffleWriteBytes() > 0, data.shuffleReadBytes() > 0, data.shuffleRemoteBytesRead())
+            )
+    return stages

@@ -1,0 +1,170 @@
+"""The exchange alone: real agents, parcels and coding in the shaped network, with no Spark. Needs root.
+
+    python benchmarks/exchange.py shared 100mbit [--loss 1] [--beside-tcp]
+
+Goodput is payload over the link's rate. A multicast counts once, except on `duplex`, where the limit is what each host
+can receive. Wire bytes are the kernel's, with all headers.
+"""
+
+import argparse
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from statistics import median
+
+from codedmr_spark.exchange import fetch
+from codedmr_spark.exchange.agent import Config
+from codedmr_spark.exchange.datagrams import piece_size
+from codedmr_spark.exchange.launch import ensure_agent
+from codedmr_spark.exchange.orders import Address, Channel, Counters, Manifest, Spec, parse
+from codedmr_spark.exchange.store import Index, ReplicaWriter, Shelf
+from codedmr_spark.exchange.wire import Client
+from codedmr_spark.scheme.assignment import Design, assign
+from codedmr_spark.units import parse_rate
+
+NETLAB = str(Path(__file__).resolve().parent.parent / "lab" / "netlab.sh")
+TCP_SINK = ("10.77.0.2", 7399)
+
+
+def on_host(host: str, *arguments: str) -> list[str]:
+    return ["ip", "netns", "exec", f"{os.environ['LAB_PREFIX']}-{host}", sys.executable, __file__, *arguments]
+
+
+def wire_bytes() -> int:
+    return int(subprocess.check_output([NETLAB, "bytes"]).split()[-1])
+
+
+def start_agent() -> None:
+    store, host, owner, config = json.load(sys.stdin)
+    print(json.dumps(ensure_agent(store, host, owner, parse(Config, config))))
+
+
+def sink() -> None:
+    """Takes one TCP flow, and answers each line of input with the bytes received so far."""
+    received = 0
+
+    def drain() -> None:
+        nonlocal received
+        with socket.create_server(TCP_SINK) as server:
+            print(flush=True)
+            flow = server.accept()[0]
+        while data := flow.recv(1 << 18):
+            received += len(data)
+
+    threading.Thread(target=drain, daemon=True).start()
+    for _ in sys.stdin:
+        print(received, flush=True)
+
+
+def source() -> None:
+    with socket.socket() as flow:
+        flow.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+        flow.connect(TCP_SINK)
+        while True:
+            flow.sendall(bytes(1 << 18))
+
+
+class TcpFlow:
+    def __init__(self) -> None:
+        self.sink = subprocess.Popen(on_host("h2", "sink"), stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        self.sink.stdout.readline()
+        self.source = subprocess.Popen(on_host("h1", "source"), stderr=subprocess.DEVNULL)
+        time.sleep(2)
+
+    def received(self) -> int:
+        print(file=self.sink.stdin, flush=True)
+        return int(self.sink.stdout.readline())
+
+    def stop(self) -> None:
+        for process in self.source, self.sink:
+            process.kill()
+            process.wait()
+
+
+def map_splits(spec: Spec, stores: list[str], block: int) -> list[Manifest]:
+    manifests, servers = [], len(stores)
+    for split, holders in enumerate(assign(spec.design, spec.splits)):
+        blocks = [os.urandom(block) for _ in stores]
+        for turn, server in enumerate(holders):
+            writer = ReplicaWriter(Shelf(stores[server], spec.shuffle), split, servers, servers)
+            for partition, data in enumerate(blocks):
+                writer.add(partition, data)
+            digests, sizes = zip(*writer.finish())
+            manifests.append(Manifest(split, turn, 0, spec.roster[server], list(sizes), list(digests), 0.0, 0.0))
+    return manifests
+
+
+def race(options: argparse.Namespace, folder: str) -> None:
+    k, r, rate = options.servers, options.redundancy, parse_rate(options.rate, "RATE")
+    config, stores, roster = Config(secrets.token_hex(32), "", [], 0.0, 10.0), [], []
+    for n in range(1, k + 1):
+        stores.append(f"{folder}/{n}")
+        order = json.dumps([stores[-1], f"10.77.0.{n}", os.getpid(), config])
+        roster.append(Address(*json.loads(subprocess.check_output(on_host(f"h{n}", "agent"), input=order, text=True))))
+    client, channel = Client(config.key, 60), Channel(0xEFFFC000, 128, 7400, piece_size(1500), 1, False)
+    splits = 2 * Design("combinatorial", k, r, r).batches
+    carried = splits * (k - r) / (k if options.shape == "duplex" else r)
+    flow, figures = TcpFlow() if options.beside_tcp else None, []
+    try:
+        for shuffle in range(1, options.runs + 1):
+            spec = Spec(shuffle, roster, "combinatorial", r, r, splits, k, "multicast", channel)
+            manifests = map_splits(spec, stores, int(options.seconds * rate / carried))
+            for agent in roster:
+                client.call(agent, "counters", 0)
+            wire, tcp, started = wire_bytes(), flow and flow.received(), time.time()
+            client.call(roster[0], "prepare", shuffle, spec, manifests, 1)
+            for manifest in manifests:
+                for agent, digest in zip(roster, manifest.digests):
+                    while client.call(agent, "wait", shuffle, digest)[0]:
+                        pass
+            seconds, tcp = time.time() - started, flow and flow.received() - tcp
+            wire = wire_bytes() - wire
+            for manifest in manifests:
+                for server, store in enumerate(stores):
+                    index = Index(manifest.split, server, k, k)
+                    fetch.local_block(Shelf(store, shuffle), index, manifest.digests[server], server)[0].close()
+            payload = sum(parse(Counters, client.call(agent, "drop", shuffle)).coded_bytes for agent in roster)
+            useful = payload * r / k if options.shape == "duplex" else payload
+            figures.append((useful / seconds / rate, (tcp / seconds / rate) if flow else wire / payload))
+    finally:
+        if flow:
+            flow.stop()
+    goodput, other = map(median, zip(*figures))
+    second = f"the TCP flow {other:.1%}" if flow else f"wire bytes {other:.3f} x payload"
+    each = ", ".join(f"{figure[0]:.1%}" for figure in figures)
+    print(f"{options.shape} {options.rate}, {options.loss}% loss: goodput {goodput:.1%} ({each}), {second}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("shape", choices=["shared", "egress", "duplex"])
+    parser.add_argument("rate")
+    parser.add_argument("--loss", default="0", help="percent")
+    parser.add_argument("--beside-tcp", action="store_true", help="run one Cubic flow from h1 to h2 meanwhile")
+    parser.add_argument("--servers", type=int, default=4)
+    parser.add_argument("--redundancy", type=int, default=2)
+    parser.add_argument("--seconds", type=float, default=4, help="the payload, in seconds of the link")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.inside:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            race(options, folder)
+        return
+    os.environ["LAB_PREFIX"] = f"ex{os.getpid()}"
+    subprocess.run([NETLAB, "up", str(options.servers), options.shape, options.rate, options.loss], check=True)
+    try:
+        sys.exit(subprocess.run(on_host("driver", *sys.argv[1:], "--inside")).returncode)
+    finally:
+        subprocess.run([NETLAB, "down"], check=True)
+
+
+if __name__ == "__main__":
+    {"agent": start_agent, "sink": sink, "source": source}.get("".join(sys.argv[1:2]), main)()

@@ -1,0 +1,102 @@
+"""Run the sides of a race in turn, in one application, and check that their answers agree."""
+
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from pyspark import SparkContext
+
+from codedmr_spark.bench.workloads import WORKLOADS, Job, Size
+from codedmr_spark.errors import ShuffleError
+from codedmr_spark.spark.api import coded, shuffle_report
+from codedmr_spark.spark.private.driver import stages_of_group
+
+SIDES = ("spark", "r1", "uncoded", "coded", "auto")
+_WARM_UP_RECORDS, _WARM_UP_TEXT = 20_000, 50_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """`wire_bytes` is by the kernel's counters in the shaped network, and elsewhere as the side itself counts."""
+
+    workload: str
+    side: str
+    seconds: float
+    wire_bytes: int
+    map_seconds: float
+    exchange_seconds: float | None
+    reduce_seconds: float
+    redundancy: int | None = None
+    predicted_seconds: float | None = None
+    fallbacks: tuple[str, ...] = ()
+
+
+def keywords_of(side: str, redundancy: int) -> dict[str, Any] | None:
+    """The keywords of `coded` that make a side, or None for stock Spark."""
+    if side == "auto":
+        return {"redundancy": "auto"}
+    if side.startswith("spark"):
+        return None
+    return (
+        {"redundancy": 1}
+        if side == "r1"
+        else {"redundancy": redundancy, **({"transport": "tcp"} if side == "uncoded" else {})}
+    )
+
+
+def _kernel_bytes() -> int | None:
+    if not (netlab := os.environ.get("NETLAB")):
+        return None
+    return int(subprocess.run([netlab, "bytes"], capture_output=True, text=True, check=True).stdout.split()[-1])
+
+
+def _run(
+    sc: SparkContext, workload: str, job: Job, side: str, keywords: Mapping[str, Any] | None
+) -> tuple[Run, object]:
+    group = f"{workload} {side} {time.time()}"
+    sc.setJobGroup(group, f"codedmr bench: {workload}, {side}")
+    via: Callable[[Any], Any] = (lambda data: data) if keywords is None else partial(coded, **keywords)
+    before, started = _kernel_bytes(), time.monotonic()
+    answer, result = job(via)
+    seconds, after = time.monotonic() - started, _kernel_bytes()
+    report = None if keywords is None else shuffle_report(result)
+    if report and report.ran:
+        phases = (report.map_seconds, report.exchange_seconds, report.reduce_seconds)
+        run = Run(workload, side, seconds, report.wire_bytes, *phases, report.redundancy)
+    else:
+        stages = stages_of_group(sc, group)
+        mapping = sum(stage.seconds for stage in stages if stage.wrote_shuffle)
+        reducing = sum(stage.seconds for stage in stages if stage.read_shuffle and not stage.wrote_shuffle)
+        run = Run(workload, side, seconds, sum(stage.remote_bytes for stage in stages), mapping, None, reducing)
+    if report:
+        run = replace(
+            run, predicted_seconds=report.predicted_seconds, fallbacks=tuple(f.code for f in report.fallbacks)
+        )
+    return run if before is None or after is None else replace(run, wire_bytes=after - before), answer
+
+
+def race(
+    sc: SparkContext,
+    workload: str,
+    size: Size,
+    sides: Sequence[str],
+    redundancy: int,
+    runs: int,
+    answers: dict[str, object],
+) -> Iterator[Run]:
+    """Each side first runs a small version, untimed. `answers` keeps each workload's first answer, to compare."""
+    small = replace(size, records=min(size.records, _WARM_UP_RECORDS), copies=1, text=size.text[:_WARM_UP_TEXT])
+    warm_up = WORKLOADS[workload](sc, small)
+    for side in sides:
+        _run(sc, workload, warm_up, side, keywords_of(side, redundancy))
+    job = warm_up if small == size else WORKLOADS[workload](sc, size)
+    for _ in range(runs):
+        for side in sides:
+            run, answer = _run(sc, workload, job, side, keywords_of(side, redundancy))
+            if answers.setdefault(workload, answer) != answer:
+                raise ShuffleError(f"The side {side} gave another answer for {workload}. Please report this as a bug.")
+            yield run

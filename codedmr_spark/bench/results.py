@@ -1,0 +1,88 @@
+"""Runs as medians: in a table, and in a plot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from codedmr_spark.bench.race import Run
+from codedmr_spark.units import format_size
+
+
+@dataclass(frozen=True)
+class Row:
+    """`speedup` is over the quickest of Spark's sides."""
+
+    workload: str
+    side: str
+    runs: int
+    seconds: float
+    fastest: float
+    slowest: float
+    speedup: float | None
+    wire_bytes: int
+    map_seconds: float
+    exchange_seconds: float | None
+    reduce_seconds: float
+    redundancy: int | None
+    predicted_seconds: float | None
+    fallbacks: list[str]
+
+
+def _median(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return median(known) if known else None
+
+
+def summarise(runs: Sequence[Run]) -> list[Row]:
+    rows = []
+    for workload in dict.fromkeys(run.workload for run in runs):
+        sides: dict[str, list[Run]] = {}
+        for run in sorted((run for run in runs if run.workload == workload), key=lambda run: "spark" not in run.side):
+            sides.setdefault(run.side, []).append(run)
+        times = {side: [run.seconds for run in own] for side, own in sides.items()}
+        spark = min((median(times[side]) for side in sides if side.startswith("spark")), default=None)
+        rows += [
+            Row(
+                workload,
+                side,
+                len(own),
+                median(times[side]),
+                min(times[side]),
+                max(times[side]),
+                spark and spark / median(times[side]),
+                round(median(run.wire_bytes for run in own)),
+                median(run.map_seconds for run in own),
+                _median([run.exchange_seconds for run in own]),
+                median(run.reduce_seconds for run in own),
+                own[-1].redundancy,
+                _median([run.predicted_seconds for run in own]),
+                sorted({code for run in own for code in run.fallbacks}),
+            )
+            for side, own in sides.items()
+        ]
+    return rows
+
+
+def table(rows: Sequence[Row]) -> str:
+    def shown(value: float | None, form: str = "{:.1f}") -> str:
+        return "-" if value is None else form.format(value)
+
+    lines = [
+        ["workload", "side", "r", "median s", "spread", "speed-up", "wire", "map", "exchange", "reduce", "fallbacks"]
+    ]
+    lines += [
+        [
+            row.workload,
+            row.side,
+            shown(row.redundancy, "{}"),
+            shown(row.seconds, "{:.2f}"),
+            f"{row.fastest:.1f}-{row.slowest:.1f}",
+            shown(row.speedup, "{:.2f}x"),
+            format_size(row.wire_bytes),
+            *map(shown, (row.map_seconds, row.exchange_seconds, row.reduce_seconds)),
+            " ".join(row.fallbacks),
+        ]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,158 @@
+"""The jobs that are raced. Each makes its input on the executors, and boils its result down to a small answer.
+
+An answer depends on every key and value and on the partition that holds it, and for a sort on their order.
+"""
+
+import shutil
+import subprocess
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+from pyspark import RDD, SparkContext
+
+from codedmr_spark.errors import SettingsError
+
+Via = Callable[[Any], Any]
+"""What a side puts around the input of the shuffle."""
+Job = Callable[[Via], tuple[object, Any]]
+"""Runs once, and gives the answer and the shuffle's result."""
+
+_ZIPF_EXPONENT, _ZIPF_KEYS = 1.0, 100_000
+_STEP = 8192
+
+
+@dataclass(frozen=True)
+class Size:
+    records: int
+    copies: int
+    splits: int
+    partitions: int
+    text: str = ""
+    folder: str = ""
+
+
+def read_text(path: str | None) -> str:
+    """The file, or else the King James Bible."""
+    if path:
+        try:
+            with open(path, encoding="utf-8-sig") as file:
+                return file.read()
+        except (OSError, UnicodeError) as error:
+            raise SettingsError(f"--text {path} cannot be read as UTF-8 ({error}). Give another file.") from None
+    if not shutil.which("bible"):
+        raise SettingsError("This workload needs a book. Give --text FILE, or install Debian's bible-kjv.")
+    return subprocess.run(["bible", "-f", "gen1:1-rev22:21"], capture_output=True, text=True, check=True).stdout
+
+
+def _splits(sc: SparkContext, size: Size) -> RDD[int]:
+    return sc.parallelize(range(size.splits), size.splits)
+
+
+def _random_records(records: int, splits: int, key_bytes: int, split: int) -> Iterator[tuple[bytes, bytes]]:
+    """Of each 100 random bytes the first ten, or fewer, are the key, and the last 90 the value."""
+    rng, count = np.random.default_rng(split), len(range(split, records, splits))
+    for done in range(0, count, _STEP):
+        data = rng.bytes(100 * min(_STEP, count - done))
+        yield from [(data[at : at + key_bytes], data[at + 10 : at + 100]) for at in range(0, len(data), 100)]
+
+
+def _zipf_records(records: int, splits: int, split: int) -> Iterator[tuple[int, bytes]]:
+    weights = np.arange(1, _ZIPF_KEYS + 1) ** -_ZIPF_EXPONENT
+    count = len(range(split, records, splits))
+    keys = np.random.default_rng([split, 1]).choice(_ZIPF_KEYS, count, p=weights / weights.sum()).tolist()
+    return zip(keys, (value for _, value in _random_records(records, splits, 0, split)))
+
+
+def _lines(sc: SparkContext, size: Size) -> RDD[str]:
+    book, copies, splits = sc.broadcast(size.text.splitlines()), size.copies, size.splits
+
+    def share(split: int) -> Iterator[str]:
+        total = len(book.value) * copies
+        return (book.value[n % len(book.value)] for n in range(total * split // splits, total * (split + 1) // splits))
+
+    return _splits(sc, size).flatMap(share)
+
+
+def _in_context(line: str) -> list[tuple[str, tuple[str, str]]]:
+    """Each word with its line's label and the nine words around it."""
+    label, *words = line.split() or [""]
+    return [(word, (label, " ".join(words[max(0, at - 4) : at + 5]))) for at, word in enumerate(words)]
+
+
+def _groups_digest(groups: Iterable[tuple[Any, Iterable[Any]]]) -> Iterator[int]:
+    yield sum(hash((key, sum(map(hash, values)))) for key, values in groups)
+
+
+def _order_digest(records: Iterable[tuple[Any, Any]]) -> Iterator[int]:
+    digest = 0
+    for record in records:
+        digest = hash((digest, record))
+    yield digest
+
+
+def _grouping(pairs: RDD[Any], size: Size) -> Job:
+    def job(via: Via) -> tuple[object, Any]:
+        groups = via(pairs).groupByKey(size.partitions)
+        return groups.mapPartitions(_groups_digest).collect(), groups
+
+    return job
+
+
+def _group_by_key(sc: SparkContext, size: Size) -> Job:
+    return _grouping(_splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 2)), size)
+
+
+def _zipf(sc: SparkContext, size: Size) -> Job:
+    return _grouping(_splits(sc, size).flatMap(partial(_zipf_records, size.records, size.splits)), size)
+
+
+def _concordance(sc: SparkContext, size: Size) -> Job:
+    return _grouping(_lines(sc, size).flatMap(_in_context), size)
+
+
+def _terasort(sc: SparkContext, size: Size) -> Job:
+    records = _splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 10))
+
+    def job(via: Via) -> tuple[object, Any]:
+        result = via(records).sortByKey(numPartitions=size.partitions)
+        return result.mapPartitions(_order_digest).collect(), result
+
+    return job
+
+
+def _word_count(sc: SparkContext, size: Size) -> Job:
+    ones = _lines(sc, size).flatMap(str.split).map(lambda word: (word, 1))
+
+    def job(via: Via) -> tuple[object, Any]:
+        counts = via(ones).reduceByKey(add, size.partitions)
+        return counts.mapPartitions(lambda pairs: [sum(map(hash, pairs))]).collect(), counts
+
+    return job
+
+
+def _parquet(sc: SparkContext, size: Size) -> Job:
+    from codedmr_spark.bench import parquet
+
+    folder = f"{size.folder}/{size.records}"
+    parquet.prepare(sc, size.records, size.splits, folder)
+    return partial(parquet.run, sc, folder, size.partitions)
+
+
+def _ten_records(sc: SparkContext, size: Size) -> Job:
+    return _grouping(sc.parallelize([(n % 3, n) for n in range(10)], size.partitions), size)
+
+
+WORKLOADS: dict[str, Callable[[SparkContext, Size], Job]] = {
+    "groupByKey": _group_by_key,
+    "terasort": _terasort,
+    "concordance": _concordance,
+    "wordcount": _word_count,
+    "zipf": _zipf,
+    "parquet": _parquet,
+    "tiny": _ten_records,
+}
+NEED_TEXT = {"concordance", "wordcount"}
