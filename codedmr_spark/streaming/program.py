@@ -12,6 +12,7 @@ import selectors
 import shutil
 import signal
 import subprocess
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -22,6 +23,7 @@ from codedmr_spark.streaming.failure import TaskFailure
 
 _BLOCK = 1 << 20
 _HADOOP_BUFFER = 128 << 10
+_TRICKLE, _PAUSE = 16 << 10, 0.0005
 _TAIL = 2000
 _LONGEST_ERROR_LINE = 1 << 20
 _WORD = re.compile(r"""'([^']*)'?|"([^"]*)"?|([^ '"]+)""")
@@ -132,8 +134,10 @@ class Program:
                         selector.unregister(ready.fileobj)
                     if ready.fileobj is process.stderr:
                         errors.read(data)
-                    else:
-                        output += data
+                        continue
+                    output += data
+                    if len(events) == 1 and 0 < len(data) < _TRICKLE:
+                        time.sleep(_PAUSE)  # waking for each small write would cost as much as the program does
                 if len(output) == _BLOCK:
                     yield bytes(output)
                     output.clear()

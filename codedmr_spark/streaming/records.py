@@ -64,7 +64,7 @@ def content(items: Column) -> Numbers:
 
 def take(items: Column, rows: Numbers) -> Column:
     indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
-    return items.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]))
+    return pc.take(items, pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]), boundscheck=False)
 
 
 def distinct(items: Column) -> tuple[Column, Numbers]:
