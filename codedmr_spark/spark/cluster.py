@@ -21,12 +21,11 @@ from codedmr_spark.spark import hello
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.private.placing import Pins
 from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.settings import NetworkSettings, Settings
+from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, is_local
 from codedmr_spark.spark.site import Site
 
 _log = logging.getLogger(__name__)
 
-VIRTUAL_SERVERS = 4
 _POOL = 128
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS = 3.0
@@ -64,7 +63,7 @@ class Cluster:
         config = Config(
             secrets.token_hex(32), network.interface, list(network.ports), float(network.rate), network.timeout
         )
-        self.site = Site(config, virtual=conf["spark.master"].partition("[")[0] == "local")
+        self.site = Site(config, virtual=is_local(conf["spark.master"]))
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
         first = int(network.addresses[0]) + pool * random.SystemRandom().randrange(
@@ -83,7 +82,8 @@ class Cluster:
         """Raises `LeftToSpark` if there are too few and that may pass, or `SettingsError` if it will not."""
         wanted = self._executors(settings)
         if not self._greeted >= wanted.keys():
-            missing = wanted if self.site.virtual else {key: wanted[key] for key in wanted if key not in self._agents}
+            known = set() if self.site.virtual else self._greeted & self._agents.keys()
+            missing = {key: wanted[key] for key in wanted if key not in known}
             self._agents.update(hello.greet(self._sc, self.site, missing))
             self._greeted |= wanted.keys()
         chosen = tuple(sorted(wanted.keys() & self._agents.keys(), key=lambda key: (len(key), key)))[: settings.servers]
@@ -157,6 +157,7 @@ class Cluster:
         mtus = call_all(self.client, roster, "mtu", 0, roster)
         for agent, mtu in zip(roster, mtus):
             if isinstance(mtu, OSError):
+                self._greeted.clear()  # Only a task can start an agent whose supervisor has died.
                 raise LeftToSpark(
                     "agents-unavailable",
                     f"The driver cannot reach the agent at {agent} ({mtu}). Open spark.codedmr.ports in the firewall.",

@@ -53,7 +53,6 @@ def check_master(master: str) -> None:
 @contextmanager
 def application(name: str, master: str | None, conf: Mapping[str, str] | None = None) -> Iterator[SparkContext]:
     """With no master, the one that `spark-submit` was given, or else this machine."""
-    check_conf(conf or {})
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
     settings = {
         "spark.ui.showConsoleProgress": str(sys.stderr.isatty()).lower(),
@@ -71,6 +70,7 @@ def application(name: str, master: str | None, conf: Mapping[str, str] | None = 
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             settings["spark.ui.enabled"] = "false"
+    check_conf({"spark.master": master or "", **(conf or {})})
     spark_conf = SparkConf().setAppName(name).setAll([*settings.items(), *(conf or {}).items()])
     try:
         sc = SparkContext(master, conf=spark_conf)

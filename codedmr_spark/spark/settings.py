@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pyspark import SparkContext
 
 PREFIX = "spark.codedmr."
+VIRTUAL_SERVERS = 4
 TRANSPORTS = ("auto", "multicast", "broadcast", "tcp")
 
 
@@ -95,7 +96,13 @@ KEYWORDS = tuple(field.name for field in fields(Settings) if field.name != "leni
 
 def check_conf(conf: Mapping[str, str]) -> None:
     """Refuse unknown names and impossible values, with no Spark running."""
-    Settings.of(conf)
+    settings, master = Settings.of(conf), conf.get("spark.master", "")
+    if is_local(master) and settings.servers is None:
+        settings.check_fits(VIRTUAL_SERVERS, f"a local master has {VIRTUAL_SERVERS} virtual servers", "raise servers")
+
+
+def is_local(master: str) -> bool:
+    return master.partition("[")[0] == "local"
 
 
 def _configured(conf: Mapping[str, str]) -> dict[str, Any]:
@@ -162,6 +169,12 @@ def _ttl(value: str, name: str) -> int:
     return ttl
 
 
+def _timeout(value: str, name: str) -> float:
+    if not (seconds := parse_seconds(value, name)):
+        raise SettingsError(f"{name}={value} would fail every call at once. Give a time such as 10s.")
+    return seconds
+
+
 _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "redundancy": _redundancy,
     "assignment": _count,
@@ -175,6 +188,6 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "addresses": _addresses,
     "ttl": _ttl,
     "rate": parse_rate,
-    "timeout": parse_seconds,
+    "timeout": _timeout,
     "wait": parse_seconds,
 }

@@ -1,0 +1,155 @@
+"""The commands, run as a user runs them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import textwrap
+from pathlib import Path
+
+import pytest
+
+from codedmr_spark.cli import main
+from codedmr_spark.cli.submit import split_arguments
+
+import support
+
+SCRIPTS = Path(sysconfig.get_path("scripts"))
+ENVIRONMENT = {"PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}", "SPARK_SUBMIT_OPTS": support.QUICK_JVM}
+
+
+def run(*command, **environment):
+    words = [str(word) for word in command]
+    return subprocess.run(words, capture_output=True, text=True, env=os.environ | ENVIRONMENT | environment)
+
+
+def codedmr(*arguments, **environment):
+    return run(sys.executable, "-m", "codedmr_spark", *arguments, **environment)
+
+
+@pytest.fixture
+def book(tmp_path):
+    path = tmp_path / "a book, short.txt"
+    path.write_text("b a c\nb a é\n", encoding="utf-8")
+    return path
+
+
+@pytest.mark.skipif(not shutil.which("bible") and not os.environ.get("CI"), reason="needs Debian's bible-kjv")
+def test_king_james_bible_has_the_counts_of_coreutils(tmp_path):
+    bible, output = tmp_path / "kjv.txt", tmp_path / "new" / "counts"
+    bible.write_text(run("bible", "-f", "gen1:1-rev22:21").stdout)
+    pipeline = """tr -s '[:space:]' '\\n' <"$0" | sort | uniq -c | sort -k1,1nr -k2 | awk '{print $2 "\\t" $1}'"""
+    expected = run("sh", "-c", pipeline, bible, LC_ALL="C").stdout
+
+    counted = codedmr("wordcount", bible, "--output", output, "--master", "local[2]")
+
+    assert expected.startswith("the\t62051\n")
+    assert counted.stdout == expected == (output / "part-00000").read_text()
+    assert (output / "_SUCCESS").exists()
+    assert "4 servers, redundancy 2, multicast" in counted.stderr and "fallback" not in counted.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["wordcount", "absent.txt"], "absent.txt does not exist"),
+        (["wordcount", "BOOK", "--output", "BOOK"], "exists already"),
+        (["wordcount", "BOOK", "--redundancy", "0"], "redundancy='0' is impossible"),
+        (["wordcount", "BOOK", "--redundancy", "5"], "needs at least 5 servers"),
+        (["wordcount", "BOOK", "--redundancy", "3", "--assignment", "2"], "below redundancy"),
+        (["wordcount", "BOOK", "--transport", "pigeon"], "Use one of auto"),
+        (["wordcount", "BOOK", "--encoding", "zip"], "not a text encoding"),
+        (["wordcount", "BOOK", "--master", "hadoop"], "not a master URL"),
+        (["submit", "absent.py"], "absent.py does not exist"),
+        (["submit", "--remote", "sc://localhost", "job.py"], "Spark Connect"),
+        (["submit", "--conf", "spark.codedmr.transport=pigeon", "job.py"], "Use one of auto"),
+        (["bench", "--workloads", "quicksort"], "Choose from groupByKey"),
+        (["doctor", "--conf", "ttl"], "NAME=VALUE"),
+    ],
+)
+def test_bad_input_gives_one_line_and_changes_nothing(book, capsys, arguments, message):
+    assert main([str(book) if word == "BOOK" else word for word in arguments]) == 1
+
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+    assert book.read_text(encoding="utf-8") == "b a c\nb a é\n"
+
+
+def test_missing_java_is_named(book, capsys, monkeypatch):
+    monkeypatch.setenv("JAVA_HOME", str(book.parent))
+
+    assert main(["wordcount", str(book)]) == 1
+    assert "Spark needs Java" in capsys.readouterr().err
+
+
+def test_submit_finds_the_script_among_sparks_options():
+    options, command = split_arguments(["-v", "--py-files", "a.py", "--conf=x=y", "job.py", "--top", "3"])
+
+    assert (options, command) == ([("-v",), ("--py-files", "a.py"), ("--conf", "x=y")], ["job.py", "--top", "3"])
+
+
+@pytest.mark.slow
+def test_bytes_that_are_not_utf8_name_the_file_with_no_stack_trace(book):
+    book.write_bytes(b"caf\xe9")
+
+    failed = codedmr("wordcount", book)
+
+    assert (failed.returncode, failed.stdout) == (1, "")
+    assert book.name in failed.stderr and "--encoding" in failed.stderr
+    assert "Traceback" not in failed.stderr and "\tat " not in failed.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.short
+def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp_path):
+    bare = tmp_path / "bare"
+    bare.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if entry.name.startswith(("numpy", "pyarrow", "typing_extensions")):
+            (bare / entry.name).symlink_to(entry)
+    python = tmp_path / "python"
+    python.write_text(f'#!/bin/sh\ncd /\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
+    python.chmod(0o755)
+    assert "No module named" in run(python, "-c", "import codedmr_spark").stderr
+    (tmp_path / "job.py").write_text(
+        textwrap.dedent("""
+            import sys
+            from collections import namedtuple
+            from pyspark import SparkContext
+            Key = namedtuple("Key", "parity")
+            if __name__ == "__main__":
+                sc = SparkContext()
+                sums = sc.parallelize(range(10), 2).map(lambda n: (Key(n % 2), n)).reduceByKey(lambda a, b: a + b)
+                print(sorted(sums.collect()), sys.argv[1:], sc.appName)
+                sc.stop()
+        """)
+    )
+
+    done = codedmr("submit", "--master", "local[2]", tmp_path / "job.py", "$x y", PYSPARK_PYTHON=str(python))
+
+    assert "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py" in done.stdout, done.stdout + done.stderr
+    assert "reduceByKey: 4 servers, redundancy 2, multicast" in done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_wordcount_job_runs_under_plain_spark_submit(book):
+    done = run(SCRIPTS / "spark-submit", "--master", "local[2]", support.ROOT / "jobs/wordcount.py", book, "--top", 3)
+
+    assert "a\t2\nb\t2\nc\t1\n" in done.stdout and "é" not in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_bench_races_every_side_and_saves_figures(tmp_path, book):
+    saved, picture = tmp_path / "race.json", tmp_path / "race.png"
+    small = ["--records", 6000, "--runs", 1, "--splits", 6, "--text", book, "--codecs", "zstd", "--master", "local[2]"]
+
+    done = codedmr("bench", "--workloads", "terasort", *small, "--json", saved, "--plot", picture)
+
+    assert done.returncode == 0, done.stderr
+    rows = {row["side"]: row for row in json.loads(saved.read_text())["rows"]}
+    assert list(rows) == ["spark zstd", "r1", "uncoded", "coded"]
+    assert rows["r1"]["wire_bytes"] > rows["uncoded"]["wire_bytes"] > rows["coded"]["wire_bytes"] > 0
+    assert "speed-up" in done.stdout and picture.read_bytes().startswith(b"\x89PNG")

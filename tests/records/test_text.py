@@ -1,0 +1,74 @@
+import bz2
+import gzip
+import lzma
+from collections import Counter
+
+import pytest
+
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.records import text
+
+CLEAN = "naïve words, and 数据\n  and\tmore words\n" * 3000
+
+SAVED = {
+    "clean": CLEAN.encode(),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "no final newline": CLEAN.rstrip().encode(),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "gzip": gzip.compress(CLEAN[:50].encode("utf-8-sig")) + gzip.compress(CLEAN[50:].encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
+}
+
+
+def count(*names, encoding="utf-8"):
+    splits = text.cut_into_splits(text.find_files(list(map(str, names))), encoding, 12)
+    return Counter(word for split in splits for stretch in split for words in text.words(stretch) for word in words)
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_file_counts_the_same_however_it_was_saved(tmp_path, form):
+    path = tmp_path / "my book, [1].txt"
+    path.write_bytes(SAVED[form])
+
+    assert count(path) == Counter(CLEAN.split())
+
+
+def test_a_word_longer_than_a_split_is_counted_once(tmp_path):
+    (tmp_path / "a").write_text("x " + "é" * 700_000 + " y")
+
+    assert count(tmp_path / "a") == {"x": 1, "é" * 700_000: 1, "y": 1}
+
+
+def test_folder_skips_hidden_files_and_words_do_not_join_across_files(tmp_path):
+    (tmp_path / "inner").mkdir()
+    for name, content in {"a": "one", "empty": "", "inner/b": "two", "_SUCCESS": "no", ".crc": "no"}.items():
+        (tmp_path / name).write_text(content)
+
+    assert count(tmp_path) == {"one": 1, "two": 1}
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [
+        ("café".encode("latin-1"), "latin-1"),
+        ("café".encode("utf-16-le"), "utf-16-le"),
+        ("cafe".encode("utf-16-le"), "utf-16-le"),
+    ],
+)
+def test_other_encodings_are_named_and_then_read(tmp_path, content, encoding):
+    (tmp_path / "old.txt").write_bytes(content)
+
+    with pytest.raises(SettingsError, match=r"old\.txt.*--encoding"):
+        count(tmp_path)
+    assert count(tmp_path, encoding=text.check_encoding(encoding)) == {content.decode(encoding): 1}
+
+
+def test_cut_archive_is_an_error_and_not_a_smaller_count(tmp_path):
+    (tmp_path / "a.gz").write_bytes(SAVED["gzip"][:-30])
+
+    with pytest.raises(SettingsError, match=r"a\.gz cannot be read"):
+        count(tmp_path)

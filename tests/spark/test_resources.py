@@ -1,0 +1,65 @@
+"""Shuffles leave nothing behind, and fit in the memory that they are given."""
+
+import gc
+import os
+from operator import add, itemgetter
+
+import psutil
+import pytest
+
+from codedmr_spark import coded, shuffle_report
+
+import support
+from oracle import same_as_spark
+
+
+def stores_and_agents(sc):
+    """Each executor's store, and its agent: the child of the supervisor that works there."""
+    folders = set(sc.parallelize(range(16), 16).map(lambda _: os.environ["SPARK_LOCAL_DIRS"].split(",")[0]).collect())
+    agents = []
+    for process in psutil.process_iter(["cmdline", "cwd"]):
+        is_ours = os.path.dirname(process.info["cwd"] or "") in folders
+        if is_ours and "codedmr_spark.exchange.supervisor" in process.info["cmdline"] and not process.children():
+            agents.append((process.info["cwd"], process))
+    assert agents
+    return agents
+
+
+@pytest.mark.short
+def test_blocks_are_freed_with_sparks_own_shuffle(sc):
+    def shelves():
+        return {(store, name) for store, _ in agents for name in os.listdir(store) if name.isdigit()}
+
+    def collected():
+        gc.collect()
+        sc._jvm.System.gc()
+        return not made & shelves()
+
+    pairs = sc.parallelize(range(100), 6).map(lambda n: (n % 9, n))
+    coded(pairs).groupByKey()
+    agents = stores_and_agents(sc)
+    before = shelves()
+    sums = coded(pairs).reduceByKey(add)
+    sums.count()
+    made = shelves() - before
+    assert made
+
+    del sums
+    support.eventually(collected)
+
+
+@pytest.mark.slow
+def test_spilling_on_executors_with_several_cores_gives_sparks_answer():
+    sc = support.context("local-cluster[2,2,1024]", {"spark.python.worker.memory": "1m"})
+    pairs = sc.parallelize(range(60_000), 4).map(lambda n: (n % 5000 * (n % 3 > 0), f"{n:040}"))
+    in_memory = pairs.collect()
+    expected = {}
+    for key, value in in_memory:
+        expected.setdefault(key, []).append(value)
+
+    groups = coded(pairs).groupByKey(3)
+
+    assert groups.mapValues(list).collectAsMap() == expected
+    assert shuffle_report(groups).fallbacks == []
+    assert coded(pairs).sortByKey(numPartitions=3).collect() == sorted(in_memory, key=itemgetter(0))
+    same_as_spark(lambda via: via(pairs).reduceByKey(max, 3))
