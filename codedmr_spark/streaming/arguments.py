@@ -59,6 +59,9 @@ class Arguments:
 
 
 def parse_arguments(words: Sequence[str]) -> Arguments:
+    for word in words:
+        if any("\ud800" <= character <= "\udfff" for character in word):
+            raise SettingsError(f"The argument {os.fsencode(word)!r} is not UTF-8, which Hadoop needs. Retype it.")
     arguments = Arguments()
     rest = deque(words)
     generic_allowed = True
@@ -114,8 +117,11 @@ def _unquoted(word: str) -> str:
 
 def _store(arguments: Arguments, name: str, values: list[str]) -> None:
     if name in ("D", "jobconf", "cmdenv") and values[0].find("=") < 1:
-        raise SettingsError(f"-{name} {values[0]} sets nothing. Write -{name} NAME=VALUE.")
-    if name in ("D", "jobconf"):
+        problem = f"-{name} {values[0]} sets nothing. Write -{name} NAME=VALUE."
+        if name == "jobconf":  # the only one of the three that fails Hadoop's job
+            raise SettingsError(problem)
+        arguments.warnings.append(problem)
+    elif name in ("D", "jobconf"):
         setting, _, value = values[0].partition("=")
         arguments.settings.pop(setting.strip(), None)
         arguments.settings[setting.strip()] = value

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from py4j.protocol import Py4JJavaError
 from pyspark import RDD, SparkContext
@@ -52,7 +52,7 @@ class Hadoop:
 
     def __init__(self, sc: SparkContext, arguments: Arguments) -> None:
         self._sc: Any = sc
-        self._jvm: Any = sc._jvm
+        self._jvm = cast(Any, sc._jvm)
         self._classes = self._jvm.org.apache.hadoop
         self._bridge, classes = _compile_bridge(self._sc._gateway)
         self._ship_bridge(classes)

@@ -110,6 +110,8 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         if name in settings:
             _choose(f"{name}=", settings[name], dict.fromkeys(allowed))
     _choose("-io ", options.get("io", "text").lower(), {"text": None})
+    if "io" in options:
+        settings = {**settings, "stream.map.output": "text"}
     _choose("-outputformat ", options.get("outputformat"), {_MAPRED + "TextOutputFormat": None})
     input_format = _choose("-inputformat ", options.get("inputformat"), _INPUT_FORMATS) or _OFFSET_FORMATS[0]
 

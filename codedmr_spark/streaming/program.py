@@ -97,6 +97,9 @@ class Program:
                 "Ship it with -files, or install it on every executor.",
             )
         try:
+            if not os.path.isabs(name) and not os.access(path, os.X_OK):
+                # Hadoop would make the file executable. This one was not shipped, so it is not ours to change.
+                return self._spawn([*_interpreter(path), path, *arguments])
             try:
                 return self._spawn([path, *arguments])
             except OSError as error:
@@ -149,6 +152,12 @@ class Program:
         if errors and (tail := errors.tail()):
             message += f"\nThe end of its standard error:\n{tail}"
         return TaskFailure(message)
+
+
+def _interpreter(script: str) -> list[str]:
+    with open(script, "rb") as file:
+        match = re.match(rb"#![ \t]*([^ \t\n]+)[ \t]*(.*?)[ \t]*$", file.readline(256))
+    return [os.fsdecode(word) for word in match.groups() if word] if match else ["/bin/sh"]
 
 
 def _ending(status: int) -> str:

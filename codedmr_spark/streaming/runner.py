@@ -84,9 +84,6 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
             attempts += [attempt for task, (attempt, _) in finished.items() if task.startswith("m")]
         output.commit(attempts, is_true(given, "mapreduce.fileoutputcommitter.marksuccessfuljobs", True))
     except BaseException as error:
-        if not isinstance(error, Exception):
-            with suppress(Exception):
-                sc.cancelAllJobs()
         output.discard()
         if isinstance(error, JAVA_ERRORS):
             raise CodedError(_explain(java_message(error))) from None

@@ -3,8 +3,9 @@
 A task reports its tally once, under its own name, when it has finished. So replicas and retries never count twice.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain
 from typing import TypeAlias
@@ -29,6 +30,7 @@ from codedmr_spark.streaming.workplace import Surroundings, Workplace
 
 FRAMEWORK = "Map-Reduce Framework"
 _FRAME_WEIGHT = 256 << 10
+_PIECES_AHEAD = 16
 
 Finished: TypeAlias = dict[str, tuple[str, Tally]]  # task -> its attempt and tally
 
@@ -120,7 +122,7 @@ class _Task:
             return batches
         wiring = self._job.reduce_wiring
         lines = (join_lines(records, wiring.input_separator) for records in batches)
-        return _records(self._program(role, step).run(lines, self.tally), wiring)
+        return _records(self._program(role, step).run(_ahead(lines), self.tally), wiring)
 
     def _sorted(self, batches: Iterable[Records], budget: int) -> Iterator[Records]:
         sorter = Sorter(self._job.order, budget, self._place.scratch)
@@ -139,6 +141,15 @@ class _Task:
 
 def _records(blocks: Iterable[bytes], wiring: Wiring) -> Iterator[Records]:
     return (split_lines(text, wiring.output_separator, wiring.key_fields) for text in whole_lines(blocks))
+
+
+def _ahead(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Prepare the next pieces in another thread, so that a program need not wait while runs are merged."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = deque(thread.submit(next, pieces, b"") for _ in range(_PIECES_AHEAD))
+        while piece := coming.popleft().result():
+            coming.append(thread.submit(next, pieces, b""))
+            yield piece
 
 
 def _buffered(shares: Iterable[tuple[int, Records]], budget: int) -> Iterator[tuple[int, list[Records]]]:

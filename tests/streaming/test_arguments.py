@@ -28,7 +28,8 @@ def define(line):
         (f"{JOB} -maper cat", "-maper. Did you mean `-mapper`"),
         ("-input a -b -output out", "no option -b"),
         (f"{JOB} -files x", "-files comes after"),
-        (f"-D nothing {JOB}", "-D nothing"),
+        (f"{JOB} -jobconf nothing", "-jobconf nothing"),
+        (f"-D a=\udcfe {JOB}", "not UTF-8"),
         (f"{JOB} -numReduceTasks -1", "-numReduceTasks -1"),
         (f"-libjars x.jar {JOB}", "-libjars is not supported"),
         (f"{JOB} -inputreader StreamXmlRecordReader", "-inputreader is not supported"),
@@ -58,10 +59,11 @@ def test_our_own_settings_become_sparks():
     assert (arguments.options["master"], arguments.settings["a"]) == ("local[3]", "b=c")
 
 
-def test_the_first_of_two_mappers_counts_with_a_warning():
-    arguments = parse_arguments([*JOB.split(), "--mapper", '"wc -l"', "-mapper", "cat"])
+def test_what_hadoop_drops_silently_gets_a_warning():
+    arguments = parse_arguments([*JOB.split(), "--mapper", '"wc -l"', "-mapper", "cat", "-cmdenv", "BARE"])
     assert arguments.options["mapper"] == "wc -l"
     assert "-mapper is given twice" in arguments.warnings[0]
+    assert "BARE sets nothing" in arguments.warnings[1]
 
 
 def test_a_shipped_program_may_look_like_a_java_class():

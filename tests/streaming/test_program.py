@@ -74,6 +74,12 @@ def test_a_script_needs_no_first_line_but_one_saved_on_windows_is_explained(run,
     assert "carriage return" in failure(run("windows"))
 
 
+def test_a_script_that_is_not_executable_runs_and_stays_so(run, tmp_path):
+    (tmp_path / "upper").write_text("#! /usr/bin/awk -f \n{ print toupper($0) }\n")
+    assert list(run("./upper", [b"a\n"])) == [b"A\n"]
+    assert "Permission denied" in failure(run(str(tmp_path / "upper")))
+
+
 def test_reporter_lines_are_counted_and_kept_out_of_the_log(run, capfd):
     lines = ["counter:G,n,2", "counter: G,n,-5,\r", "counter:G,n,x", "counter:G,n,1,2", "status:early", "odd"]
     feed = "".join(f"my:{line}\n" for line in lines) + "plain\nmy:status: late "
