@@ -6,7 +6,7 @@ receiver has joined. A receiver that makes no progress for a message's timeout i
 Receivers deliver bytes in order and exactly once, whatever is lost, repeated or reordered.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -16,7 +16,7 @@ from codedmr_spark.exchange.congestion import Window
 from codedmr_spark.exchange.datagrams import ALL, HEAD, SPAN, Ack, pack_poll
 from codedmr_spark.scheme.plan import ceil_div
 
-_OPEN_MESSAGES = 3
+_OPEN_MESSAGES = 4
 _LONGEST_PAUSE = 0.25
 _DELIVERY_BYTES = 128 << 10
 
@@ -61,11 +61,16 @@ class Outgoing:
         self.next_piece = self.last_burst = self.unanswered = 0
         self.confirmed = False
 
+    def is_ready(self) -> bool:
+        return self.confirmed and bool(self.repairs or self.next_piece < self._limit())
+
+    def _limit(self) -> int:
+        return min(self.pieces, SPAN + min([listener.base for listener in self.listeners.values()]))
+
     def take(self, count: int) -> Sequence[int]:
         """Up to `count` pieces to send: repairs first."""
         repairs, self.repairs = self.repairs[:count], self.repairs[count:]
-        limit = min(self.pieces, SPAN + min(listener.base for listener in self.listeners.values()))
-        fresh = range(self.next_piece, min(limit, self.next_piece + count - len(repairs)))
+        fresh = range(self.next_piece, min(self._limit(), self.next_piece + count - len(repairs)))
         self.next_piece += len(fresh)
         self.payload_sent = min(self.size, self.next_piece * self.piece)
         return [*sorted(repairs), *fresh] if repairs else fresh
@@ -82,7 +87,7 @@ class Outgoing:
 
 
 class Sender:
-    """Sends messages in the order given, under one congestion window."""
+    """Sends messages roughly in the order given, under one congestion window."""
 
     def __init__(self, key: bytes) -> None:
         self.window = Window()
@@ -91,10 +96,12 @@ class Sender:
         self._queued: deque[Outgoing] = deque()
         self._open: list[Outgoing] = []
         self._in_flight = 0
+        self._served: Counter[object] = Counter()
 
     def add(self, message: Outgoing) -> None:
         if not self.messages:
             self.window = Window()
+            self._served.clear()
         self.messages[message.tag] = message
         self._queued.append(message)
 
@@ -111,26 +118,25 @@ class Sender:
 
     def step(self, now: float) -> Iterator[tuple[Outgoing, list[bytes]]]:
         """The bursts to send now."""
-        for message in list(self._open):
-            if message.bursts and now >= self._poll_at(message):
-                self._drop_stalled(message, now)
-                if message.tag in self.messages and message.bursts:
-                    message.unanswered += 1
-                    yield message, self._burst(message, (), now)
+        for overdue in [each for each in self._open if each.bursts and now >= self._poll_at(each)]:
+            self._drop_stalled(overdue, now)
+            if overdue.tag in self.messages and overdue.bursts:
+                overdue.unanswered += 1
+                yield overdue, self._burst(overdue, (), now)
         while self._queued and sum(m.next_piece < m.pieces for m in self._open) < _OPEN_MESSAGES:
-            message = self._queued.popleft()
-            if message.tag in self.messages:
-                self._open.append(message)
-                yield message, self._burst(message, (), now)
-        for message in list(self._open):
-            while message.confirmed and self.window.size - self._in_flight >= self.window.burst:
-                if not (pieces := message.take(self.window.burst)):
-                    break
-                try:
-                    datagrams = self._burst(message, pieces, now)
-                except OSError:  # Its parcels cannot be read, so its receivers must fetch them from someone else.
-                    self.cancel(message.tag)
-                    break
+            opened = self._queued.popleft()
+            if opened.tag in self.messages:
+                self._open.append(opened)
+                yield opened, self._burst(opened, (), now)
+        while self.window.size - self._in_flight >= self.window.burst and (message := self._most_owed()):
+            pieces = message.take(self.window.burst)
+            for listener in message.listeners.values():
+                self._served[listener.peer] += len(pieces)
+            try:
+                datagrams = self._burst(message, pieces, now)
+            except OSError:  # Its parcels cannot be read, so its receivers must fetch them from someone else.
+                self.cancel(message.tag)
+            else:
                 yield message, datagrams
 
     def on_ack(self, ack: Ack, now: float) -> None:
@@ -146,6 +152,15 @@ class Sender:
         self._settle(message, now, ack.burst)
         if message.tag in self.messages and not message.bursts:
             self._drop_stalled(message, now)
+
+    def _most_owed(self) -> Outgoing | None:
+        """Repairs first. Then the receivers that have had least, since on a switch each one's own link is the limit."""
+
+        def served(message: Outgoing) -> float:
+            listeners = message.listeners.values()
+            return -1 if message.repairs else sum([self._served[each.peer] for each in listeners]) / len(listeners)
+
+        return min([message for message in self._open if message.is_ready()], key=served, default=None)
 
     def _poll_at(self, message: Outgoing) -> float:
         patience = self.window.patience
