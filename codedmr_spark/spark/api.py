@@ -1,11 +1,15 @@
 """`coded`, and the reports."""
 
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 from pyspark import RDD, SparkContext
+from pyspark.sql import DataFrame, GroupedData
 
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.spark import dataframe_report
 from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.dataframe import CodedDataFrame
+from codedmr_spark.spark.private import sql
 from codedmr_spark.spark.rdd import CodedRDD
 from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
@@ -21,9 +25,12 @@ def _context(data: object) -> SparkContext:
         raise SettingsError(CONNECT_REFUSAL)
     if isinstance(data, RDD):
         return data.context
+    if isinstance(data, DataFrame):
+        return data.sparkSession.sparkContext
     raise TypeError(f"Expected a PySpark RDD or DataFrame, but got {type(data).__name__}.")
 
 
+@overload
 def coded(
     data: RDD[Any],
     redundancy: int | Literal["auto"] | None = None,
@@ -34,7 +41,34 @@ def coded(
     design: str | None = None,
     strict: bool | None = None,
     enabled: bool | None = None,
-) -> CodedRDD:
+) -> CodedRDD: ...
+
+
+@overload
+def coded(
+    data: DataFrame,
+    redundancy: int | Literal["auto"] | None = None,
+    *,
+    assignment: int | None = None,
+    servers: int | None = None,
+    transport: str | None = None,
+    design: str | None = None,
+    strict: bool | None = None,
+    enabled: bool | None = None,
+) -> CodedDataFrame: ...
+
+
+def coded(
+    data: RDD[Any] | DataFrame,
+    redundancy: int | Literal["auto"] | None = None,
+    *,
+    assignment: int | None = None,
+    servers: int | None = None,
+    transport: str | None = None,
+    design: str | None = None,
+    strict: bool | None = None,
+    enabled: bool | None = None,
+) -> CodedRDD | CodedDataFrame:
     """Wrap an RDD or a DataFrame so that the shuffle called on it next is coded.
 
     Each split is mapped on `redundancy` executors, so side effects of the map happen that many times. A keyword that
@@ -50,17 +84,19 @@ def coded(
         strict=strict,
         enabled=enabled,
     )
-    return CodedRDD(data, settings)
+    return CodedRDD(data, settings) if isinstance(data, RDD) else CodedDataFrame(data, settings)
 
 
-def shuffle_report(result: RDD[Any]) -> ShuffleReport:
+def shuffle_report(result: RDD[Any] | DataFrame | GroupedData) -> ShuffleReport:
     """The report of the nearest shuffle that `coded` or `install` made behind `result`."""
-    app = Application.of(_context(result))
-    if not (record := app.find(result)):
+    data = sql.grouped_frame(result) if isinstance(result, GroupedData) else result
+    app = Application.of(_context(data))
+    records = list(filter(None, [app.find(data)])) if isinstance(data, RDD) else dataframe_report.find(app, data)
+    if not records:
         raise SettingsError(
             "No coded shuffle lies behind this. Pass a result of coded(...), or something derived from one."
         )
-    return app.report(record)
+    return dataframe_report.combined([app.report(record) for record in records])
 
 
 def shuffle_reports(sc: SparkContext) -> list[ShuffleReport]:

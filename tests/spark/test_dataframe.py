@@ -1,0 +1,293 @@
+"""Coded DataFrame operations against Spark's own: rows, placement, schema and plans."""
+
+import re
+from collections import Counter
+from contextlib import contextmanager
+
+import pytest
+from pyspark import TaskContext
+from pyspark.errors import AnalysisException
+from pyspark.sql import Observation, SparkSession, Window
+from pyspark.sql import functions as F
+
+from codedmr_spark import CodedError, coded, shuffle_report, shuffle_reports
+from codedmr_spark.spark.private.driver import forget_accumulator
+
+slow = pytest.mark.slow
+
+TYPES = {
+    "flag": "id % 3 = 0",
+    "tiny": "cast(id % 100 as tinyint)",
+    "small": "cast(id as smallint)",
+    "real": "cast(array('NaN', '-0.0', '0.0', 'Infinity', '1.5')[id % 5] as float)",
+    "wide": "cast(array('NaN', '-0.0', '0.0', '-Infinity', '1e-320')[id % 5] as double)",
+    "money": "cast(id / 7 as decimal(9, 2))",
+    "huge": "cast(concat('-', id, '123456789012345678.0123456789') as decimal(38, 10))",
+    "text": "repeat('é✓', id % 4)",
+    "broken": "cast(unhex(concat('ff', hex(id % 9 + 16))) as string)",
+    "bytes": "unhex(md5(string(id)))",
+    "day": "date_add(date'1582-09-01', int(id))",
+    "instant": "timestamp_micros(1699162200000001 + id * 600000000)",
+    "wall": "cast(timestamp_micros(id * 1000000007) as timestamp_ntz)",
+    "span": "make_dt_interval(int(id) * 10000, 1, 2, 3.000004)",
+    "months": "make_ym_interval(int(id), 1)",
+    "nothing": "null",
+    "list": "array(id, null, id % 2)",
+    "deep": "slice(array(array(array(string(id)), null)), 1, int(id > 150))",
+    "pairs": "map(string(id), array(id), 'a', null)",
+    "twins": "named_struct('a', id % 5, 'a', array(null), 'b', named_struct('c', id % 2 = 0))",
+    "bare": "struct()",
+}
+
+
+@pytest.fixture
+def spark(sc):
+    session = SparkSession(sc).newSession()
+    session.conf.set("spark.sql.shuffle.partitions", 3)
+    session.conf.set("spark.sql.autoBroadcastJoinThreshold", -1)
+    return session
+
+
+@contextmanager
+def counting_jobs(sc):
+    """Yields a function that counts the jobs started since."""
+    scheduler = sc._jsc.sc().dagScheduler()
+    before = scheduler.numTotalJobs()
+    yield lambda: scheduler.numTotalJobs() - before
+
+
+def numbers(spark, count=60):
+    return spark.range(0, count, 1, 2).selectExpr("id", "if(id % 11 = 0, null, id % 7) as k", "string(id) as x")
+
+
+def rows(data):
+    return Counter(map(repr, data.collect()))
+
+
+def placed(data):
+    return rows(data.select(F.spark_partition_id(), "*"))
+
+
+def codes(result):
+    return [fallback.code for fallback in shuffle_report(result).fallbacks]
+
+
+def exchanges(data):
+    return len(re.findall("Exchange", data._jdf.queryExecution().executedPlan().toString()))
+
+
+def check(ours, stock, view=rows):
+    assert ours.schema == stock.schema
+    assert view(ours) == view(stock)
+    report = shuffle_report(ours)
+    assert (report.fallbacks, report.ran, report.redundancy) == ([], True, 2)
+
+
+def as_text(data):
+    """Python's own types would hide what Python cannot hold."""
+    texts = (F.hex(data[name].cast("string")) for name in data.columns)
+    return rows(data.select(F.spark_partition_id(), *texts))
+
+
+@pytest.mark.short
+def test_every_type_keeps_its_value_and_its_partition(spark):
+    spark.conf.set("spark.sql.session.timeZone", "America/New_York")
+    spark.conf.set("spark.sql.execution.arrow.maxRecordsPerBatch", 37)
+    spark.conf.set("spark.sql.execution.arrow.useLargeVarTypes", True)
+    columns = (f"if(id % 23 = {n}, null, {value}) as {name}" for n, (name, value) in enumerate(TYPES.items()))
+    data = spark.range(0, 200, 1, 2).selectExpr(*columns)
+    check(coded(data).repartition(5, *TYPES), data.repartition(5, *TYPES), as_text)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        pytest.param(lambda data: (4,), id="no keys", marks=pytest.mark.short),
+        pytest.param(lambda data: (data.id % 5, F.upper("x")), id="expressions and no number"),
+        pytest.param(lambda data: (1,), id="one partition", marks=slow),
+        pytest.param(lambda data: (3, F.rand(7)), id="random key", marks=slow),
+        pytest.param(lambda data: (3, F.udf(lambda x: x[-1])("x")), id="Python key", marks=slow),
+    ],
+)
+def test_repartition_places_rows_as_spark_does(spark, arguments):
+    spark.conf.set("spark.sql.adaptive.enabled", False)
+    data = numbers(spark)
+    ours = coded(data).repartition(*arguments(data))
+    if shuffle_report(ours).transport == "spark":  # Another test's accumulator is alive, and a UDF might hold it.
+        assert codes(ours) == ["hidden-accumulator"]
+        assert placed(ours) == placed(data.repartition(*arguments(data)))
+    else:
+        check(ours, data.repartition(*arguments(data)), placed)
+
+
+def test_names_nullability_and_metadata_are_kept(spark):
+    base = numbers(spark)
+    data = base.select("id", "id", base.k.alias("a.b `c`", metadata={"unit": "kg"}), base.x.alias("ID")).alias("t")
+    ours, stock = coded(data).repartition(2, "`a.b ``c```"), data.repartition(2, "`a.b ``c```")
+    check(ours, stock, placed)
+    assert ours.select("t.*", base.id).schema == stock.select("t.*", base.id).schema
+
+
+@slow
+def test_input_with_no_rows_or_no_columns_works(spark):
+    data = numbers(spark)
+    check(coded(data.where("x = 'none'")).repartition(2, "k"), data.where("x = 'none'"))
+    check(coded(data.select()).repartition(2), data.select().repartition(2), placed)
+    assert coded(data.limit(0)).repartition(2, "k").collect() == []
+
+
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_operators_on_the_same_keys_need_no_exchange(spark, adaptive):
+    spark.conf.set("spark.sql.adaptive.enabled", adaptive)
+    data = numbers(spark)
+    ours = coded(data).repartition(3, "k")
+    jobs = [
+        lambda each: each.groupBy("k").agg(F.sum("id")),
+        lambda each: each.withColumn("n", F.row_number().over(Window.partitionBy("k").orderBy("id"))),
+        lambda each: each.groupBy("k").applyInPandas(lambda group: group[["id"]].max().to_frame().T, "id long"),
+        lambda each: each.join(each.withColumnRenamed("x", "y").drop("id"), "k"),
+    ]
+    assert [exchanges(job(ours)) for job in jobs] == [0] * len(jobs)
+    job = jobs[1 if adaptive else 3]
+    check(job(ours), job(data))
+
+
+def test_the_exchange_is_lazy_and_runs_once_for_all_operators_and_actions(spark, sc):
+    data = numbers(spark, 3000)
+    coded(data).repartition(2, "k")  # Greets the executors.
+    with counting_jobs(sc) as jobs:
+        ours = coded(data).repartition(4, "k")
+        coded(data.groupBy("k").count()).repartition(2, "count")
+        assert (jobs(), shuffle_report(ours).ran) == (0, False)
+    shuffled_by_spark = data.groupBy("k").count()
+    check(ours.join(shuffled_by_spark, "k"), data.join(shuffled_by_spark, "k"))
+    sent = shuffle_report(ours).coded_bytes
+    assert ours.union(ours).count() == 6000
+    assert shuffle_report(ours).coded_bytes == sent > 0
+
+
+@pytest.mark.short
+def test_a_join_takes_columns_of_the_original_frames_with_different_key_types(spark):
+    left = numbers(spark)
+    right = spark.range(0, 9, 1, 2).selectExpr("cast(id as float) as f", "id * 2 as y")
+    ours, stock = (each.join(right, [left.k == right.f, left.id > right.y], "full") for each in (coded(left), left))
+    assert exchanges(ours) == 0
+    check(ours.select(left.x, right.y), stock.select(left.x, right.y))
+    sides = shuffle_reports(spark.sparkContext)[-2:]
+    assert shuffle_report(ours).block_bytes == sum(side.block_bytes for side in sides)
+
+
+@pytest.mark.parametrize("how", ["left", *(pytest.param(how, marks=slow) for how in ("right", "semi", "anti"))])
+def test_a_self_join_by_names_gives_sparks_rows(spark, how):
+    data = numbers(spark)
+    other = data.where("id < 4")
+    ours = coded(data).join(other, ["k"], how)
+    assert exchanges(ours) == 0
+    check(ours, data.join(other, ["k"], how))
+
+
+def test_what_spark_refuses_is_refused_alike(spark):
+    data = numbers(spark)
+    other = data.where("id < 4")
+    for job in (
+        lambda each: each.repartition(2, "nope"),
+        lambda each: each.groupBy("nope").count(),
+        lambda each: each.dropDuplicates(["nope"]),
+        lambda each: each.join(other, data.id > other.k),
+        lambda each: each.join(other, "k").select(other.x),
+    ):
+        with pytest.raises(AnalysisException) as stock:
+            job(data)
+        with pytest.raises(AnalysisException) as ours:
+            job(coded(data))
+        assert ours.value.getErrorClass() == stock.value.getErrorClass()
+    with pytest.raises(AttributeError, match="not a coded shuffle"):
+        coded(data).select("k")
+    with pytest.raises(CodedError, match="No coded shuffle"):
+        shuffle_report(data)
+
+
+def test_group_by_and_drop_duplicates_shuffle_once(spark):
+    data = numbers(spark).withColumn("zero", F.expr("if(id % 2 = 0, double('-0.0'), 0D)"))
+    keys = (data.k % 3).alias("m"), "zero"
+    grouped = coded(data).groupBy(*keys)
+    sums, unique = grouped.agg(F.sum(data.id)), coded(data).dropDuplicates(["k", "zero"]).select("k")
+    assert (shuffle_report(grouped).name, exchanges(sums), exchanges(unique)) == ("groupBy", 0, 0)
+    check(sums, data.groupBy(*keys).agg(F.sum(data.id)))
+    check(unique, data.dropDuplicates(["k", "zero"]).select("k"))
+
+
+@slow
+def test_a_join_key_fails_only_where_spark_would_compute_it(spark):
+    spark.conf.set("spark.sql.ansi.enabled", True)
+    left, right = numbers(spark).selectExpr("if(id < 9, x, 'text') as s"), spark.range(0, 5, 1, 1)
+    condition = left.s.rlike("^[0-9]+$") & (left.s == right.id)
+    check(coded(left).join(right, condition), left.join(right, condition))
+    with pytest.raises(Exception, match="CAST_INVALID_INPUT"):
+        coded(left).join(right, left.s == right.id).collect()
+
+
+@slow
+def test_char_columns_are_still_padded_for_comparison(spark, tmp_path):
+    numbers(spark).selectExpr("x as c", "x as v").write.parquet(str(tmp_path / "t"))
+    spark.sql(f"create table chars (c char(4), v varchar(4)) using parquet location '{tmp_path / 't'}'")
+    try:
+        data = spark.table("chars")
+        check(coded(data).repartition(2, "c").where("c = '7'"), data.repartition(2, "c").where("c = '7'"), placed)
+    finally:
+        spark.sql("drop table chars")
+
+
+@slow
+def test_input_that_depends_on_its_split_is_mapped_as_spark_maps_it(spark):
+    data = numbers(spark).sample(0.8, 1).select("k", F.rand(3), F.monotonically_increasing_id(), F.spark_partition_id())
+    check(coded(data).repartition(2, "k"), data.repartition(2, "k"), placed)
+    data = numbers(spark).withColumn("split", F.udf(lambda: TaskContext.get().partitionId(), "int")())
+    assert placed(coded(data).repartition(2, "k")) == placed(data.repartition(2, "k"))
+
+
+@slow
+def test_cached_and_broadcast_input_is_coded(spark):
+    counts = numbers(spark).groupBy("k").count().cache()
+    data = numbers(spark).join(F.broadcast(counts), "k")
+    for each in counts, data:
+        check(coded(each).repartition(2, "count"), each.repartition(2, "count"), placed)
+    counts.unpersist()
+
+
+def test_a_side_that_cannot_be_coded_is_left_to_spark_alone(spark):
+    left, right = numbers(spark), numbers(spark).groupBy("x").agg(F.max("k").alias("k"))
+    ours = coded(left).join(right, "k")
+    assert rows(ours) == rows(left.join(right, "k"))
+    assert (codes(ours), shuffle_report(ours).ran) == (["input-is-shuffled"], True)
+
+
+def test_what_cannot_be_coded_is_left_to_spark_by_name(spark):
+    data = numbers(spark)
+    cases = [
+        (data.withColumn("gap", F.expr("array(make_interval(1))")), "type-not-carried", "gap"),
+        (data.orderBy("x"), "input-is-shuffled", "Cache"),
+        (data.observe(Observation(), F.count("k")), "observed-input", "observe"),
+        (spark.readStream.format("rate").load().withColumnRenamed("value", "k"), "streaming", "streaming"),
+    ]
+    if not spark.version.startswith("3."):
+        cases.append((data.selectExpr("struct(x collate utf8_lcase) as k"), "collated-key", "key k"))
+    for source, code, word in cases:
+        ours = coded(source).repartition(2, "k")
+        assert ours.sameSemantics(source.repartition(2, "k"))
+        [fallback] = shuffle_report(ours.select("k").where("k is null")).fallbacks
+        assert (fallback.code, word in fallback.message) == (code, True)
+        with pytest.raises(CodedError, match=code):
+            coded(source, strict=True).repartition(2, "k")
+    assert codes(coded(data).groupBy(F.window(F.timestamp_seconds("id"), "1 minute")).count()) == ["key-not-codable"]
+    assert shuffle_report(coded(data).join(F.broadcast(numbers(spark)), "k")).transport == "spark"
+
+
+def test_an_accumulator_in_a_udf_counts_each_row_once(spark, sc):
+    seen = sc.accumulator(0)
+    try:
+        data = numbers(spark).withColumn("y", F.udf(lambda x: seen.add(1) or x)("x"))
+        ours = coded(data).repartition(2, "k")
+        assert (len(ours.collect()), seen.value, codes(ours)) == (60, 60, ["hidden-accumulator"])
+    finally:
+        forget_accumulator(seen)
