@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
+from codedmr_spark.exchange import versions
 from codedmr_spark.exchange.congestion import Pacer
 from codedmr_spark.exchange.lead import Decision, Lead, Survey
 from codedmr_spark.exchange.ledger import Ledger
@@ -182,7 +183,7 @@ class Agent:
     def order(
         self, shuffle: int, spec: Spec, pin: Pin | None, groups: list[GroupOrder], fetches: list[FetchOrder]
     ) -> None:
-        if pin:
+        if pin and versions.latest([pin, self._pins.get(shuffle)]) is pin:
             self._pins[shuffle] = pin
             with suppress(OSError):
                 Shelf(self._store, shuffle).save(_PIN, json.dumps(pin).encode())

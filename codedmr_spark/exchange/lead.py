@@ -97,7 +97,7 @@ class Lead:
             replicas = versions.by_split(manifests, spec.splits)
             pin = versions.choose(versions.latest(survey.pin for survey in surveys.values()), replicas, stage)
             orders = {}
-            if pin.doomed != stage and spec.transport != "broadcast":
+            if not versions.is_doomed(pin, stage) and spec.transport != "broadcast":
                 truths = true_replicas(replicas, pin.versions)
                 held = {k: set(surveys[agent].parcels) for k, agent in enumerate(spec.roster) if agent in surveys}
                 groups = plan_lacking(spec, truths, held)

@@ -109,7 +109,7 @@ class FetchOrder(NamedTuple):
 
 
 class Pin(NamedTuple):
-    """The version of each split that reducers read, the latest stage to read them, and the latest that could not."""
+    """The version of each split that reducers read, the latest stage to read, and the latest that must fail."""
 
     versions: list[Digest]
     reader: int

@@ -2,8 +2,9 @@
 
 All reducers of a job must read one version of each split. They read the pinned version while any replica has it, and
 otherwise that of the lowest turn. Spark numbers stages in order, and gives a map a new stage only after every job
-that used the old one has ended. So a pin binds unless the map ran again in a later stage than any reader's, or an
-earlier stage has already failed for want of it.
+that used the old one has ended. When a pinned version is lost, the pin moves on, and every stage that may have read
+the old version is doomed for good. So is the stage that finds the loss, unless the map ran again in a later stage than
+any reader's, which shows that this is a new job.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,14 +25,20 @@ def latest(pins: Iterable[Pin | None]) -> Pin | None:
     return max(filter(None, pins), key=lambda pin: (pin.reader, pin.doomed or 0), default=None)
 
 
+def is_doomed(pin: Pin, stage: int) -> bool:
+    return pin.doomed is not None and stage <= pin.doomed
+
+
 def choose(pin: Pin | None, replicas: Sequence[Sequence[Manifest]], stage: int) -> Pin:
-    """The pin for a reader in `stage`. If that stage is its `doomed`, the stage must fail."""
+    """The pin for a reader in `stage`, which must fail if that pin dooms it."""
     offered = [[manifest.version for manifest in manifests] for manifests in replicas]
     if pin is None:
         return Pin([versions[0] for versions in offered], stage, None)
+    if is_doomed(pin, stage):
+        return pin
     chosen = [old if old in versions else versions[0] for old, versions in zip(pin.versions, offered)]
+    reader = max(pin.reader, stage)
+    if chosen == pin.versions:
+        return Pin(chosen, reader, pin.doomed)
     mapped_in = max(manifest.stage for manifests in replicas for manifest in manifests)
-    released = mapped_in > pin.reader or (pin.doomed is not None and stage > pin.doomed)
-    if chosen != pin.versions and not released:
-        return Pin(pin.versions, max(pin.reader, stage), stage)
-    return Pin(chosen, max(pin.reader, stage), None)
+    return Pin(chosen, reader, pin.reader if mapped_in > pin.reader else reader)

@@ -14,6 +14,11 @@ from codedmr_spark.spark.tally import Tally
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
 
+AGENT_RESTARTED = Fallback(
+    "agent-restarted",
+    "An agent was restarted during the shuffle. Bytes that it had sent may be missing from the counts.",
+)
+
 
 @dataclass(eq=False)
 class Record:
@@ -46,11 +51,8 @@ class Record:
             known = self._counters.get(counters.run)
             if known is None or (counters.wire_bytes, counters.ended) >= (known.wire_bytes, known.ended):
                 self._counters[counters.run] = counters
-        if counters.restarted:
-            message = (
-                "An agent was restarted during the shuffle. Bytes that it had sent may be missing from the counts."
-            )
-            self.fall_back(Fallback("agent-restarted", message))
+        if counters.restarted and self.unsettled:
+            self.fall_back(AGENT_RESTARTED)
 
     def add(self, tally: Tally) -> None:
         with _lock:

@@ -7,8 +7,9 @@ is damaged, it is fetched from any server that holds it. So a failed exchange co
 import pickle
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 from pyspark import Accumulator
 
@@ -17,11 +18,14 @@ from codedmr_spark.exchange import fetch, versions
 from codedmr_spark.exchange.lead import Decision, true_replicas
 from codedmr_spark.exchange.orders import Counters, Digest, Fallback, Manifest, Spec, parse
 from codedmr_spark.exchange.store import Index, Shelf
+from codedmr_spark.exchange.wire import Refused
 from codedmr_spark.records import codec
+from codedmr_spark.spark.history import AGENT_RESTARTED
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.site import Site
 from codedmr_spark.spark.tally import Tally, summarise
 
+_DAMAGED = Fallback("block-damaged", "A block was damaged, and was fetched from another server.")
 _PLANNING_PATIENCE = 12
 _NOTICE_SECONDS = 2.0
 """Time for Spark to notice a lost executor, so that the retry of a failed task makes it map the lost splits again."""
@@ -45,6 +49,7 @@ class ReduceTask:
                         yield from codec.unpack(file, size)
         finally:
             reader.report()
+        reader.check_agent()
 
 
 class _Reader:
@@ -64,15 +69,14 @@ class _Reader:
         replicas = versions.by_split(manifests, spec.splits)
         if not all(replicas):
             raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
-        answer = self._server.call("prepare", spec.shuffle, spec, manifests, stage, patience=_PLANNING_PATIENCE)
-        pin, absent = parse(Decision, answer)
-        truths = true_replicas(replicas, pin.versions)
-        if not all(truths):
+        pin, absent = parse(Decision, self._prepare(manifests, stage))
+        if versions.is_doomed(pin, stage):
             raise ShuffleError(
-                f"The map of split {truths.index([])} gives different records each time, and the version that this job "
-                "had begun to read was lost with its executor. Run the job again; to prevent this, make the map "
-                "repeatable, or checkpoint its output."
+                "The map gives different records each time, and the version that this job had begun to read was lost "
+                "with its executor. Run the job again; to prevent this, make the map repeatable, or checkpoint its "
+                "output."
             )
+        truths = true_replicas(replicas, pin.versions)
         self._tally.summary = summarise(spec, manifests, truths)
         self._task.tallies.add([self._tally])
         if differing := sum(len(true) < len(finished) for true, finished in zip(truths, replicas)):
@@ -95,14 +99,19 @@ class _Reader:
                 return fetch.local_block(self._shelf, index, digest, self._partition)
             except OSError as error:
                 failures.append(f"here, {error}")
-                self._fall_back("block-damaged", "A block was damaged, and was fetched from another server.")
-        for holder in fetch.rotated(sorted({each.agent for each in replicas}), split + self._partition):
+                self._fall_back(*_DAMAGED)
+        holders = fetch.rotated(sorted({each.agent for each in replicas}), split + self._partition)
+        if (owner := self._spec.roster[self.owner]) not in (*holders, self._server.agent):
+            holders.append(owner)  # The exchange may have brought it a copy.
+        for holder in holders:
             try:
                 return fetch.remote_block(
                     self._server.client, holder, self._spec.shuffle, self._server.store, index, digest, self._partition
                 )
             except OSError as error:
                 failures.append(f"at {holder}, {error}")
+                if isinstance(error, fetch.Damaged):
+                    self._fall_back(*_DAMAGED)
         time.sleep(_NOTICE_SECONDS)
         raise ShuffleError(
             f"No good copy is left of split {split}'s block for partition {self._partition}: {'; '.join(failures)}. "
@@ -114,6 +123,30 @@ class _Reader:
         if counters := self._server.tell("counters", self._spec.shuffle):
             self._tally.counters = parse(Counters, counters)
 
+    def check_agent(self) -> None:
+        if self._tally.counters and self._tally.counters.restarted:
+            self._fall_back(*AGENT_RESTARTED)
+
+    def _prepare(self, manifests: list[Manifest], stage: int) -> Any:
+        """Any agent can pass the manifests to the lead, so a reducer can do without its own."""
+        request = ("prepare", self._spec.shuffle, self._spec, manifests, stage)
+        try:
+            return self._server.call(*request, patience=_PLANNING_PATIENCE)
+        except Refused:
+            raise
+        except OSError:
+            self._lose_agent()
+            client = self._server.client
+            for agent in self._spec.roster:
+                if agent != self._server.agent:
+                    with suppress(OSError):
+                        return client.call(agent, *request, timeout=_PLANNING_PATIENCE * client.timeout)
+            raise
+
+    def _lose_agent(self) -> None:
+        self._at_home = False
+        self._fall_back("server-lost", f"The exchange went on without {self._server.agent}, which did not answer.")
+
     def _arrives(self, digest: Digest) -> bool:
         """Wait for as long as the agent says that the parcel is on its way."""
         coming, failure = self._at_home, None
@@ -121,6 +154,7 @@ class _Reader:
             try:
                 coming, failure = self._server.call("wait", self._spec.shuffle, digest)
             except OSError:
+                self._lose_agent()
                 break
         if self._shelf.has(digest):
             return True
