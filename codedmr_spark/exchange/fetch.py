@@ -45,10 +45,15 @@ def local_block(shelf: Shelf, index: Index, digest: Digest, partition: int) -> t
         data = shelf.read(digest, block.offset, block.size)
         _check(block.digest, block.size, iter([data]))
         return io.BytesIO(data), block.size
-    end = block.offset + block.size
-    starts = range(block.offset, end, MAX_PAYLOAD_BYTES)
-    _check(block.digest, block.size, (shelf.read(digest, at, min(MAX_PAYLOAD_BYTES, end - at)) for at in starts))
+    # The file that is checked is the one handed on, since another copy may take its name meanwhile.
     file = open(shelf.path(digest), "rb")  # noqa: SIM115
+    try:
+        file.seek(block.offset)
+        lefts = range(block.size, 0, -MAX_PAYLOAD_BYTES)
+        _check(block.digest, block.size, (file.read(min(MAX_PAYLOAD_BYTES, left)) for left in lefts))
+    except BaseException:
+        file.close()
+        raise
     file.seek(block.offset)
     return file, block.size
 

@@ -19,6 +19,7 @@ class Account:
     started: float = 0.0
     ended: float = 0.0
     halts: int = 0
+    joined: set[int] = field(default_factory=set)
     awaited: Counter[Digest] = field(default_factory=Counter)
     failed: dict[Digest, Fallback] = field(default_factory=dict)
 

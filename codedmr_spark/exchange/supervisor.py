@@ -2,7 +2,8 @@
 
 It holds the listening socket, so an agent that is killed or frozen is replaced at the same address, with the same
 store. It stays in the process group of PySpark's daemon, which is told to hang up when the executor ends; it also
-watches the executor itself. Either way it then ends the agent and deletes the store.
+watches the executor itself. Either way it then ends the agent and deletes the store. If anyone else ends it, the store
+stays for the supervisor that the next task starts.
 """
 
 import json
@@ -33,20 +34,33 @@ def main() -> None:
     os.umask(0o077)
     for ending in _ENDINGS:
         signal.signal(ending, _leave)
+    is_over = False
     try:
         inherited = [] if is_first else os.listdir(store)
         while _is_wanted(store, owner):
             _keep_one_agent(listener, store, owner, config, inherited)
             time.sleep(0.1)
             inherited = os.listdir(store)
+        _ignore_endings()
+    except _Ended as ended:
+        is_over = ended.args == (signal.SIGHUP,)
     finally:
-        shutil.rmtree(store, ignore_errors=True)
+        if is_over or not _is_wanted(store, owner):
+            shutil.rmtree(store, ignore_errors=True)
 
 
-def _leave(*_: object) -> NoReturn:
+class _Ended(BaseException):
+    """By the signal that is its argument."""
+
+
+def _ignore_endings() -> None:
     for ending in _ENDINGS:
         signal.signal(ending, signal.SIG_IGN)
-    raise SystemExit
+
+
+def _leave(number: int, _: object) -> NoReturn:
+    _ignore_endings()
+    raise _Ended(number)
 
 
 def _is_wanted(store: str, owner: int) -> bool:

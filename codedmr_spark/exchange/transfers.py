@@ -40,7 +40,9 @@ class Transfers:
         shelf, account = Shelf(self._store, spec.shuffle), self._ledger.open(spec.shuffle)
         shelf.create()
         for order in groups:
-            self._join(spec, account, order, Membership(shelf, order, spec.roster.index(self._me)))
+            if order.tag not in account.joined:  # A request may come twice.
+                account.joined.add(order.tag)
+                self._join(spec, account, order, Membership(shelf, order, spec.roster.index(self._me)))
         for fetch in fetches:
             self._ledger.expect(account, [fetch.parcel.digest])
             self._fetchers.submit(self._fetch, spec.shuffle, account, account.halts, fetch)

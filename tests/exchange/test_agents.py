@@ -1,0 +1,219 @@
+"""Real agents, on loopback."""
+
+import ipaddress
+import os
+import random
+import socket
+import struct
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import psutil
+import pytest
+
+from codedmr_spark.exchange import launch
+from codedmr_spark.exchange.agent import ZEROS, Config
+from codedmr_spark.exchange.datagrams import HEAD, POLL
+from codedmr_spark.exchange.fetch import download, local_block, remote_block
+from codedmr_spark.exchange.orders import Channel, Counters, GroupOrder, Manifest, Spec, Stream, Wanted, parse
+from codedmr_spark.exchange.sockets import Transmitter, bound, joined
+from codedmr_spark.exchange.store import Index, ReplicaWriter, Shelf
+from codedmr_spark.exchange.wire import Client, Refused
+
+import support
+
+HOST = "127.0.0.1"
+GROUP = "239.255.201.9"
+PORTS = range(28_100, 28_200)
+RATE = 4e6
+SERVERS = 3
+
+
+class Host:
+    """A store with its agent, whose owner stands for an executor."""
+
+    def __init__(self, store, config):
+        self.store, self.config = str(store), config
+        self.owner = subprocess.Popen([sys.executable, "-S", "-c", "input()"], stdin=subprocess.PIPE)
+        self.address = self.ensure()
+
+    def ensure(self):
+        address = launch.ensure_agent(self.store, HOST, self.owner.pid, self.config)
+        self.supervisor = psutil.Process(launch._children[-1].pid)
+        return address
+
+    @property
+    def agent(self):
+        return support.eventually(self.supervisor.children)[0]
+
+    def end(self):
+        self.owner.kill()
+        self.owner.communicate()
+        support.eventually(lambda: not os.path.exists(self.store))
+
+
+def config_with(timeout):
+    return Config(os.urandom(32).hex(), "", [PORTS[0], PORTS[-1]], RATE, timeout)
+
+
+@pytest.fixture(scope="module")
+def hosts(tmp_path_factory):
+    config = config_with(30.0)
+    started = [Host(tmp_path_factory.mktemp("host") / "store", config) for _ in range(SERVERS)]
+    yield started
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(Host.end, started))
+
+
+@pytest.fixture
+def client(hosts):
+    with closing(Client(hosts[0].config.key, 60.0)) as client:
+        yield client
+
+
+@pytest.fixture
+def channel():
+    with bound(socket.SOCK_DGRAM, HOST, ()) as sock:
+        return Channel(int(ipaddress.IPv4Address(GROUP)), 1, sock.getsockname()[1], 1460, 3, True)
+
+
+def block(split, partition):
+    return random.Random(split * SERVERS + partition).randbytes(200_000)
+
+
+def mapped(host, shuffle, split, turn=0):
+    with closing(ReplicaWriter(Shelf(host.store, shuffle), split, SERVERS, SERVERS)) as writer:
+        for partition in range(SERVERS):
+            writer.add(partition, block(split, partition))
+        digests, sizes = zip(*writer.finish())
+    return Manifest(split, turn, 0, host.address, list(sizes), list(digests), 0.0, 0.0)
+
+
+def spec_of(hosts, shuffle, channel):
+    return Spec(shuffle, [host.address for host in hosts], "combinatorial", 2, 2, 3, 3, "multicast", channel)
+
+
+def exchange(hosts, client, shuffle, channel):
+    """Server k lacks split k. Check that it gets its block of that, and return the payload bytes that were sent."""
+    manifests = [mapped(hosts[(n + 1 + turn) % SERVERS], shuffle, n, turn) for n in range(SERVERS) for turn in (0, 1)]
+    client.call(hosts[0].address, "prepare", shuffle, spec_of(hosts, shuffle, channel), manifests, 1)
+    for k, host in enumerate(hosts):
+        digest = manifests[2 * k].digests[k]
+        assert outcome(client, host, shuffle, digest) is None
+        file, size = local_block(Shelf(host.store, shuffle), Index(k, k, SERVERS, SERVERS), digest, k)
+        assert file.read(size) == block(k, k)
+    return sum(parse(Counters, client.call(host.address, "counters", shuffle)).coded_bytes for host in hosts)
+
+
+def outcome(client, host, shuffle, digest):
+    """Why the parcel failed, once it is no longer awaited."""
+    support.eventually(lambda: not client.call(host.address, "wait", shuffle, digest)[0])
+    return client.call(host.address, "wait", shuffle, digest)[1]
+
+
+def test_exchange_sends_half_of_what_is_lacking_among_stray_datagrams(hosts, client, channel):
+    chance = random.Random(1)
+    with ThreadPoolExecutor(1) as pool, closing((stranger := Transmitter(HOST, (), 0)).sock):
+        sent = pool.submit(exchange, hosts, client, 1, channel)
+        while not sent.done():
+            ports = [each.laddr for host in hosts for each in host.agent.net_connections("udp4")]
+            for target in ports:
+                poll = HEAD.pack(chance.getrandbits(62), POLL) + bytes(16)
+                for stray in b"", poll, chance.randbytes(chance.choice([5, 12, 30, 1472, 20_000])):
+                    stranger.sock.sendto(stray, tuple(target))
+    assert sent.result() == pytest.approx(SERVERS * 200_000 / 2, rel=0.01)
+    assert not any(parse(Counters, client.call(host.address, "counters", 1)).restarted for host in hosts)
+
+
+def test_agents_keep_to_their_ports_and_addresses(hosts, client, channel):
+    exchange(hosts, client, 2, channel)
+    for host in hosts:
+        sockets = host.agent.net_connections("udp4")
+        assert {each.laddr.ip for each in sockets} == {HOST, GROUP}
+        assert {each.laddr.port for each in sockets if each.laddr.ip == HOST} | {host.address.port} <= set(PORTS)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the TTL as Linux gives it")
+def test_datagrams_have_the_channels_ttl_and_fit_its_piece(hosts, client, channel):
+    with joined(GROUP, channel.port, HOST) as listener:
+        listener.setsockopt(socket.IPPROTO_IP, 12, 1)  # IP_RECVTTL
+        exchange(hosts, client, 3, channel)
+        heard = []
+        with suppress(BlockingIOError):
+            while True:
+                datagram, ((_, _, ttl),), *_ = listener.recvmsg(65536, 64)
+                heard.append((len(datagram), *struct.unpack("i", ttl)))
+    assert {ttl for _, ttl in heard} == {channel.ttl}
+    assert max(heard)[0] == channel.piece + HEAD.size
+
+
+def test_rate_cap_holds_for_tcp_and_for_multicast(hosts, client, channel):
+    roster, size, started = [host.address for host in hosts], int(RATE / 2), time.monotonic()
+    assert sum(map(len, download(client, roster[0], 0, ZEROS, 0, size))) == size
+    assert time.monotonic() - started > 0.4
+    streams, started = [Stream(1, 0, [1], size)], time.monotonic()
+    assert all(client.call(roster[k], "trial", 0, roster, channel, streams, 30.0) for k in (1, 0))
+    assert time.monotonic() - started > 0.4
+
+
+def test_full_port_range_is_an_error_that_names_the_setting(hosts):
+    with pytest.raises(OSError, match=r"spark\.codedmr\.ports"):
+        bound(socket.SOCK_STREAM, HOST, [host.address.port for host in hosts])
+
+
+def test_client_without_the_secret_gets_only_a_nonce(hosts, client):
+    address, manifest = hosts[0].address, mapped(hosts[0], 4, 0)
+    with pytest.raises(ConnectionError):
+        Client(b"a guess", 60.0).call(address, "drop", 4)
+    with socket.create_connection(address, 60) as sock, sock.makefile("rb") as answer:
+        sock.sendall(bytes(32))
+        assert len(answer.read()) == 16
+    assert client.call(address, "read", 4, manifest.digests[0], 0, 1)
+
+
+def test_bad_request_is_refused_and_the_agent_serves_on(hosts, client):
+    with pytest.raises(Refused, match="expected Digest"):
+        client.call(hosts[0].address, "read", 1, "../alive", 0, 1)
+    assert client.call(hosts[0].address, "read", 0, ZEROS, 0, 1) == b"\0"
+
+
+def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
+    wanted = Wanted("ab" * 16, 1000)
+    order = GroupOrder(77, [0, 1], [[wanted], []])
+    for _ in range(2):
+        client.call(hosts[0].address, "order", 5, spec_of(hosts, 5, channel), None, [order], [])
+    client.call(hosts[0].address, "halt", 5)
+    assert outcome(client, hosts[0], 5, wanted.digest)[0] == "multicast-failed"
+
+
+def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner(tmp_path):
+    host = Host(tmp_path / "store", config_with(2.0))
+    client, manifest, runs = Client(host.config.key, 60.0), mapped(host, 1, 0), set()
+
+    def serves_from_a_new_run():
+        index = Index(0, 0, SERVERS, SERVERS)
+        file, size = remote_block(client, host.address, 1, host.store, index, manifest.digests[0], 0)
+        counters = parse(Counters, client.call(host.address, "counters", 1))
+        assert file.read(size) == block(0, 0)
+        assert counters.run not in runs
+        assert counters.restarted == bool(runs)
+        runs.add(counters.run)
+
+    try:
+        serves_from_a_new_run()
+        for harm in psutil.Process.kill, psutil.Process.suspend:
+            harm(agent := host.agent)
+            support.eventually(lambda agent=agent: not agent.is_running())
+            serves_from_a_new_run()
+        host.supervisor.terminate()
+        host.supervisor.wait(60)
+        assert host.ensure() == host.address
+        serves_from_a_new_run()
+        agent = host.agent
+    finally:
+        client.close()
+        host.end()
+    assert not agent.is_running()
