@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 
-_SMALLEST, _LARGEST = 4.0, 1024.0
+_SMALLEST, _LARGEST = 2.0, 1024.0
 _CUT = 0.7
 _QUEUE_SECONDS = 0.010
 _DEEP_QUEUE_SECONDS = 0.050
@@ -36,11 +36,12 @@ class Window:
         """How long to wait for acks before asking again."""
         return 1.25 * self._smoothed + 2 * self._variation + 0.002
 
-    def measured(self, round_trip: float) -> None:
+    def measured(self, round_trip: float, held: float) -> None:
+        """`held` is the part spent waiting for a processor, which says nothing about the network."""
         if not self._recent:
             self._smoothed, self._variation = round_trip, round_trip / 2
-        self._fastest = min(self._fastest, round_trip)
-        self._recent.append(round_trip)
+        self._recent.append(max(0.0, round_trip - held))
+        self._fastest = min(self._fastest, self._recent[-1])
         self._variation += (abs(round_trip - self._smoothed) - self._variation) / 4
         self._smoothed += (round_trip - self._smoothed) / 8
 
@@ -51,7 +52,8 @@ class Window:
         # The least of a few samples, since a busy processor delays single acks as a queue would.
         queue = min(self._recent) - self._fastest if self._recent else 0.0
         if lost and (queue > _QUEUE_SECONDS or lost >= max(3, 0.15 * count)):
-            self.size, self._cut_at = max(_SMALLEST, self.size * _CUT), now
+            smallest = _SMALLEST if queue > _QUEUE_SECONDS else 2 * _SMALLEST
+            self.size, self._cut_at = max(smallest, self.size * _CUT), now
             return
         calm = now - self._cut_at > _CALM_SECONDS
         if queue < _QUEUE_SECONDS:

@@ -2,7 +2,8 @@
 
     data   tag, piece number, bytes              multicast
     poll   tag, a marker, burst number, MAC      multicast; ends a burst
-    ack    tag, member, burst, base, bitmap, MAC unicast, in answer to a poll
+    ack    tag, member, burst, base, microseconds held, bitmap, MAC
+                                                 unicast, in answer to a poll
 
 A tag names one message and is random, so strays match nothing. Polls and acks steer the protocol and carry a MAC.
 Data does not: what it becomes is checked by digest before use.
@@ -24,7 +25,7 @@ _IP_AND_UDP = 28
 
 _MAC = 12
 _POLL = struct.Struct(">QII")
-_ACK = struct.Struct(">QHII")
+_ACK = struct.Struct(">QHIII")
 
 
 class Ack(NamedTuple):
@@ -35,6 +36,8 @@ class Ack(NamedTuple):
     burst: int
     base: int
     bits: int
+    held: int = 0
+    """Microseconds that the poll and the ack spent waiting for a processor, and not in the network."""
 
 
 def piece_size(mtu: int) -> int:
@@ -62,11 +65,11 @@ def parse_poll(key: bytes, datagram: bytes) -> int | None:
 
 def pack_ack(key: bytes, ack: Ack) -> bytes:
     bitmap = ack.bits.to_bytes((ack.bits.bit_length() + 7) // 8, "little")
-    return _seal(key, b"ack", _ACK.pack(*ack[:4]) + bitmap)
+    return _seal(key, b"ack", _ACK.pack(*ack[:4], ack.held) + bitmap)
 
 
 def parse_ack(key: bytes, datagram: bytes) -> Ack | None:
     if not 0 <= len(datagram) - _ACK.size - _MAC <= SPAN // 8 or not _is_sealed(key, b"ack", datagram):
         return None
-    tag, member, burst, base = _ACK.unpack_from(datagram)
-    return Ack(tag, member, burst, base, int.from_bytes(datagram[_ACK.size : -_MAC], "little"))
+    tag, member, burst, base, held = _ACK.unpack_from(datagram)
+    return Ack(tag, member, burst, base, int.from_bytes(datagram[_ACK.size : -_MAC], "little"), held)

@@ -21,7 +21,7 @@ from codedmr_spark.exchange.congestion import Pacer
 from codedmr_spark.exchange.datagrams import HEAD, MAX_DATAGRAM, POLL
 from codedmr_spark.exchange.orders import Address, Channel
 from codedmr_spark.exchange.repair import Incoming, Outgoing, Sender
-from codedmr_spark.exchange.sockets import Transmitter, joined
+from codedmr_spark.exchange.sockets import Transmitter, joined, microseconds_held
 
 _NAP_SECONDS = 0.002
 _LIGHT_BATCH, _LARGEST_BATCH = 64, 256
@@ -187,7 +187,7 @@ class Pump:
             except OSError:
                 return count
             if ack:
-                self._sender.on_ack(ack, time.monotonic())
+                self._sender.on_ack(ack._replace(held=ack.held + microseconds_held(sock)), time.monotonic())
         return _LARGEST_BATCH
 
     def _hear(self, sock: socket.socket, answers: socket.socket) -> int:
@@ -200,7 +200,7 @@ class Pump:
                 continue
             tag, number = HEAD.unpack_from(datagram)
             if number == POLL:
-                self._answer(tag, datagram, answers, source)
+                self._answer(tag, datagram, microseconds_held(sock), answers, source)
             elif reception := self._receptions.get(tag):
                 try:
                     reception.message.add(number, datagram[HEAD.size :])
@@ -210,7 +210,7 @@ class Pump:
                     self.finish(tag, None)
         return _LARGEST_BATCH
 
-    def _answer(self, tag: int, poll: bytes, answers: socket.socket, source: tuple[str, int]) -> None:
+    def _answer(self, tag: int, poll: bytes, held: int, answers: socket.socket, source: tuple[str, int]) -> None:
         reception = self._receptions.get(tag)
         if not (reception or tag in self._ended) or (burst := datagrams.parse_poll(self._secret, poll)) is None:
             return
@@ -220,8 +220,9 @@ class Pump:
         else:
             shuffle, member = self._ended[tag]
             ack = datagrams.Ack(tag, member, burst, datagrams.ALL, 0)
+        packed = datagrams.pack_ack(self._secret, ack._replace(held=held))
         with suppress(OSError):
-            self._meter(shuffle, answers.sendto(datagrams.pack_ack(self._secret, ack), source), 0)
+            self._meter(shuffle, answers.sendto(packed, source), 0)
 
     def _leave_groups(self) -> None:
         for sock in self._groups.values():

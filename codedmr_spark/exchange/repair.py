@@ -2,7 +2,8 @@
 
 A sender sends a burst of pieces and then a poll. A burst is settled once every receiver has answered that poll or a
 later one; the pieces of it that anyone lacks are then sent again. The first burst is empty, and confirms that every
-receiver has joined. A receiver that makes no progress for a message's timeout is dropped, so a message always ends.
+receiver has joined. A receiver is dropped if, for a message's timeout, it answers no poll or gains nothing from
+repairs. So a message always ends, and no receiver is blamed for the time that another held it up.
 Receivers deliver bytes in order and exactly once, whatever is lost, repeated or reordered.
 """
 
@@ -18,6 +19,7 @@ from codedmr_spark.scheme.plan import ceil_div
 
 _OPEN_MESSAGES = 4
 _LONGEST_PAUSE = 0.25
+_MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
 
@@ -30,7 +32,9 @@ class _Burst(NamedTuple):
 @dataclass
 class _Listener:
     peer: object
-    waiting_since: float = 0.0
+    gained_at: float = 0.0
+    misses: int = 0
+    """How often its first gap has been sent in vain since it last gained a piece."""
     burst: int = 0
     base: int = 0
     bits: int = 0
@@ -60,6 +64,10 @@ class Outgoing:
         self.repairs: list[int] = []
         self.next_piece = self.last_burst = self.unanswered = 0
         self.confirmed = False
+
+    def is_stalled(self, listener: _Listener, now: float) -> bool:
+        asked_at = next((burst.sent_at for burst in self.bursts if burst.number > listener.burst), now)
+        return now - (listener.gained_at if listener.misses > _MOST_MISSES else asked_at) > self.timeout
 
     def is_ready(self) -> bool:
         return self.confirmed and bool(self.repairs or self.next_piece < self._limit())
@@ -145,12 +153,12 @@ class Sender:
         if not message or not listener or not listener.burst < ack.burst <= message.last_burst:
             return
         if not listener.burst or (ack.base, ack.bits) != (listener.base, listener.bits):
-            listener.waiting_since = now
+            listener.gained_at, listener.misses = now, 0
         listener.burst, listener.base, listener.bits = ack.burst, ack.base, ack.bits
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
-        self._settle(message, now, ack.burst)
-        if message.tag in self.messages and not message.bursts:
+        self._settle(message, now, ack)
+        if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
             self._drop_stalled(message, now)
 
     def _most_owed(self) -> Outgoing | None:
@@ -170,39 +178,32 @@ class Sender:
 
     def _burst(self, message: Outgoing, pieces: Sequence[int], now: float) -> list[bytes]:
         datagrams = message.datagrams(pieces)
-        for listener in message.listeners.values():
-            # A listener's clock starts when it is first polled, and again when it is sent more after having it all.
-            if not message.last_burst or (isinstance(pieces, range) and listener.base == pieces.start):
-                listener.waiting_since = now
         message.last_burst += 1
         message.bursts.append(_Burst(message.last_burst, now, pieces))
         self._in_flight += len(pieces)
         return [*datagrams, pack_poll(self._key, message.tag, message.last_burst)]
 
-    def _settle(self, message: Outgoing, now: float, answered: int = 0) -> None:
+    def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:
         listeners = message.listeners.values()
         horizon = min((listener.burst for listener in listeners), default=message.last_burst)
         base = min((listener.base for listener in listeners), default=ALL)
         while message.bursts and message.bursts[0].number <= horizon:
             burst = message.bursts.popleft()
             message.confirmed, message.unanswered = True, 0
-            if burst.number == answered:
-                self.window.measured(now - burst.sent_at)
+            if ack and burst.number == ack.burst:
+                self.window.measured(now - burst.sent_at, ack.held / 1e6)
             if burst.pieces:
                 lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
                 message.repairs += lost
+                for listener in listeners if lost else ():
+                    listener.misses += listener.base in lost
                 self._in_flight -= len(burst.pieces)
                 self.window.settled(len(burst.pieces), len(lost), burst.sent_at, now)
         if not listeners:
             self.cancel(message.tag)
 
     def _drop_stalled(self, message: Outgoing, now: float) -> None:
-        stalled = [
-            listener.peer
-            for listener in message.listeners.values()
-            if (listener.base < message.next_piece or not listener.burst)
-            and now - listener.waiting_since > message.timeout
-        ]
+        stalled = [listener.peer for listener in message.listeners.values() if message.is_stalled(listener, now)]
         if stalled:
             for other in list(self.messages.values()):
                 other.dropped += [each.peer for each in other.listeners.values() if each.peer in stalled]

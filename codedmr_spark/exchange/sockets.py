@@ -7,12 +7,14 @@ import random
 import socket
 import struct
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 _LINUX = sys.platform == "linux"
 _UDP_SEGMENT, _IP_MTU, _IP_MULTICAST_ALL = 103, 14, 49
 _SIOCGIFADDR = 0x8915 if _LINUX else 0xC0206921
+_SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _BUFFER_BYTES = 4 << 20
 _MOST_BYTES_A_CALL, _MOST_SEGMENTS = 65_000, 64
 
@@ -87,6 +89,15 @@ def joined(group: str, port: int, interface: str) -> socket.socket:
         raise
     sock.setblocking(False)
     return sock
+
+
+def microseconds_held(sock: socket.socket) -> int:
+    """How long ago the datagram that was just read had arrived, or 0 where the kernel does not say."""
+    if _LINUX:
+        with suppress(OSError):
+            seconds, micros = _TIME.unpack(fcntl.ioctl(sock, _SIOCGSTAMP, bytes(_TIME.size)))
+            return int(min(max(0, time.time_ns() // 1000 - seconds * 10**6 - micros), 10**7))
+    return 0
 
 
 class Transmitter:
