@@ -22,7 +22,8 @@ from codedmr_spark import coded, shuffle_report
 from oracle import same_as_spark
 
 JOINS = ["join", "leftOuterJoin", "rightOuterJoin", "fullOuterJoin", "cogroup", "subtractByKey"]
-METHODS = JOINS + [
+METHODS = [
+    *JOINS,
     "groupByKey", "reduceByKey", "combineByKey", "aggregateByKey", "foldByKey", "partitionBy", "groupBy", "distinct",
     "sortByKey", "sortBy", "repartitionAndSortWithinPartitions", "intersection",
 ]  # fmt: skip

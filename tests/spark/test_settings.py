@@ -53,7 +53,7 @@ def test_impossible_spark_settings_are_refused_by_name(name, value):
 
 
 def test_more_replicas_than_executors_is_an_error_with_a_remedy(sc):
-    with pytest.raises(SettingsError, match="redundancy=5 needs at least 5 servers.*Lower redundancy"):
+    with pytest.raises(SettingsError, match=r"redundancy=5 needs at least 5 servers.*Lower redundancy"):
         coded(sc.parallelize([(1, 1)]), redundancy=5).groupByKey()
 
 
