@@ -69,7 +69,15 @@ def _check_lineage(found: lineage.Lineage) -> None:
 class Shuffle:
     """Making one raises `LeftToSpark` if the inputs cannot be coded. So can `run`, under `redundancy="auto"`."""
 
-    def __init__(self, inputs: Sequence[RDD[Any]], settings: Settings, name: str, *, plain_sql: bool = False) -> None:
+    def __init__(
+        self,
+        inputs: Sequence[RDD[Any]],
+        settings: Settings,
+        name: str,
+        *,
+        plain_sql: bool = False,
+        sql_may_count: bool = True,
+    ) -> None:
         self._app = app = Application.of(inputs[0].context)
         self._inputs, self._settings, self._name = inputs, settings, name
         if not settings.enabled:
@@ -78,7 +86,7 @@ class Shuffle:
         self._counts = [rdd.getNumPartitions() for rdd in inputs]
         if not sum(self._counts):
             raise LeftToSpark(None, "The input has no splits.")
-        lineages = [lineage.inspect(rdd, plain_sql=plain_sql) for rdd in inputs]
+        lineages = [lineage.inspect(rdd, plain_sql=plain_sql, sql_may_count=sql_may_count) for rdd in inputs]
         for found in lineages:
             _check_lineage(found)
         self._staged = any(found.hidden_steps for found in lineages)
@@ -233,9 +241,11 @@ def shuffle_frames(
     name: str,
     *,
     plain_sql: bool = False,
+    sql_may_count: bool = True,
 ) -> RDD[bytes]:
     """Shuffle `(partition, frame)` pairs, or raise `LeftToSpark`."""
-    return Shuffle(sources, settings, name, plain_sql=plain_sql).run([_as_they_are] * len(sources), partitions)
+    shuffle = Shuffle(sources, settings, name, plain_sql=plain_sql, sql_may_count=sql_may_count)
+    return shuffle.run([_as_they_are] * len(sources), partitions)
 
 
 def shuffle_frames_or_spark(

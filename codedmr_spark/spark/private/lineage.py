@@ -26,8 +26,11 @@ class Lineage:
     """It needs barrier mode or its own kind of executor."""
 
 
-def inspect(rdd: RDD[Any], *, plain_sql: bool = False) -> Lineage:
-    """`plain_sql` vouches that the SQL operators beneath run no user's code."""
+def inspect(rdd: RDD[Any], *, plain_sql: bool = False, sql_may_count: bool = True) -> Lineage:
+    """`plain_sql` vouches that the SQL operators beneath run no user's code.
+
+    Where they do, a false `sql_may_count` vouches that it holds no accumulator.
+    """
     found = Lineage(special=rdd._is_barrier())
     pending, seen = [(take_apart(rdd).base._jrdd.rdd(), False)], set()
     while pending:
@@ -46,7 +49,7 @@ def inspect(rdd: RDD[Any], *, plain_sql: bool = False) -> Lineage:
             found.hidden_accumulator |= not cached and has_accumulators() and _may_count(node)
         elif ".sql." in kind and not plain_sql:
             found.hidden_steps = True
-            found.hidden_accumulator |= not cached and has_accumulators()
+            found.hidden_accumulator |= not cached and sql_may_count and has_accumulators()
         for dependency in _dependencies(node):
             if dependency.getClass().getName().endswith(".ShuffleDependency"):
                 found.shuffled |= not cached
@@ -67,10 +70,14 @@ def _is_in_cache(sc: SparkContext, node: Any) -> bool:
 
 
 def _may_count(node: Any) -> bool:
-    """Whether a Python step holds an accumulator, or a broadcast variable that could hide one."""
     field = node.getClass().getDeclaredField("func")
     field.setAccessible(True)
-    command = field.get(node).command()
+    return function_may_count(field.get(node))
+
+
+def function_may_count(function: Any) -> bool:
+    """Whether a Python function in the JVM holds an accumulator, or a broadcast variable that could hide one."""
+    command = function.command()
     pickled = command.unsafeArray() if "unsafeArray" in dir(command) else command.array()
     return _PICKLED_ACCUMULATOR in pickled or _PICKLED_BROADCAST in pickled
 
