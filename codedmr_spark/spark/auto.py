@@ -6,7 +6,7 @@ made them again have nothing left to do.
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pyspark import RDD
@@ -15,10 +15,16 @@ from codedmr_spark.exchange.orders import Address, Wanted
 from codedmr_spark.exchange.store import Shelf
 from codedmr_spark.scheme.model import Advice, Job, Network, predict, recommend
 from codedmr_spark.scheme.plan import ceil_div
-from codedmr_spark.spark.mapping import Side
+from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.cluster import Servers
+from codedmr_spark.spark.history import Record
+from codedmr_spark.spark.mapping import Sampled, Side
 from codedmr_spark.spark.private import worker
+from codedmr_spark.spark.private.driver import unless_job_fails
 from codedmr_spark.spark.private.lineage import has_accumulators
-from codedmr_spark.spark.private.placing import Pins
+from codedmr_spark.spark.private.placing import Pins, named
+from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.site import Site
 
 _TASK_SECONDS = 0.05
@@ -36,7 +42,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sampler:
+class _Sampler:
     site: Site
     shuffle: int
     servers: int
@@ -60,7 +66,7 @@ class Sampler:
 
 @dataclass(frozen=True)
 class _SampleTask:
-    sampler: Sampler
+    sampler: _Sampler
     side: Side
 
     def __call__(self, split: int, records: Iterable[Any]) -> Iterator[Sample]:
@@ -75,7 +81,7 @@ class _SampleTask:
         yield Sample(number, server.agent, parcels, time.monotonic() - started, reusable)
 
 
-def advise(job: Job, network: Network) -> Advice:
+def _advise(job: Job, network: Network) -> Advice:
     """As `recommend`, except that Spark would have to repeat the sample, and we would not."""
     advice = recommend(job, network)
     ours = predict(job, network, 1)
@@ -83,3 +89,31 @@ def advise(job: Job, network: Network) -> Advice:
         reason = "The network is not the limit, so each split is mapped once, and the sample is not mapped again."
         return Advice(1, 1, "combinatorial", ours, advice.spark_seconds, reason)
     return advice
+
+
+def choose(
+    app: Application,
+    servers: Servers,
+    settings: Settings,
+    record: Record,
+    bases: Sequence[RDD[Any]],
+    sides: Sequence[Side],
+    partitions: int,
+) -> tuple[Settings, Sampled]:
+    """Settings with a fixed redundancy, and the sample's parcels. Raises `LeftToSpark` if that is quickest."""
+    network, transport = app.network(servers), settings.transport
+    if transport == "auto" and not network.multicast:
+        transport = "tcp"
+    sampler, job = _Sampler(app.cluster.site, record.number, len(servers.roster), partitions), None
+    started = time.monotonic()
+    with unless_job_fails(), named(app.sc, f"codedmr: sample of {record.draft.name}"):
+        job, samples = sampler.run(servers.pins, bases, sides)
+    if job is None:
+        raise LeftToSpark(None, "The sample of the map failed.")
+    record.sample_seconds = time.monotonic() - started
+    advice = _advise(job, replace(network, multicast=network.multicast and transport in ("auto", "multicast")))
+    if advice.redundancy is None:
+        raise LeftToSpark(None, advice.reason, advice.seconds)
+    record.draft.reason, record.draft.predicted_seconds = advice.reason, advice.seconds
+    chosen = replace(settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport)
+    return chosen, {(sample.split, sample.agent): sample.parcels for sample in samples if sample.reusable}

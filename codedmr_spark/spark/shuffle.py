@@ -4,9 +4,7 @@ Building one runs no job, except to greet new executors, to sample the map for `
 the `broadcast` transport.
 """
 
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -19,7 +17,7 @@ from codedmr_spark.spark import auto, broadcast
 from codedmr_spark.spark.application import Application
 from codedmr_spark.spark.history import Record
 from codedmr_spark.spark.mapping import Framer, MapTask, Replica, Sampled, Side
-from codedmr_spark.spark.private import lineage, placing
+from codedmr_spark.spark.private import driver, lineage, placing
 from codedmr_spark.spark.private.placing import Gathered
 from codedmr_spark.spark.reducing import ReduceTask
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
@@ -115,7 +113,9 @@ class Shuffle:
         try:
             sampled: Sampled = {}
             if settings.redundancy == "auto":
-                settings, sampled = self._choose(record, bases, sides, partitions)
+                settings, kept = auto.choose(app, servers, settings, record, bases, sides, partitions)
+                # A hidden step saw the sample's task number, which need not be its split's.
+                sampled = {} if self._staged else kept
             spec = self._spec(record, settings, partitions)
             gathered = self._map(spec, bases, sides, sampled)
         except BaseException:
@@ -125,7 +125,8 @@ class Shuffle:
         with placing.named(app.sc, f"codedmr: reduce of {self._name}"):
             readers = servers.pins.readers(gathered, len(servers.roster), partitions)
         if spec.transport == "broadcast":
-            broadcast.exchange(app, servers, spec, record, gathered)
+            with driver.unless_job_fails():
+                broadcast.exchange(app, servers, spec, record, gathered)
         if partition_function:
             placing.declare_partitioner(readers, partitions, partition_function)
         task = ReduceTask(app.cluster.site, spec, settings.strict, app.tallies)
@@ -133,42 +134,11 @@ class Shuffle:
         app.attach(record, result)
         return result
 
-    def _choose(
-        self, record: Record, bases: Sequence[RDD[Any]], sides: Sequence[Side], partitions: int
-    ) -> tuple[Settings, Sampled]:
-        app, servers = self._app, self._servers
-        network = app.network(servers)
-        if self._settings.transport in ("tcp", "broadcast"):
-            network = replace(network, multicast=False)
-        sampler, started = (
-            auto.Sampler(app.cluster.site, record.number, len(servers.roster), partitions),
-            time.monotonic(),
-        )
-        with placing.named(app.sc, f"codedmr: sample of {self._name}"):
-            job, samples = sampler.run(servers.pins, bases, sides)
-        record.sample_seconds = time.monotonic() - started
-        advice = auto.advise(job, network)
-        if advice.redundancy is None:
-            raise LeftToSpark(None, advice.reason, advice.seconds)
-        record.draft.reason, record.draft.predicted_seconds = advice.reason, advice.seconds
-        transport = "tcp" if self._settings.transport == "auto" and not network.multicast else self._settings.transport
-        settings = replace(
-            self._settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport
-        )
-        return settings, {
-            (each.split, each.agent): each.parcels for each in samples if each.reusable and not self._staged
-        }
-
     def _design(self, settings: Settings) -> Design:
         assert settings.redundancy != "auto"
-        sizes = (
-            len(self._servers.roster),
-            sum(self._counts),
-            settings.redundancy,
-            settings.assignment or settings.redundancy,
-        )
+        r, servers = settings.redundancy, len(self._servers.roster)
         try:
-            return choose_design(settings.design, *sizes)
+            return choose_design(settings.design, servers, sum(self._counts), r, settings.assignment or r)
         except SettingsError as error:
             if settings.lenient:
                 raise LeftToSpark("design-unfit", str(error)) from None

@@ -153,6 +153,14 @@ def test_auto_gives_sparks_answer_its_reason_and_one_count(sc):
     assert seen.value == 600
 
 
+@pytest.mark.parametrize("settings", [{"transport": "broadcast"}, {"redundancy": "auto"}], ids=str)
+def test_error_in_a_map_that_runs_early_waits_for_the_action(sc, settings):
+    groups = coded(sc.parallelize([0], 1).map(lambda n: (1 / n, n)), **settings).groupByKey()
+
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        groups.collect()
+
+
 def test_stages_have_readable_names(sc):
     sc.setJobGroup("names", "one coded shuffle")
     coded(sc.parallelize([(1, 1)], 2)).groupByKey().count()

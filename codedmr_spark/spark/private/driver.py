@@ -1,6 +1,7 @@
 """What the driver's JVM knows of executors and shuffles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError
@@ -21,6 +22,16 @@ def executors(sc: SparkContext) -> dict[str, str]:
 
 def is_stopped(sc: SparkContext) -> bool:
     return sc._jsc is None
+
+
+@contextmanager
+def unless_job_fails() -> Iterator[None]:
+    """For jobs that we run early. If one fails, the user's action is to meet the error, as it would in Spark."""
+    try:
+        yield
+    except Exception as error:
+        if "Job aborted due to stage failure" not in str(error):
+            raise
 
 
 def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:

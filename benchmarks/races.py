@@ -1,0 +1,101 @@
+"""Repeat the races of docs/performance.md in the shaped network, and draw speed-up against link rate. Needs root.
+
+    python benchmarks/races.py              every race, which takes about an hour
+    python benchmarks/races.py NAME...      some of them
+    python benchmarks/races.py --draw       no race: the table and the plot, from the saved results
+
+Each race saves its results in benchmarks/results/NAME.json.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from codedmr_spark.bench.figure import COLORS, figure
+from codedmr_spark.bench.results import Row, table
+from codedmr_spark.units import parse_rate
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+MASTER = "spark://10.77.0.254:7077"
+
+
+class Race(NamedTuple):
+    shape: str
+    rate: str
+    flags: str
+    queue: str = "100ms"
+    servers: int = 4
+    loss: str = "0"
+
+
+TWO_SIDES = "--sides spark,coded --codecs zstd"
+ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
+RACES = {
+    "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
+    "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
+    "shared-25-others": Race("shared", "25mbit", f"--workloads parquet,zipf {TWO_SIDES} --runs 1"),
+    "shared-25-small": Race("shared", "25mbit", f"--workloads wordcount,tiny {ALL_SIDES} --codecs zstd"),
+    "shared-25-loss": Race("shared", "25mbit", f"--workloads groupByKey {TWO_SIDES} --runs 1", loss="1"),
+    "shared-100": Race("shared", "100mbit", f"--workloads groupByKey --records 3000000 {TWO_SIDES}", queue="20ms"),
+    "shared-400": Race(
+        "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"
+    ),
+    "shared-1000": Race("shared", "1gbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"),
+    "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
+    "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
+    "shared-6": Race(
+        "shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {TWO_SIDES} --runs 1", "300ms", 8
+    ),
+}
+
+
+def run(name: str) -> None:
+    race = RACES[name]
+    lab = [ROOT / "lab" / "cluster.sh", str(race.servers), race.shape, race.rate, race.loss]
+    bench = [sys.executable, "-m", "codedmr_spark", "bench", "--master", MASTER, "--json", RESULTS / f"{name}.json"]
+    print(f"\n{name}: {race.servers} servers, {race.shape} {race.rate}, {race.loss}% loss", flush=True)
+    environment = os.environ | {"LAB_QUEUE": race.queue, "PYSPARK_PYTHON": sys.executable}
+    subprocess.run([*lab, *bench, *race.flags.split()], env=environment, check=True)
+
+
+def saved() -> dict[str, list[Row]]:
+    files = {name: RESULTS / f"{name}.json" for name in RACES}
+    return {
+        name: [Row(**row) for row in json.loads(file.read_text())["rows"]]
+        for name, file in files.items()
+        if file.exists()
+    }
+
+
+def draw() -> None:
+    points: dict[str, dict[float, float]] = {"coded": {}, "r1": {}}
+    for name, rows in saved().items():
+        print(f"\n{name}\n{table(rows)}")
+        race = RACES[name]
+        for row in rows if (race.shape, race.loss) == ("shared", "0") else []:
+            if row.workload == "groupByKey" and row.side in points:
+                points[row.side].setdefault(parse_rate(race.rate, "rate") * 8 / 1e6, row.speedup)
+    with figure(ROOT / "docs" / "img" / "speedup.svg") as (axes,):
+        for side, label, color in ("coded", "coded, r = 2", "coded"), ("r1", "our path with no coding, r = 1", "other"):
+            rates = sorted(points[side])
+            axes.plot(rates, [points[side][rate] for rate in rates], "o-", label=label, color=COLORS[color])
+        axes.axhline(1, color=COLORS["spark"], linestyle="--", label="stock Spark")
+        axes.set(xscale="log", xlabel="shared link, Mbit/s (emulated)", ylabel="speed-up over stock Spark", ylim=0)
+        axes.set_xticks(sorted(points["coded"]), [f"{rate:.0f}" for rate in sorted(points["coded"])])
+        axes.set_title("groupByKey on 4 servers, end to end")
+        axes.legend()
+
+
+if __name__ == "__main__":
+    names = [] if sys.argv[1:] == ["--draw"] else sys.argv[1:] or list(RACES)
+    if not RACES.keys() >= set(names):
+        sys.exit(f"{__doc__}\nThe races are {', '.join(RACES)}.")
+    RESULTS.mkdir(exist_ok=True)
+    for name in names:
+        run(name)
+    if len(names) in (0, len(RACES)):
+        draw()
