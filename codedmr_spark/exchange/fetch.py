@@ -30,6 +30,7 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
         except OSError:
             chunk, failures = max(_SMALLEST_CHUNK, chunk // 8), failures + 1
             if failures == 3:
+                client.doubt(holder)
                 raise
             time.sleep(0.1)
             continue

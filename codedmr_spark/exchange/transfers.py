@@ -107,7 +107,7 @@ class Transfers:
     def _fetch(self, shuffle: int, account: Account, halts: int, order: FetchOrder) -> None:
         digest, size = order.parcel
         failure: OSError = InterruptedError(_HALTED)
-        for holder in order.holders:
+        for holder in self._client.doubted_last(order.holders):
             if account.halts != halts:
                 break
             try:

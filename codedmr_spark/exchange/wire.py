@@ -12,7 +12,7 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from codedmr_spark.exchange.orders import Address, Malformed
@@ -23,6 +23,7 @@ IDLE_SECONDS = 120.0
 """A server closes a connection that has been idle this long."""
 
 _NONCE = _MAC = 16
+_DOUBTED_TIMEOUTS = 30
 _SIZES = struct.Struct(">II")
 
 
@@ -101,6 +102,7 @@ class Client:
         self._secret = secret
         self._meter = meter
         self._idle: dict[Address, list[tuple[float, Connection]]] = {}
+        self._doubted_until: dict[Address, float] = {}
         self._lock = threading.Lock()
 
     def call(self, agent: Address, name: str, shuffle: int, *arguments: object, timeout: float | None = None) -> Any:
@@ -120,6 +122,13 @@ class Client:
             sock.close()
             raise
         return self._ask(agent, connection, shuffle, request, timeout)
+
+    def doubt(self, agent: Address) -> None:
+        self._doubted_until[agent] = time.monotonic() + _DOUBTED_TIMEOUTS * self.timeout
+
+    def doubted_last(self, agents: Iterable[Address]) -> list[Address]:
+        """A host that vanishes costs a timeout whenever it is tried, so that must not happen for every block."""
+        return sorted(agents, key=lambda agent: time.monotonic() < self._doubted_until.get(agent, 0.0))
 
     def close(self) -> None:
         with self._lock:

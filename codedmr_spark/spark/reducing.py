@@ -85,6 +85,14 @@ class _Reader:
                 f"The replicas of {differing} of {spec.splits} splits differ, so those splits could not be fully "
                 "coded. Seed any randomness by the split's number, and avoid clocks.",
             )
+        if differing and len(absent) == len(spec.roster):
+            self._fall_back(
+                "version-forgotten",
+                "The map gives different records each time, and every server that knew which version was being read "
+                "is gone. If they were lost during this job, it may mix versions, as Spark would: run it again.",
+            )
+        for server in absent:
+            self._server.client.doubt(spec.roster[server])
         if absent:
             lost = ", ".join(str(spec.roster[server]) for server in absent)
             self._fall_back("server-lost", f"The exchange went on without {lost}, which did not answer.")
@@ -103,7 +111,7 @@ class _Reader:
         holders = fetch.rotated(sorted({each.agent for each in replicas}), split + self._partition)
         if (owner := self._spec.roster[self.owner]) not in (*holders, self._server.agent):
             holders.append(owner)  # The exchange may have brought it a copy.
-        for holder in holders:
+        for holder in self._server.client.doubted_last(holders):
             try:
                 return fetch.remote_block(
                     self._server.client, holder, self._spec.shuffle, self._server.store, index, digest, self._partition

@@ -18,7 +18,7 @@ from codedmr_spark.exchange import launch
 from codedmr_spark.exchange.agent import ZEROS, Config
 from codedmr_spark.exchange.datagrams import HEAD, POLL
 from codedmr_spark.exchange.fetch import download, local_block, remote_block
-from codedmr_spark.exchange.orders import Channel, Counters, GroupOrder, Manifest, Spec, Stream, Wanted, parse
+from codedmr_spark.exchange.orders import Address, Channel, Counters, GroupOrder, Manifest, Spec, Stream, Wanted, parse
 from codedmr_spark.exchange.sockets import Transmitter, bound, joined
 from codedmr_spark.exchange.store import Index, ReplicaWriter, Shelf
 from codedmr_spark.exchange.wire import Client, Refused
@@ -178,6 +178,17 @@ def test_bad_request_is_refused_and_the_agent_serves_on(hosts, client):
     with pytest.raises(Refused, match="expected Digest"):
         client.call(hosts[0].address, "read", 1, "../alive", 0, 1)
     assert client.call(hosts[0].address, "read", 0, ZEROS, 0, 1) == b"\0"
+
+
+def test_holder_that_stays_silent_is_tried_last_from_then_on(hosts):
+    client, live = Client(hosts[0].config.key, 0.2), hosts[0].address
+    with bound(socket.SOCK_STREAM, HOST, ()) as sock:
+        sock.listen()
+        silent = Address(*sock.getsockname())
+        assert client.doubted_last([silent, live]) == [silent, live]
+        with pytest.raises(TimeoutError):
+            next(download(client, silent, 0, ZEROS, 0, 1))
+    assert client.doubted_last([silent, live]) == [live, silent]
 
 
 def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
