@@ -37,7 +37,7 @@ class CodedDataFrame:
         raise AttributeError(name)
 
     def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:
-        stock = self.data.repartition(numPartitions, *cols)  # type: ignore[arg-type]
+        stock = self.data.repartition(numPartitions, *cols)
 
         def build() -> tuple[DataFrame, list[Record]]:
             plan = sql.plan_of(stock)
@@ -91,7 +91,10 @@ class CodedDataFrame:
             if not (keys := self._plans.join_keys(plan)):
                 raise LeftToSpark(None, "The join compares no keys for equality, so it needs no shuffle.")
             leaves, records = zip(*map(self._side, sides, keys, ("join (left)", "join (right)")))
-            return self._plans.frame(self._plans.with_inputs(plan, leaves)), list(records)
+            joined = self._plans.with_inputs(plan, leaves)
+            if all(leaf is not side for leaf, side in zip(leaves, sides)):
+                self._check_paired(joined, records)
+            return self._plans.frame(joined), list(records)
 
         return self._or_spark("join", stock, build)
 
@@ -101,6 +104,15 @@ class CodedDataFrame:
                 return self._shuffle(source, name).for_operator(keys, alone=False)
         except LeftToSpark as why:
             return Shuffled(source, self._leave(name, why))
+
+    def _check_paired(self, joined: Plan, records: Sequence[Record]) -> None:
+        if sql.Workshop(self.data.sparkSession).query(joined).shuffles():
+            for record in records:
+                Application.of(self._plans.sc).discard(record)
+            raise LeftToSpark(
+                "key-not-codable",
+                "Spark would shuffle again for this condition. Make each key a column first, and compare with ==.",
+            )
 
     def _deduplicate(self, name: str, stock: DataFrame) -> DataFrame:
         def build() -> tuple[DataFrame, list[Record]]:

@@ -77,7 +77,7 @@ class PlanShuffle:
             partial(_by_keys, self._columns),
             partitions,
             partitioning if declared else None,
-            plain=all(map(sql.is_plain, keys)),
+            keys,
         )
 
     def for_operator(self, keys: Sequence[Expression], *, alone: bool) -> Shuffled:
@@ -90,10 +90,11 @@ class PlanShuffle:
                 )
         if all(map(sql.is_constant, keys)):
             raise LeftToSpark(None, "There is no key to shuffle by.")
-        if alone and self._shop.is_clustered(self._query, keys):
+        partitions = self._shop.default_partitions()
+        if self._shop.is_clustered(self._query, keys, None if alone else partitions):
             raise LeftToSpark(None, "The input is partitioned so already, and needs no shuffle.")
         keys = [key for key in keys if not (alone and sql.is_constant(key))]
-        return self.by_keys(keys, self._shop.default_partitions(), forgiving=True)
+        return self.by_keys(keys, partitions, forgiving=True)
 
     def in_turn(self, repartition: Plan, partitions: int) -> Shuffled:
         """Deal the rows out as `repartition`, Spark's own plan over the same input, would."""
@@ -104,7 +105,7 @@ class PlanShuffle:
             raise LeftToSpark(None, "Spark finds nothing to shuffle.")
         rows, splits = dealt
         bucketer = partial(_in_turn, self._columns, partitions, self._shop.first_turns(splits, partitions))
-        return self._run(self._shop.scan(self._source, rows), bucketer, partitions, None, plain=True)
+        return self._run(self._shop.scan(self._source, rows), bucketer, partitions, None, [])
 
     def _check_unshuffled(self) -> None:
         if self._query.shuffles():
@@ -115,13 +116,20 @@ class PlanShuffle:
             )
 
     def _run(
-        self, plan: Plan, bucketer: _Bucketer, partitions: int, declared: Partitioning | None, *, plain: bool
+        self,
+        plan: Plan,
+        bucketer: _Bucketer,
+        partitions: int,
+        declared: Partitioning | None,
+        keys: Sequence[Expression],
     ) -> Shuffled:
         shop = self._shop
         app, read = Application.of(shop.sc), shop.reader(self._source)
         pairs = shop.batches(plan).mapPartitionsWithIndex(bucketer)
-        plain = plain and self._query.is_plain()
-        frames = shuffle_frames([pairs], partitions, self._settings, self._name, plain_sql=plain)
+        code = shop.user_code(self._query, keys)
+        frames = shuffle_frames(
+            [pairs], partitions, self._settings, self._name, plain_sql=not code.runs, sql_may_count=code.may_count
+        )
         record = app.find(frames)
         assert record
         try:

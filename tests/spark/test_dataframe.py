@@ -112,12 +112,7 @@ def test_every_type_keeps_its_value_and_its_partition(spark):
 def test_repartition_places_rows_as_spark_does(spark, arguments):
     spark.conf.set("spark.sql.adaptive.enabled", False)
     data = numbers(spark)
-    ours = coded(data).repartition(*arguments(data))
-    if shuffle_report(ours).transport == "spark":  # Another test's accumulator is alive, and a UDF might hold it.
-        assert codes(ours) == ["hidden-accumulator"]
-        assert placed(ours) == placed(data.repartition(*arguments(data)))
-    else:
-        check(ours, data.repartition(*arguments(data)), placed)
+    check(coded(data).repartition(*arguments(data)), data.repartition(*arguments(data)), placed)
 
 
 def test_names_nullability_and_metadata_are_kept(spark):
@@ -186,6 +181,21 @@ def test_a_self_join_by_names_gives_sparks_rows(spark, how):
     check(ours, data.join(other, ["k"], how))
 
 
+@slow
+def test_null_keys_match_in_a_null_safe_join_of_aliases(spark):
+    left, right = numbers(spark).alias("a"), numbers(spark, 12).alias("b")
+    ours, stock = (each.join(right, F.col("a.k").eqNullSafe(F.col("b.k"))) for each in (coded(left), left))
+    check(ours.select("a.x", "b.*"), stock.select("a.x", "b.*"))
+
+
+@slow
+def test_a_result_can_be_correlated_with_its_own_input(spark):
+    data = spark.range(0, 9, 1, 2)
+    query = "select * from {outer} a where exists (select 1 from {inner} b where b.id = a.id + 3)"
+    ours = spark.sql(query, outer=data, inner=coded(data).repartition(2, "id"))
+    check(ours, spark.sql(query, outer=data, inner=data))
+
+
 def test_what_spark_refuses_is_refused_alike(spark):
     data = numbers(spark)
     other = data.where("id < 4")
@@ -243,7 +253,7 @@ def test_input_that_depends_on_its_split_is_mapped_as_spark_maps_it(spark):
     data = numbers(spark).sample(0.8, 1).select("k", F.rand(3), F.monotonically_increasing_id(), F.spark_partition_id())
     check(coded(data).repartition(2, "k"), data.repartition(2, "k"), placed)
     data = numbers(spark).withColumn("split", F.udf(lambda: TaskContext.get().partitionId(), "int")())
-    assert placed(coded(data).repartition(2, "k")) == placed(data.repartition(2, "k"))
+    check(coded(data).repartition(2, "k"), data.repartition(2, "k"), placed)
 
 
 @slow
@@ -280,6 +290,10 @@ def test_what_cannot_be_coded_is_left_to_spark_by_name(spark):
         with pytest.raises(CodedError, match=code):
             coded(source, strict=True).repartition(2, "k")
     assert codes(coded(data).groupBy(F.window(F.timestamp_seconds("id"), "1 minute")).count()) == ["key-not-codable"]
+    other = spark.range(0, 9, 1, 2)
+    assert codes(coded(data).join(other, data.k.eqNullSafe(other.id))) == ["key-not-codable"]
+    again = coded(coded(data).repartition(3, "k"), strict=True).join(numbers(spark), "k")
+    assert (codes(again), exchanges(again)) == ([], 0)
     assert shuffle_report(coded(data).join(F.broadcast(numbers(spark)), "k")).transport == "spark"
 
 
@@ -289,5 +303,7 @@ def test_an_accumulator_in_a_udf_counts_each_row_once(spark, sc):
         data = numbers(spark).withColumn("y", F.udf(lambda x: seen.add(1) or x)("x"))
         ours = coded(data).repartition(2, "k")
         assert (len(ours.collect()), seen.value, codes(ours)) == (60, 60, ["hidden-accumulator"])
+        assert codes(coded(data.rdd.map(tuple).toDF(data.schema)).repartition(2, "k")) == ["hidden-accumulator"]
+        assert codes(coded(numbers(spark).withColumn("y", F.udf(str)("x"))).repartition(2, "k")) == []
     finally:
         forget_accumulator(seen)

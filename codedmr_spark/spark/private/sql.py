@@ -13,6 +13,8 @@ from pyspark import RDD
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, GroupedData, SparkSession
 
+from codedmr_spark.spark.private import lineage
+
 Plan: TypeAlias = Any
 Expression: TypeAlias = Any
 Partitioning: TypeAlias = Any
@@ -87,15 +89,22 @@ def is_constant(expression: Expression) -> bool:
     return bool(expression.foldable())
 
 
-def is_plain(expression: Expression) -> bool:
+def _is_plain(expression: Expression) -> bool:
     """Whether it is made of Spark's own functions alone."""
     names = (str(node.getClass().getName()) for node in walk(expression))
     return all(name.startswith(_SQL + "catalyst.") and not any(word in name for word in _USER_CODE) for name in names)
 
 
+def _may_count(expression: Expression) -> bool:
+    return any(
+        "Subquery" in (name := kind(node)) or (name.startswith("PythonU") and lineage.function_may_count(node.func()))
+        for node in walk(expression)
+    )
+
+
 def is_function_of(expression: Expression, plan: Plan) -> bool:
     """Whether the optimiser can tell that it has one value for each row of the plan."""
-    return expression.deterministic() and expression.references().subsetOf(plan.outputSet()) and is_plain(expression)
+    return expression.deterministic() and expression.references().subsetOf(plan.outputSet()) and _is_plain(expression)
 
 
 def group_keys(plan: Plan) -> list[Expression]:
@@ -116,6 +125,13 @@ def asks_for_broadcast(plan: Plan) -> bool:
 
 def is_observed(plan: Plan) -> bool:
     return any(kind(node) == "CollectMetrics" for node in walk(plan))
+
+
+class UserCode(NamedTuple):
+    """Whether any runs in a plan, and whether it may add to an accumulator."""
+
+    runs: bool
+    may_count: bool
 
 
 class Request(NamedTuple):
@@ -171,6 +187,8 @@ class Plans:
                 yield str(mark.get())
             elif kind(node) == "LogicalRDD":
                 yield RDD(node.rdd().toJavaRDD(), self.sc)
+        for subquery in items(plan.subqueriesAll()):
+            yield from self.origins(subquery)
 
     def join_keys(self, plan: Plan) -> list[list[Expression]]:
         """For each side, what the join compares for equality: with casts, and with all zeros and NaNs made alike."""
@@ -238,17 +256,33 @@ class Workshop(Plans):
     def query(self, plan: Plan) -> "Query":
         return Query(self._dataset(plan).queryExecution())
 
-    def is_clustered(self, query: "Query", keys: Sequence[Expression]) -> bool:
-        """Whether equal keys share a partition already."""
-        wanted = self._new(_SQL + "catalyst.plans.physical.ClusteredDistribution", self._seq(keys), False, self._none)
-        return bool(query.physical().outputPartitioning().satisfies(wanted))
+    def user_code(self, query: "Query", keys: Sequence[Expression]) -> UserCode:
+        runs = may_count = False
+        expressions = list(keys)
+        for node in walk(query.optimised()):
+            expressions += items(node.expressions())
+            runs |= (name := kind(node)) not in _PLAIN_OPERATORS
+            may_count |= name.startswith("DataSourceV2")  # It may be written in Python.
+            if name == "LogicalRDD":  # It may come from another plan.
+                found = lineage.inspect(RDD(node.rdd().toJavaRDD(), self.sc))
+                runs, may_count = runs or found.hidden_steps, may_count or found.hidden_accumulator
+        foreign = [expression for expression in expressions if not _is_plain(expression)]
+        may_count = lineage.has_accumulators() and (may_count or any(map(_may_count, foreign)))
+        return UserCode(runs or bool(foreign), may_count)
+
+    def is_clustered(self, query: "Query", keys: Sequence[Expression], partitions: int | None) -> bool:
+        """Whether the rows are hashed by some of the keys already; given `partitions`, by all and into that many."""
+        exact = [] if partitions is None else [True, self._jvm.scala.Some(partitions)]
+        wanted = self._fill(_SQL + "catalyst.plans.physical.ClusteredDistribution", [self._seq(keys), *exact], {})
+        found = query.physical().outputPartitioning()
+        return kind(found) in ("HashPartitioning", "PartitioningCollection") and bool(found.satisfies(wanted))
 
     def partitioning(self, scan: Plan, keys: Sequence[Expression], partitions: int) -> tuple[Partitioning, bool]:
         """How Spark would partition the rows, and whether that may be declared to the optimiser."""
         count = self._jvm.scala.Some(partitions)
         plan = self._fill(_LOGICAL + "RepartitionByExpression", [self._seq(keys), scan, count], {})
         if all(is_function_of(key, scan) for key in keys):
-            optimised = self._dataset(plan).queryExecution().optimizedPlan()
+            optimised = self.query(plan).optimised()
             if kind(optimised) == "RepartitionByExpression" and kind(optimised.child()) == "LogicalRDD":
                 return optimised.partitioning(), True
         return plan.partitioning(), False
@@ -305,6 +339,9 @@ class Query:
     def __init__(self, execution: Any) -> None:
         self._execution = execution
 
+    def optimised(self) -> Plan:
+        return self._execution.optimizedPlan()
+
     def physical(self) -> Plan:
         return self._execution.executedPlan()
 
@@ -312,13 +349,6 @@ class Query:
         """A shuffle beneath a broadcast does not count, since it is read only once."""
         nodes = walk(self.physical(), lambda node: kind(node) != "BroadcastExchangeExec")
         return any(kind(node) == "ShuffleExchangeExec" for node in nodes)
-
-    def is_plain(self) -> bool:
-        """Whether no code of the user's runs in it."""
-        return all(
-            kind(node) in _PLAIN_OPERATORS and all(map(is_plain, items(node.expressions())))
-            for node in walk(self._execution.optimizedPlan())
-        )
 
     def rows(self) -> Rows:
         return self._execution.toRdd()
