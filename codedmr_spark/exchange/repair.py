@@ -18,7 +18,7 @@ from codedmr_spark.exchange.datagrams import ALL, HEAD, SPAN, Ack, pack_poll
 from codedmr_spark.scheme.plan import ceil_div
 
 _OPEN_MESSAGES = 4
-_LONGEST_PAUSE = 0.25
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
 _MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
@@ -64,13 +64,24 @@ class Outgoing:
         self.repairs: list[int] = []
         self.next_piece = self.last_burst = self.unanswered = 0
         self.confirmed = False
+        self.paused_until = 0.0
+
+    def repair(self, lost: Sequence[int], now: float) -> None:
+        """Repairs that bring nothing may only be waiting in a queue, so they are repeated ever more slowly."""
+        self.repairs += lost
+        for listener in self.listeners.values():
+            if listener.base in lost:
+                listener.misses += 1
+                if listener.misses > 1:
+                    pause = min(_FIRST_PAUSE * 4 ** min(listener.misses - 2, 8), _LONGEST_PAUSE)
+                    self.paused_until = max(self.paused_until, now + pause)
 
     def is_stalled(self, listener: _Listener, now: float) -> bool:
         asked_at = next((burst.sent_at for burst in self.bursts if burst.number > listener.burst), now)
         return now - (listener.gained_at if listener.misses > _MOST_MISSES else asked_at) > self.timeout
 
     def is_ready(self) -> bool:
-        return self.confirmed and bool(self.repairs or self.next_piece < self._limit())
+        return self.confirmed and not self.paused_until and bool(self.repairs or self.next_piece < self._limit())
 
     def _limit(self) -> int:
         return min(self.pieces, SPAN + min([listener.base for listener in self.listeners.values()]))
@@ -122,7 +133,8 @@ class Sender:
 
     def wake_at(self) -> float:
         """When `step` has something to do even if no ack comes."""
-        return min((self._poll_at(message) for message in self._open if message.bursts), default=float("inf"))
+        polls = [self._poll_at(message) for message in self._open if message.bursts]
+        return min(polls + [each.paused_until for each in self._open if each.paused_until], default=float("inf"))
 
     def step(self, now: float) -> Iterator[tuple[Outgoing, list[bytes]]]:
         """The bursts to send now."""
@@ -131,6 +143,9 @@ class Sender:
             if overdue.tag in self.messages and overdue.bursts:
                 overdue.unanswered += 1
                 yield overdue, self._burst(overdue, (), now)
+        for paused in self._open:
+            if paused.paused_until <= now:
+                paused.paused_until = 0.0
         while self._queued and sum(m.next_piece < m.pieces for m in self._open) < _OPEN_MESSAGES:
             opened = self._queued.popleft()
             if opened.tag in self.messages:
@@ -194,9 +209,8 @@ class Sender:
                 self.window.measured(now - burst.sent_at, ack.held / 1e6)
             if burst.pieces:
                 lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
-                message.repairs += lost
-                for listener in listeners if lost else ():
-                    listener.misses += listener.base in lost
+                if lost:
+                    message.repair(lost, now)
                 self._in_flight -= len(burst.pieces)
                 self.window.settled(len(burst.pieces), len(lost), burst.sent_at, now)
         if not listeners:

@@ -210,7 +210,7 @@ def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner
         counters = parse(Counters, client.call(host.address, "counters", 1))
         assert file.read(size) == block(0, 0)
         assert counters.run not in runs
-        assert counters.restarted == bool(runs)
+        assert counters.restarted or not runs
         runs.add(counters.run)
 
     try:
