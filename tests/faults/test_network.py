@@ -1,0 +1,94 @@
+"""Faults of the network and the disk, on three hosts that are namespaces. scenarios.py causes them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from faults.rig import EXECUTORS
+
+import support
+
+pytestmark = [pytest.mark.namespaces, pytest.mark.timeout(1200)]
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nft", "ethtool", "nsenter"])):
+        pytest.skip("a lab of namespaces needs root, iproute2, nftables, ethtool and nsenter")
+    support.stop_context()
+    folder = tmp_path_factory.mktemp("lab")
+    environment = {
+        **os.environ,
+        "LAB_PREFIX": f"faults{os.getpid()}",
+        "PYTHONPATH": str(support.ROOT / "tests"),
+        "SPARK_DAEMON_JAVA_OPTS": support.QUICK_JVM,
+    }
+    shape = [str(EXECUTORS), "duplex", "none", "0"]
+    command = [support.ROOT / "lab/cluster.sh", *shape, sys.executable, "-m", "faults.scenarios", folder]
+    with subprocess.Popen(command, env=environment) as lab:
+        try:
+            assert lab.wait() == 0
+        finally:
+            lab.terminate()  # It then removes the lab.
+    return json.loads((folder / "outcomes.json").read_text())
+
+
+def fallbacks_of_right_answer(outcome):
+    assert outcome.get("right"), outcome.get("error", "the answer is wrong")
+    return {fallback["code"] for fallback in outcome["report"]["fallbacks"]}
+
+
+@pytest.mark.parametrize("fault", ["no fault", "1% loss", "5% loss", "20% loss", "duplicates", "reordering"])
+def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
+    outcome = outcomes[fault]
+    assert fallbacks_of_right_answer(outcome) == set()
+    assert outcome["hits"] != 0
+    report = outcome["report"]
+    assert report["transport"] == "multicast"
+    assert report["coded_bytes"] < 0.6 * report["uncoded_bytes"]
+
+
+def test_repairs_are_counted_as_wire_bytes(outcomes):
+    report = outcomes["20% loss"]["report"]
+    assert report["wire_bytes"] > 1.2 * report["coded_bytes"]
+
+
+def test_block_that_is_damaged_on_the_wire_is_fetched_again(outcomes):
+    assert "block-damaged" in fallbacks_of_right_answer(outcomes["damage"])
+
+
+@pytest.mark.parametrize("who", ["all", "one"])
+def test_blocks_go_by_tcp_when_multicast_is_blocked_from_the_start(outcomes, who):
+    outcome = outcomes[f"{who} blocked"]
+    assert "multicast-unavailable" in fallbacks_of_right_answer(outcome)
+    assert outcome["report"]["transport"] == "tcp"
+
+
+@pytest.mark.parametrize("who", ["all", "one"])
+def test_reducers_fetch_the_rest_when_multicast_is_blocked_midway(outcomes, who):
+    assert "multicast-failed" in fallbacks_of_right_answer(outcomes[f"{who} blocked midway"])
+
+
+def test_strict_makes_an_error_of_blocked_multicast(outcomes):
+    assert "strict is on, and the shuffle had to fall back (multicast-unavailable)" in outcomes["strict"]["error"]
+
+
+def test_reducers_fetch_the_blocks_that_their_disk_has_no_room_for(outcomes):
+    assert "disk-full" in fallbacks_of_right_answer(outcomes["full in the exchange"])
+
+
+def test_map_that_has_no_room_fails_and_names_the_remedy(outcomes):
+    assert "No space left on device. Free some space there" in outcomes["full in the map"]["error"]
+
+
+def test_answer_is_unchanged_when_speculation_overtakes_a_mapper_and_a_reducer(outcomes):
+    assert fallbacks_of_right_answer(outcomes["speculation"]) == set()
+    assert outcomes["speculation"]["hits"] == 2
+
+
+def test_doctor_sees_that_multicast_is_blocked(outcomes):
+    findings = outcomes["doctor"]
+    assert (findings["multicast"], findings["one_host"], findings["problems"]) == (False, False, [])
