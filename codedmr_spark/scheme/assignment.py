@@ -1,12 +1,13 @@
 """Choose the servers that map each split.
 
-Servers get equal work, to within one split where the counts allow it. Splits are dealt in an order that completes
-groups early, so that the exchange can start while later splits are still mapping.
+Servers get equal work: to within one split in the combinatorial design, and about as well in a resolvable one.
+Splits are dealt in an order that completes groups early, so that the exchange can start while others still map.
 """
 
 import random
+from collections import Counter
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from math import comb
 
 import numpy as np
@@ -15,7 +16,7 @@ from codedmr_spark.errors import SettingsError
 
 DESIGNS = ("auto", "combinatorial", "resolvable")
 MAX_GROUPS = 100_000
-_MAX_LISTED_SETS = 20_000
+MAX_LISTED_SETS = 20_000
 
 Servers = tuple[int, ...]
 
@@ -85,7 +86,7 @@ def _workable(servers: int, redundancy: int) -> str:
 
 def assign(design: Design, splits: int) -> list[Servers]:
     """For each split, its servers in rising order."""
-    if design.batches > _MAX_LISTED_SETS:
+    if design.batches > MAX_LISTED_SETS:
         return _unlisted(design, splits)
     sets = _all_sets(design)
     rounds, rest = divmod(splits, len(sets))
@@ -107,19 +108,34 @@ def _batch(digits: Servers, width: int) -> Servers:
 
 def _balanced(sets: list[Servers], servers: int, count: int) -> list[Servers]:
     """`count` of the sets: always one of the least loaded, and of those the one that shares most groups."""
-    members = np.array(sets)
-    load = np.zeros(servers, np.int64)
-    neighbours = np.zeros(len(sets), np.int64)
-    taken = np.zeros(len(sets), bool)
+    has = np.zeros((servers, len(sets)), np.int16)
+    has[np.array(sets).T, np.arange(len(sets))] = 1
+    score, taken = np.zeros(len(sets)), set()
     for _ in range(count):
-        score = load[members].sum(axis=1) * (count + 1) - neighbours
-        best = int(np.where(taken, np.iinfo(np.int64).max, score).argmin())
-        taken[best] = True
-        load[members[best]] += 1
-        inside = np.zeros(servers, bool)
-        inside[members[best]] = True
-        neighbours += inside[members].sum(axis=1) == members.shape[1] - 1
-    return [sets[index] for index in np.flatnonzero(taken)]
+        best = int(score.argmin())
+        taken.add(sets[best])
+        shared = has[list(sets[best])].sum(axis=0, dtype=np.int16)
+        score += shared * float(count + 1) - (shared == len(sets[best]) - 1)
+        score[best] = np.inf
+    _even_out(taken, set(sets), servers)
+    return [members for members in sets if members in taken]
+
+
+def _even_out(taken: set[Servers], allowed: set[Servers], servers: int) -> None:
+    """Move splits from the busiest server to the idlest, for as long as the design has a set for that."""
+    load = Counter(chain.from_iterable(taken))
+    while True:
+        busiest, idlest = max(range(servers), key=load.__getitem__), min(range(servers), key=load.__getitem__)
+        if load[busiest] - load[idlest] < 2:
+            return
+        for old in sorted(members for members in taken if busiest in members and idlest not in members):
+            new = tuple(sorted({*old, idlest} - {busiest}))
+            if new in allowed and new not in taken:
+                taken ^= {old, new}
+                load.update({busiest: -1, idlest: 1})
+                break
+        else:
+            return
 
 
 def _unlisted(design: Design, splits: int) -> list[Servers]:
@@ -127,7 +143,11 @@ def _unlisted(design: Design, splits: int) -> list[Servers]:
     rng = random.Random(0)
     if design.name == "resolvable":
         width = design.servers // design.redundancy
-        return [_batch(tuple(rng.choices(range(width), k=design.redundancy - 1)), width) for _ in range(splits)]
+        # Each row but the last, whose digit follows from the others, is dealt evenly.
+        rounds = (
+            [rng.sample(range(width), width) for _ in range(design.redundancy - 1)] for _ in range(0, splits, width)
+        )
+        return [_batch(digits, width) for rows in rounds for digits in zip(*rows)][:splits]
     load = [0] * design.servers
     placed = []
     for _ in range(splits):

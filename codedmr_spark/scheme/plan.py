@@ -125,15 +125,17 @@ class EarlyPlanner:
             self._expected[members, server] -= 1
             if sizes[server]:
                 self._waiting.setdefault(members, {}).setdefault(server, []).append(Parcel(split, sizes[server]))
-            if members in self._waiting:
-                group = _group(members, self._waiting[members])
-                if self._is_ripe(group, sizes):
-                    del self._waiting[members]
-                    ready.append(group)
+            if members in self._waiting and self._is_ripe(members, sizes):
+                ready.append(_group(members, self._waiting.pop(members)))
         return ready
 
-    def _is_ripe(self, group: Group, typical: Sequence[int]) -> bool:
-        demands = group.demands
-        to_come = [self._expected[group.members, member] * typical[member] for member in group.members]
-        fully_coded = group.cost * (len(demands) - 1) <= sum(demands) * _TOLERATED_WASTE
-        return not any(to_come) or (fully_coded and _cheap_to_part(demands, to_come))
+    def _is_ripe(self, members: Servers, typical: Sequence[int]) -> bool:
+        waiting = self._waiting[members]
+        to_come = [self._expected[members, member] * typical[member] for member in members]
+        if not any(to_come):
+            return True
+        if len(waiting) < len(members) - 1:
+            return False
+        demands = [sum([parcel.size for parcel in waiting.get(member, ())]) for member in members]
+        fully_coded = group_cost(demands) * (len(demands) - 1) <= sum(demands) * _TOLERATED_WASTE
+        return fully_coded and _cheap_to_part(demands, to_come)

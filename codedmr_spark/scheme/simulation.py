@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from math import comb
 from statistics import fmean
 
-from codedmr_spark.scheme.assignment import _MAX_LISTED_SETS, Design, Servers, assign
+from codedmr_spark.scheme.assignment import MAX_LISTED_SETS, Design, Servers, assign
 
 RUNS = 20
 
@@ -42,7 +42,7 @@ def effort(design: Design, splits: int) -> int:
     """Roughly the microseconds that `simulate` takes, so that a caller can choose a formula instead."""
     k, p, r = design.servers, design.assignment, design.redundancy
     listing = design.batches * p + splits % design.batches * (20 + design.batches * p // 25)
-    assigning = listing if design.batches <= _MAX_LISTED_SETS else splits * k
+    assigning = listing if design.batches <= MAX_LISTED_SETS else splits * k
     sets = min(splits, design.batches if p == r else comb(k, r))
     drawing = splits * (3 + r) if p > r else splits // 4
     return assigning + _runs(design) * (drawing + sets * (k - r) * (3 + r // 8))

@@ -56,7 +56,7 @@ def test_king_james_bible_has_the_counts_of_coreutils(tmp_path):
     [
         (["wordcount", "absent.txt"], "absent.txt does not exist"),
         (["wordcount", "BOOK", "--output", "BOOK"], "exists already"),
-        (["wordcount", "BOOK", "--redundancy", "0"], "redundancy='0' is impossible"),
+        (["wordcount", "BOOK", "--redundancy", "0"], "redundancy=0 is impossible"),
         (["wordcount", "BOOK", "--redundancy", "5"], "needs at least 5 servers"),
         (["wordcount", "BOOK", "--redundancy", "3", "--assignment", "2"], "below redundancy"),
         (["wordcount", "BOOK", "--transport", "pigeon"], "Use one of auto"),

@@ -38,7 +38,7 @@ def test_work_is_even(design):
     assert spread(assign(design, 3 * design.batches), design.servers) == 0
     for splits in split_counts(design):
         placed = assign(design, splits)
-        assert spread(placed, design.servers) <= 2, splits
+        assert spread(placed, design.servers) <= (2 if design.name == "resolvable" else 1), splits
         assert max(Counter(placed).values(), default=0) == -(-splits // design.batches)
 
 
