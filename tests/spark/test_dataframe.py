@@ -218,7 +218,7 @@ def test_what_spark_refuses_is_refused_alike(spark):
 
 
 def test_group_by_and_drop_duplicates_shuffle_once(spark):
-    data = numbers(spark).withColumn("zero", F.expr("double(if(id % 2 = 0, '-0.0', '0.0'))"))
+    data = numbers(spark).withColumn("zero", F.expr("(id % 2 - 0.5D) * 0"))
     keys = (data.k % 3).alias("m"), "zero"
     grouped = coded(data).groupBy(*keys)
     sums, unique = grouped.agg(F.sum(data.id)), coded(data).dropDuplicates(["k", "zero"]).select("k")

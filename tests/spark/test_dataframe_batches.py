@@ -33,6 +33,24 @@ def test_memory_is_bounded_by_batches_even_if_one_partition_gets_everything():
     assert backlog <= 10_000
 
 
+@pytest.mark.parametrize("kind", [pa.bool_(), pa.int16(), pa.int64(), pa.binary(16), pa.binary()], ids=str)
+def test_frames_do_not_depend_on_what_memory_held_before(kind):
+    value = True if kind == pa.bool_() else 7 if pa.types.is_integer(kind) else bytes(range(16))
+    kinds = [kind, pa.list_(kind), pa.struct([("0", kind)])]
+    columns = [
+        pa.array([None if n % 5 == 0 else shape(value if n % 3 else None) for n in range(1001)], each)
+        for each, shape in zip(kinds, (lambda x: x, lambda x: [x, x], lambda x: {"0": x}))
+    ]
+
+    def frames(dirt):
+        for size in range(64, 40_000, 64):
+            for buffer in [pa.allocate_buffer(size) for _ in range(8)]:
+                np.frombuffer(buffer, np.uint8).fill(dirt)
+        return list(arrow.in_turn([serialised(*columns)] * 3, kinds, 7, 0))
+
+    assert frames(0) == frames(255)
+
+
 def test_rows_are_dealt_out_in_turn_across_large_batches():
     batches = [serialised(pa.array(np.arange(start, start + 400_001))) for start in (0, 400_001)]
     found = {partition: [] for partition in range(3)}
