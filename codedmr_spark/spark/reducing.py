@@ -127,7 +127,6 @@ class _Reader:
         )
 
     def report(self) -> None:
-        self._tally.ended = time.time()
         if counters := self._server.tell("counters", self._spec.shuffle):
             self._tally.counters = parse(Counters, counters)
 

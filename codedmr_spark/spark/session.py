@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -71,6 +72,7 @@ def application(name: str, master: str | None, conf: Mapping[str, str] | None = 
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             settings["spark.ui.enabled"] = "false"
     check_conf({"spark.master": master or "", **(conf or {})})
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # No command uses pandas.
     spark_conf = SparkConf().setAppName(name).setAll([*settings.items(), *(conf or {}).items()])
     try:
         sc = SparkContext(master, conf=spark_conf)

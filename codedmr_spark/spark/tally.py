@@ -1,5 +1,6 @@
 """What reducers tell the driver, for the report."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -32,6 +33,10 @@ class Tally:
     counters: Counters | None = None
     fallbacks: list[Fallback] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, object]:
+        """PySpark pickles accumulators as a task's last act, after the user's own steps. That is when it ended."""
+        return {**vars(self), "ended": time.time()}
 
 
 def summarise(spec: Spec, manifests: Sequence[Manifest], truths: Sequence[Sequence[Manifest]]) -> Summary:

@@ -1,1 +1,1 @@
-"""Every use of a private part of Spark. All of it is tested on the oldest and the newest supported PySpark."""
+"""The shuffle's every use of a private part of Spark. It is tested on the oldest and newest supported PySpark."""
