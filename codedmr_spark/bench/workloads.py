@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from pyspark import RDD, SparkContext
 
+from codedmr_spark.bench import parquet
 from codedmr_spark.errors import SettingsError
 
 Via = Callable[[Any], Any]
@@ -135,8 +136,6 @@ def _word_count(sc: SparkContext, size: Size) -> Job:
 
 
 def _parquet(sc: SparkContext, size: Size) -> Job:
-    from codedmr_spark.bench import parquet
-
     folder = f"{size.folder}/{size.records}"
     parquet.prepare(sc, size.records, size.splits, folder)
     return partial(parquet.run, sc, folder, size.partitions)
