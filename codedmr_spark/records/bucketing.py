@@ -84,7 +84,7 @@ class Bucketer:
             if self.choose is portable_hash and len({key for key, _ in first}) > _MOSTLY_DISTINCT * len(first):
                 yield from self._scatter(stream, grouped=False)
             else:
-                yield from self._gather(stream, Groups, self.memory // 4, grouped=True)
+                yield from self._gather(stream, Groups, self._window, grouped=True)
 
     def combined(
         self, records: Iterable[Any], create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
@@ -94,7 +94,7 @@ class Bucketer:
 
     @property
     def _window(self) -> int:
-        """The weight to buffer: enough for frames that compress well."""
+        """The weight to buffer: enough for frames that compress well, and little enough for the processor's cache."""
         return min(max(8, self.partitions) << 20, self.memory // 4)
 
     def _scatter(self, stream: Batches, *, grouped: bool) -> Frames:

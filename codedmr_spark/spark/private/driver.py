@@ -1,12 +1,14 @@
 """What the driver's JVM knows of executors and shuffles."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from py4j.protocol import Py4JError
+from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark import Accumulator, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
+from pyspark.errors import PySparkException
 
 
 def executors(sc: SparkContext) -> dict[str, str]:
@@ -29,8 +31,8 @@ def unless_job_fails() -> Iterator[None]:
     """For jobs that we run early. If one fails, the user's action is to meet the error, as it would in Spark."""
     try:
         yield
-    except Exception as error:
-        if "Job aborted due to stage failure" not in str(error):
+    except (Py4JJavaError, PySparkException) as error:
+        if re.search(r"Job \d+ cancelled", str(error)):
             raise
 
 
