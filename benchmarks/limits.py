@@ -13,7 +13,6 @@ import time
 from functools import partial
 from operator import add
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import psutil
@@ -93,15 +92,11 @@ def straggler(sc: SparkContext) -> None:
     for slow in "0", None:
         maps = {}
         for assignment in 2, 3:
-            reports = []
-            for _ in range(3):
-                groups = coded(source(slow), redundancy=2, assignment=assignment).groupByKey(4)
-                assert groups.count() == 800
-                reports.append(shuffle_report(groups))
-            maps[assignment] = median(report.map_seconds for report in reports)
-            gain = median(report.uncoded_bytes / report.coded_bytes for report in reports)
-            overall = median(report.conventional_bytes / report.coded_bytes for report in reports)
-            abandoned = median(report.abandoned for report in reports)
+            groups = coded(source(slow), redundancy=2, assignment=assignment).groupByKey(4)
+            assert groups.count() == 800
+            report = shuffle_report(groups)
+            maps[assignment], abandoned = report.map_seconds, report.abandoned
+            gain, overall = report.uncoded_bytes / report.coded_bytes, report.conventional_bytes / report.coded_bytes
             print(
                 f"{'one slow executor' if slow else 'equal executors'}, p = {assignment}: "
                 f"map {maps[assignment]:.1f} s, {abandoned} abandoned, coding gain {gain:.2f}, overall {overall:.2f}"

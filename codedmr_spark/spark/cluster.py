@@ -66,12 +66,9 @@ class Cluster:
         self.site = Site(config, virtual=is_local(conf["spark.master"]))
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
-        first = int(network.addresses[0]) + pool * random.SystemRandom().randrange(
-            network.addresses.num_addresses // pool
-        )
-        self._channel = Channel(
-            first, pool, random.SystemRandom().choice(config.port_range or _PORTS), 0, network.ttl, True
-        )
+        chance = random.SystemRandom()
+        first = int(network.addresses[0]) + pool * chance.randrange(network.addresses.num_addresses // pool)
+        self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
         self._has_waited = False
         self._agents: dict[str, Address] = {}
         self._greeted: set[str] = set()
