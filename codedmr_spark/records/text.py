@@ -139,7 +139,9 @@ def _next_space(file: BufferedIOBase, offset: int) -> int:
 
 
 def undecodable(name: str, encoding: str) -> SettingsError:
-    return SettingsError(f"{name} is not {encoding.upper()} text. Give its encoding, as in --encoding latin-1.")
+    return SettingsError(
+        f"{name} is not {encoding.upper()} text, or holds NULs. Give its encoding, as in --encoding latin-1."
+    )
 
 
 def words(stretch: Stretch) -> Iterator[list[str]]:
