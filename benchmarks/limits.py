@@ -79,26 +79,26 @@ def memory(sc: SparkContext) -> None:
 
 
 def straggler(sc: SparkContext) -> None:
-    def source(slow: str | None):
+    def source(slow: str | None, splits: int):
         def records(split: int):
             rng = np.random.default_rng(split)
             for step in range(20):
                 time.sleep(0.025 * (10 if worker.executor().id == slow else 1))
                 yield from [(step * 40 + key, rng.bytes(500)) for key in range(40)]
 
-        return sc.parallelize(range(24), 24).flatMap(records)
+        return sc.parallelize(range(splits), splits).flatMap(records)
 
     coded(sc.parallelize([(1, 1)], 4)).groupByKey().count()
-    for slow in "0", None:
+    for slow, splits in ("0", 12), ("0", 24), (None, 24):
         maps = {}
         for assignment in 2, 3:
-            groups = coded(source(slow), redundancy=2, assignment=assignment).groupByKey(4)
+            groups = coded(source(slow, splits), redundancy=2, assignment=assignment).groupByKey(4)
             assert groups.count() == 800
             report = shuffle_report(groups)
             maps[assignment], abandoned = report.map_seconds, report.abandoned
             gain, overall = report.uncoded_bytes / report.coded_bytes, report.conventional_bytes / report.coded_bytes
             print(
-                f"{'one slow executor' if slow else 'equal executors'}, p = {assignment}: "
+                f"{'one slow executor' if slow else 'equal executors'}, N = {splits}, p = {assignment}: "
                 f"map {maps[assignment]:.1f} s, {abandoned} abandoned, coding gain {gain:.2f}, overall {overall:.2f}"
             )
         print(f"  p = 3 maps {maps[2] / maps[3]:.2f} x as fast")

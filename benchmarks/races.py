@@ -34,6 +34,7 @@ class Race(NamedTuple):
 
 TWO_SIDES = "--sides spark,coded --codecs zstd"
 ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
+AUTO = "--workloads wordcount --copies 16 --sides spark,r1,auto --codecs zstd"
 RACES = {
     "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
     "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
@@ -46,6 +47,8 @@ RACES = {
     ),
     "shared-1000": Race("shared", "1gbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
+    "auto-25": Race("shared", "25mbit", AUTO),
+    "auto-no-cap": Race("duplex", "none", AUTO),
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
     "shared-6": Race(
         "shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {TWO_SIDES} --runs 1", "300ms", 8

@@ -29,7 +29,7 @@ AGENT_RATE = 150e6
 """Most bytes a second that an agent receives, decodes and checks."""
 REDUCE_OVERLAP = 0.8
 """How much of the shorter of exchange and reduce is hidden behind the longer."""
-START_SECONDS = 0.5
+START_SECONDS = 0.15
 """What each of our shuffles pays for manifests and orders."""
 GROUP_SECONDS = 0.002
 """What an agent pays for each group that it is in."""
