@@ -45,7 +45,6 @@ RACES = {
     "shared-400": Race(
         "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"
     ),
-    "shared-1000": Race("shared", "1gbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
     "auto-25": Race("shared", "25mbit", AUTO),
     "auto-no-cap": Race("duplex", "none", AUTO),
