@@ -29,7 +29,7 @@ _MARKS = {
 _CUTTABLE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")
 _SPACE = re.compile(rb"\s")
 _READ_BYTES = 1 << 20
-_SMALLEST_SPLIT, _LARGEST_SPLIT = 16 << 10, 64 << 20
+_SMALLEST_SPLIT, _LARGEST_SPLIT = 512, 64 << 20
 
 
 class Stretch(NamedTuple):
