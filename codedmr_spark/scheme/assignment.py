@@ -7,7 +7,8 @@ Splits are dealt in an order that completes groups early, so that the exchange c
 import random
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain, combinations, product
+from functools import lru_cache
+from itertools import chain, combinations, islice, product
 from math import comb
 
 import numpy as np
@@ -17,6 +18,7 @@ from codedmr_spark.errors import SettingsError
 DESIGNS = ("auto", "combinatorial", "resolvable")
 MAX_GROUPS = 100_000
 MAX_LISTED_SETS = 20_000
+MAX_SUBSETS_TRIED = 64
 
 Servers = tuple[int, ...]
 
@@ -47,10 +49,15 @@ class Design:
         """The group that brings `receiver` a split. All its other members are among `holders`, which is sorted."""
         if self.name == "resolvable":
             width = self.servers // self.redundancy
-            if [server // width for server in holders] == list(range(self.redundancy)):
+            if _has_one_in_each_row(holders, width, self.redundancy):
                 row = receiver // width
                 return (*holders[:row], receiver, *holders[row + 1 :])
         return tuple(sorted((*holders, receiver)))
+
+
+@lru_cache(maxsize=1)  # Planners ask about one set of holders for each receiver in turn.
+def _has_one_in_each_row(holders: Servers, width: int, rows: int) -> bool:
+    return [server // width for server in holders] == list(range(rows))
 
 
 def choose_design(name: str, servers: int, splits: int, redundancy: int, assignment: int) -> Design:
@@ -170,4 +177,21 @@ def in_turns(placed: list[Servers]) -> list[Servers]:
             left.remove(server)
             turns.append(server)
         ordered.append(tuple(turns))
+    return ordered
+
+
+def spares_last(placed: list[Servers], redundancy: int) -> list[Servers]:
+    """Reorder each split's servers so that the first `redundancy` are a good assignment by themselves.
+
+    Those are the ones that finish unless a server is slow, so their sets are about equally common, as is their work.
+    """
+    used: Counter[Servers] = Counter()
+    load: Counter[int] = Counter()
+    ordered = []
+    for servers in placed:
+        subsets = islice(combinations(sorted(servers, key=load.__getitem__), redundancy), MAX_SUBSETS_TRIED)
+        first = min((tuple(sorted(subset)) for subset in subsets), key=used.__getitem__)
+        used[first] += 1
+        load.update(first)
+        ordered.append((*first, *(server for server in servers if server not in first)))
     return ordered

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import NamedTuple
 
-from codedmr_spark.scheme.assignment import Design, Servers
+from codedmr_spark.scheme.assignment import MAX_SUBSETS_TRIED, Design, Servers
 
 _TOLERATED_WASTE = 1.02
-_MAX_SUBSETS_TRIED = 64
 
 
 class Parcel(NamedTuple):
@@ -71,7 +70,7 @@ def _groups(design: Design, holders: Mapping[int, Servers], lacking: Mapping[int
 
 
 def _group(members: Servers, wants: Mapping[int, Iterable[Parcel]]) -> Group:
-    return Group(members, tuple(tuple(wants.get(member, ())) for member in members))
+    return Group(members, tuple([tuple(wants.get(member, ())) for member in members]))
 
 
 def _trimmed(holders: Mapping[int, Servers], redundancy: int) -> dict[int, Servers]:
@@ -80,7 +79,7 @@ def _trimmed(holders: Mapping[int, Servers], redundancy: int) -> dict[int, Serve
     kept = dict(holders)
     for split, servers in holders.items():
         if len(servers) > redundancy:
-            kept[split] = min(islice(combinations(servers, redundancy), _MAX_SUBSETS_TRIED), key=used.__getitem__)
+            kept[split] = min(islice(combinations(servers, redundancy), MAX_SUBSETS_TRIED), key=used.__getitem__)
             used[kept[split]] += 1
     return kept
 
@@ -101,41 +100,58 @@ def _rounds(group: Group) -> list[Group]:
     return _rounds(first) + _rounds(rest)
 
 
+class _Pending:
+    """A group that is filling. `to_come[i]` counts the splits that `members[i]` lacks and that are still mapping."""
+
+    __slots__ = ("demands", "members", "to_come", "wants")
+
+    def __init__(self, members: Servers) -> None:
+        self.members = members
+        self.to_come = [0] * len(members)
+        self.demands = [0] * len(members)
+        self.wants: dict[int, list[Parcel]] = {}
+
+    def is_ripe(self, typical: Sequence[int]) -> bool:
+        demands, others = self.demands, len(self.members) - 1
+        if not (most := max(demands)):
+            return False
+        if not any(self.to_come):
+            return True
+        if most * others > sum(demands) * _TOLERATED_WASTE:
+            return False
+        return _cheap_to_part(demands, [count * typical[k] for count, k in zip(self.to_come, self.members)])
+
+    def release(self) -> Group:
+        group = _group(self.members, self.wants)
+        self.demands, self.wants = [0] * len(self.members), {}
+        return group
+
+
 class EarlyPlanner:
     """Plans while splits are still mapping. It releases parcels once waiting for the rest would gain nothing."""
 
     def __init__(self, design: Design, placed: Sequence[Servers]) -> None:
-        self._design = design
         self._placed = placed
-        self._waiting: dict[Servers, dict[int, list[Parcel]]] = {}
-        self._expected: Counter[tuple[Servers, int]] = Counter()
+        self._fed: dict[Servers, dict[int, _Pending]] = {}
+        """For each set of holders, the group that brings their splits to each other server."""
+        groups: dict[Servers, _Pending] = {}
         for holders, count in Counter(placed).items():
-            for server in self._outside(holders):
-                self._expected[design.group_of(holders, server), server] += count
-
-    def _outside(self, holders: Servers) -> list[int]:
-        return [server for server in range(self._design.servers) if server not in holders]
+            fed = self._fed[holders] = {}
+            for server in range(design.servers):
+                if server not in holders:
+                    members = design.group_of(holders, server)
+                    fed[server] = pending = groups.get(members) or groups.setdefault(members, _Pending(members))
+                    pending.to_come[members.index(server)] += count
 
     def add(self, split: int, sizes: Sequence[int]) -> list[Group]:
         """Note that a split's assigned servers all hold it, with a parcel of `sizes[k]` bytes for server k."""
         ready = []
-        holders = self._placed[split]
-        for server in self._outside(holders):
-            members = self._design.group_of(holders, server)
-            self._expected[members, server] -= 1
-            if sizes[server]:
-                self._waiting.setdefault(members, {}).setdefault(server, []).append(Parcel(split, sizes[server]))
-            if members in self._waiting and self._is_ripe(members, sizes):
-                ready.append(_group(members, self._waiting.pop(members)))
+        for server, pending in self._fed[self._placed[split]].items():
+            place = pending.members.index(server)
+            pending.to_come[place] -= 1
+            if size := sizes[server]:
+                pending.wants.setdefault(server, []).append(Parcel(split, size))
+                pending.demands[place] += size
+            if pending.is_ripe(sizes):
+                ready.append(pending.release())
         return ready
-
-    def _is_ripe(self, members: Servers, typical: Sequence[int]) -> bool:
-        waiting = self._waiting[members]
-        to_come = [self._expected[members, member] * typical[member] for member in members]
-        if not any(to_come):
-            return True
-        if len(waiting) < len(members) - 1:
-            return False
-        demands = [sum([parcel.size for parcel in waiting.get(member, ())]) for member in members]
-        fully_coded = group_cost(demands) * (len(demands) - 1) <= sum(demands) * _TOLERATED_WASTE
-        return fully_coded and _cheap_to_part(demands, to_come)

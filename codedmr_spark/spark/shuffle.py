@@ -5,14 +5,14 @@ the `broadcast` transport.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any
 
 from pyspark import RDD
 
 from codedmr_spark.errors import SettingsError, ShuffleError
 from codedmr_spark.exchange.orders import Fallback, Spec
-from codedmr_spark.scheme.assignment import Design, assign, choose_design, in_turns
+from codedmr_spark.scheme.assignment import Design, assign, choose_design, in_turns, spares_last
 from codedmr_spark.spark import auto, broadcast
 from codedmr_spark.spark.application import Application
 from codedmr_spark.spark.history import Record
@@ -175,23 +175,24 @@ class Shuffle:
         )  # fmt: skip
 
     def _map(self, spec: Spec, bases: Sequence[RDD[Any]], sides: Sequence[Side], sampled: Sampled) -> list[Gathered]:
-        """One stage of all replicas, in an order that lets the exchange start early.
+        """One stage of all replicas, in an order that lets the exchange start early. Spare ones come last, so that
+        they run only for splits that are late.
 
         Where steps are hidden in the JVM there is a stage for each turn instead, so that a task's number is its
         split's. Later turns then wait for the first, which fills any cache with the one version that all will read.
         """
-        placed = assign(spec.design, spec.splits)
-        turns = range(spec.assignment)
+        placed, turns = assign(spec.design, spec.splits), range(spec.assignment)
+        layout = [[turns[: spec.redundancy], turns[spec.redundancy :]]]
         if self._staged:
-            placed = in_turns(placed)
+            placed, layout = in_turns(placed), [[range(turn, turn + 1)] for turn in turns]
+        elif spec.assignment > spec.redundancy:
+            placed = spares_last(placed, spec.redundancy)
         stages: list[Gathered] = []
-        for some_turns in [[turn] for turn in turns] if self._staged else [list(turns)]:
+        for waves in layout:
             pinned, tasks = [], []
             with placing.named(self._app.sc, f"codedmr: map of {self._name}"):
-                for base, side, count in zip(bases, sides, self._counts):
-                    replicas = [
-                        Replica(n, placed[side.first + n][turn], turn) for n in range(count) for turn in some_turns
-                    ]
+                for wave, (base, side, count) in product(waves, zip(bases, sides, self._counts)):
+                    replicas = [Replica(n, placed[side.first + n][turn], turn) for n in range(count) for turn in wave]
                     if replicas:
                         source = stages[0].before(base) if stages else base
                         pinned.append(self._servers.pins.replicas(source, (replica[:2] for replica in replicas)))

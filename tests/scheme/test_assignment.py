@@ -6,7 +6,7 @@ from itertools import combinations, product
 import pytest
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.scheme.assignment import MAX_GROUPS, Design, assign, choose_design, in_turns
+from codedmr_spark.scheme.assignment import MAX_GROUPS, Design, assign, choose_design, in_turns, spares_last
 
 PAPER = [Design("combinatorial", k, p, p) for k in range(1, 9) for p in range(1, k + 1)]
 RESOLVABLE = [Design("resolvable", k, r, r) for k in (2, 4, 6, 8, 9, 12, 16) for r in (2, 3, 4) if k % r == 0]
@@ -74,6 +74,16 @@ def test_turns_keep_each_split_on_its_servers_and_share_out_first_place():
     ordered = in_turns(placed)
     assert [tuple(sorted(servers)) for servers in ordered] == placed
     assert spread([servers[:1] for servers in ordered], 6) <= 3
+
+
+@pytest.mark.parametrize(("servers", "redundancy", "assignment"), [(4, 2, 3), (4, 2, 4), (4, 1, 2), (10, 3, 7)])
+def test_without_their_spare_replicas_splits_are_still_dealt_evenly(servers, redundancy, assignment):
+    placed = assign(Design("combinatorial", servers, redundancy, assignment), 1200)
+    ordered = spares_last(placed, redundancy)
+    assert [tuple(sorted(holders)) for holders in ordered] == placed
+    needed = Counter(holders[:redundancy] for holders in ordered)
+    assert needed.keys() == set(combinations(range(servers), redundancy))
+    assert max(needed.values()) - min(needed.values()) <= 2
 
 
 def test_auto_turns_to_the_resolvable_design_when_splits_are_few():
