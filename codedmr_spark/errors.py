@@ -11,3 +11,11 @@ class SettingsError(CodedError, ValueError):
 
 class ShuffleError(CodedError, RuntimeError):
     """A shuffle that cannot give the right answer, or that fell back under `strict`."""
+
+
+class Stopped(KeyboardInterrupt):
+    """A command was told to end by the signal of this number."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number

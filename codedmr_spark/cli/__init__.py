@@ -1,12 +1,13 @@
 """The `codedmr` command. Each subcommand is a module with `main(arguments) -> int`, imported only when it is run."""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from codedmr_spark import __version__
-from codedmr_spark.errors import CodedError
+from codedmr_spark.errors import CodedError, Stopped
 
 COMMANDS = {
     "wordcount": "count the words of text files through a coded shuffle",
@@ -36,8 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except CodedError as error:
         print(f"codedmr {name}: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        return 130
+    except KeyboardInterrupt as stop:
+        return 128 + (stop.number if isinstance(stop, Stopped) else signal.SIGINT)
     except BrokenPipeError:  # As after `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

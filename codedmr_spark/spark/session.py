@@ -16,6 +16,7 @@ from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.api import CONNECT_REFUSAL
 from codedmr_spark.spark.settings import check_conf
 from codedmr_spark.spark.shipping import ship_package
+from codedmr_spark.spark.signals import stoppable
 
 _MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s)://.+")
 _OUR_ERROR = re.compile(r"^codedmr_spark\.errors\.\w+: (.+)$", re.MULTILINE)
@@ -81,7 +82,7 @@ def application(name: str, master: str | None, conf: Mapping[str, str] | None = 
         raise CodedError(
             f"Spark did not start on {master or 'its master'}. Check the URL and the cluster. {cause}"
         ) from error
-    with sc:
+    with sc, stoppable(sc):
         if submitted:
             sc.setLogLevel("WARN")
         if not str(sc.master).startswith("local"):

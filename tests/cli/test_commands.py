@@ -3,12 +3,14 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
 import textwrap
 from pathlib import Path
 
+import psutil
 import pytest
 
 from codedmr_spark.cli import main
@@ -153,3 +155,30 @@ def test_bench_races_every_side_and_saves_figures(tmp_path, book):
     assert list(rows) == ["spark zstd", "r1", "uncoded", "coded"]
     assert rows["r1"]["wire_bytes"] > rows["uncoded"]["wire_bytes"] > rows["coded"]["wire_bytes"] > 0
     assert "speed-up" in done.stdout and picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
+def test_a_stopped_job_ends_quietly_and_leaves_nothing(book, tmp_path, send, number):
+    started, output = tmp_path / "started", tmp_path / "out"
+    mapper = f"sh -c 'touch {started}; exec sleep 600'"
+    options = ["--master", "local[2]", "-input", book.rename(tmp_path / "book"), "-output", output, "-mapper", mapper]
+    with subprocess.Popen(
+        [sys.executable, "-m", "codedmr_spark", "streaming", *options],
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | ENVIRONMENT,
+        start_new_session=True,
+    ) as job:
+        try:
+            support.eventually(started.exists, 120)
+            family = psutil.Process(job.pid).children(recursive=True)
+            send(job.pid, number)
+            errors = job.communicate(timeout=60)[1]
+        finally:
+            job.kill()
+
+    assert job.returncode == 128 + number, errors
+    assert not [word for word in ("py4j", "codedmr_spark", "\tat ") if word in errors], errors
+    assert not output.exists()
+    assert not psutil.wait_procs(family, 30)[1]
