@@ -79,8 +79,9 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
         if not sides:
             return
         with application("codedmr bench", options.master, {**conf, "spark.io.compression.codec": codec}) as sc:
+            app = Application.of(sc)
             try:
-                servers = len(Application.of(sc).cluster.servers(Settings.resolve(sc)).roster)
+                servers = len(app.cluster.servers(Settings.of(app.conf)).roster)
             except LeftToSpark as why:
                 raise CodedError(why.message) from None
             sets = comb(servers, redundancy)

@@ -16,7 +16,9 @@ from codedmr_spark.spark.application import Application
 from codedmr_spark.spark.dataframe_shuffle import PlanShuffle, Shuffled, planning
 from codedmr_spark.spark.history import Record
 from codedmr_spark.spark.private import sql
+from codedmr_spark.spark.private.plans import Plans
 from codedmr_spark.spark.private.sql import Plan
+from codedmr_spark.spark.private.workshop import Workshop
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
 
@@ -27,7 +29,7 @@ class CodedDataFrame:
     def __init__(self, data: DataFrame, settings: Settings) -> None:
         self.data = data
         self.settings = settings
-        self._plans = sql.Plans(data.sparkSession)
+        self._plans = Plans(data.sparkSession)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(DataFrame, name):
@@ -106,7 +108,7 @@ class CodedDataFrame:
             return Shuffled(source, self._leave(name, why))
 
     def _check_paired(self, joined: Plan, records: Sequence[Record]) -> None:
-        if sql.Workshop(self.data.sparkSession).query(joined).shuffles():
+        if Workshop(self.data.sparkSession).query(joined).shuffles():
             for record in records:
                 Application.of(self._plans.sc).discard(record)
             raise LeftToSpark(

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from codedmr_spark.spark.application import Application
 from codedmr_spark.spark.history import Record
 from codedmr_spark.spark.private import sql
+from codedmr_spark.spark.private.plans import Plans
 from codedmr_spark.spark.report import ShuffleReport
 
 _ADDED = ("splits", "abandoned", "block_bytes", "conventional_bytes", "uncoded_bytes", "coded_bytes", "wire_bytes")
@@ -15,11 +16,11 @@ _OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds")
 
 
 def attach(records: Sequence[Record], result: DataFrame) -> None:
-    sql.Plans(result.sparkSession).mark(sql.plan_of(result), " ".join(str(record.number) for record in records))
+    Plans(result.sparkSession).mark(sql.plan_of(result), " ".join(str(record.number) for record in records))
 
 
 def find(app: Application, data: DataFrame) -> list[Record]:
-    for origin in sql.Plans(data.sparkSession).origins(sql.plan_of(data)):
+    for origin in Plans(data.sparkSession).origins(sql.plan_of(data)):
         if isinstance(origin, str):
             numbers = origin.split()
             return [record for record in app.history.records if str(record.number) in numbers]

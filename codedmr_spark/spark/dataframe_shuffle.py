@@ -18,7 +18,9 @@ from codedmr_spark.records import arrow
 from codedmr_spark.spark.application import Application
 from codedmr_spark.spark.history import Record
 from codedmr_spark.spark.private import sql
+from codedmr_spark.spark.private.plans import Plans
 from codedmr_spark.spark.private.sql import Expression, Partitioning, Plan
+from codedmr_spark.spark.private.workshop import Workshop
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import shuffle_frames
@@ -54,7 +56,7 @@ class PlanShuffle:
             raise LeftToSpark(
                 "observed-input", "The input has observe(), whose metrics would be lost. Observe the result instead."
             )
-        self._shop = sql.Workshop(session)
+        self._shop = Workshop(session)
         if not self._shop.arrow_works():
             raise LeftToSpark("arrow-unavailable", "Spark 3 cannot use Arrow on this Java. Use Java 17, or Spark 4.")
         self._query = self._shop.query(source)
@@ -133,7 +135,7 @@ class PlanShuffle:
         record = app.find(frames)
         assert record
         try:
-            return Shuffled(sql.Plans(shop.session).stand_in(self._source, read(frames), declared), record)
+            return Shuffled(Plans(shop.session).stand_in(self._source, read(frames), declared), record)
         except BaseException:
             app.discard(record)
             raise

@@ -22,6 +22,7 @@ from codedmr_spark.exchange.wire import Refused
 from codedmr_spark.records import codec
 from codedmr_spark.spark.history import AGENT_RESTARTED
 from codedmr_spark.spark.private import worker
+from codedmr_spark.spark.report import refusal
 from codedmr_spark.spark.site import Site
 from codedmr_spark.spark.tally import Tally, summarise
 
@@ -173,6 +174,6 @@ class _Reader:
 
     def _fall_back(self, code: str, message: str) -> None:
         if self._task.strict:
-            raise ShuffleError(f"strict is on, and the shuffle had to fall back ({code}): {message}")
+            raise refusal(Fallback(code, message))
         if all(known.code != code for known in self._tally.fallbacks):
             self._tally.fallbacks.append(Fallback(code, message))

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field
 
+from codedmr_spark.errors import ShuffleError
 from codedmr_spark.exchange.orders import Fallback
 from codedmr_spark.units import format_size
 
@@ -15,6 +16,11 @@ class LeftToSpark(Exception):
         self.predicted_seconds = predicted_seconds
         self.code = code
         self.message = message
+
+
+def refusal(fallback: Fallback) -> ShuffleError:
+    """What `strict` makes of a fallback."""
+    return ShuffleError(f"strict is on, and the shuffle had to fall back ({fallback.code}): {fallback.message}")
 
 
 @dataclass

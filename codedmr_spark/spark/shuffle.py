@@ -10,7 +10,7 @@ from typing import Any
 
 from pyspark import RDD
 
-from codedmr_spark.errors import SettingsError, ShuffleError
+from codedmr_spark.errors import SettingsError
 from codedmr_spark.exchange.orders import Fallback, Spec
 from codedmr_spark.scheme.assignment import Design, assign, choose_design, in_turns, spares_last
 from codedmr_spark.spark import auto, broadcast
@@ -20,7 +20,7 @@ from codedmr_spark.spark.mapping import Framer, MapTask, Replica, Sampled, Side
 from codedmr_spark.spark.private import driver, lineage, placing
 from codedmr_spark.spark.private.placing import Gathered
 from codedmr_spark.spark.reducing import ReduceTask
-from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
+from codedmr_spark.spark.report import LeftToSpark, ShuffleReport, refusal
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.stock import stock_methods
 
@@ -154,11 +154,10 @@ class Shuffle:
             transport = "tcp" if problem else "multicast"
             if problem:
                 message = f"Multicast does not work: {problem}. Blocks go uncoded over TCP; run `codedmr doctor`."
+                fallback = Fallback("multicast-unavailable", message)
                 if settings.strict:
-                    raise ShuffleError(
-                        f"strict is on, and the shuffle had to fall back (multicast-unavailable): {message}"
-                    )
-                record.fall_back(Fallback("multicast-unavailable", message))
+                    raise refusal(fallback)
+                record.fall_back(fallback)
         if servers.channel.loopback:
             record.note("All servers are on one host, so no network was involved.")
         draft = record.draft
