@@ -41,11 +41,9 @@ def keywords_of(side: str, redundancy: int) -> dict[str, Any] | None:
         return {"redundancy": "auto"}
     if side.startswith("spark"):
         return None
-    return (
-        {"redundancy": 1}
-        if side == "r1"
-        else {"redundancy": redundancy, **({"transport": "tcp"} if side == "uncoded" else {})}
-    )
+    if side.startswith("r"):
+        return {"redundancy": int(side[1:])}
+    return {"redundancy": redundancy, **({"transport": "tcp"} if side == "uncoded" else {})}
 
 
 def _kernel_bytes() -> int | None:
