@@ -84,6 +84,7 @@ def draw() -> None:
         axes.axhline(1, color=COLORS["spark"], linestyle="--", label="stock Spark")
         axes.set(xscale="log", xlabel="shared link, Mbit/s (emulated)", ylabel="speed-up over stock Spark", ylim=0)
         axes.set_xticks(sorted(points["coded"]), [f"{rate:.0f}" for rate in sorted(points["coded"])])
+        axes.minorticks_off()
         axes.set_title("groupByKey on 4 servers, end to end")
         axes.legend()
 
