@@ -6,6 +6,7 @@ Splits are dealt in an order that completes groups early, so that the exchange c
 
 import random
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, combinations, islice, product
@@ -18,7 +19,7 @@ from codedmr_spark.errors import SettingsError
 DESIGNS = ("auto", "combinatorial", "resolvable")
 MAX_GROUPS = 100_000
 MAX_LISTED_SETS = 20_000
-MAX_SUBSETS_TRIED = 64
+_MAX_SUBSETS_TRIED = 64
 
 Servers = tuple[int, ...]
 
@@ -180,6 +181,14 @@ def in_turns(placed: list[Servers]) -> list[Servers]:
     return ordered
 
 
+def take_rarest(servers: Iterable[int], size: int, used: Counter[Servers]) -> Servers:
+    """The least used set of `size` of the servers, sorted, and then counted in `used`. Earlier servers win ties."""
+    subsets = islice(combinations(servers, size), _MAX_SUBSETS_TRIED)
+    rarest = min((tuple(sorted(subset)) for subset in subsets), key=used.__getitem__)
+    used[rarest] += 1
+    return rarest
+
+
 def spares_last(placed: list[Servers], redundancy: int) -> list[Servers]:
     """Reorder each split's servers so that the first `redundancy` are a good assignment by themselves.
 
@@ -189,9 +198,7 @@ def spares_last(placed: list[Servers], redundancy: int) -> list[Servers]:
     load: Counter[int] = Counter()
     ordered = []
     for servers in placed:
-        subsets = islice(combinations(sorted(servers, key=load.__getitem__), redundancy), MAX_SUBSETS_TRIED)
-        first = min((tuple(sorted(subset)) for subset in subsets), key=used.__getitem__)
-        used[first] += 1
+        first = take_rarest(sorted(servers, key=load.__getitem__), redundancy, used)
         load.update(first)
         ordered.append((*first, *(server for server in servers if server not in first)))
     return ordered

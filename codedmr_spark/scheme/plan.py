@@ -7,10 +7,9 @@ group, whose other members all hold it. The plan depends on its arguments alone,
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
 from typing import NamedTuple
 
-from codedmr_spark.scheme.assignment import MAX_SUBSETS_TRIED, Design, Servers
+from codedmr_spark.scheme.assignment import Design, Servers, take_rarest
 
 _TOLERATED_WASTE = 1.02
 
@@ -79,8 +78,7 @@ def _trimmed(holders: Mapping[int, Servers], redundancy: int) -> dict[int, Serve
     kept = dict(holders)
     for split, servers in holders.items():
         if len(servers) > redundancy:
-            kept[split] = min(islice(combinations(servers, redundancy), MAX_SUBSETS_TRIED), key=used.__getitem__)
-            used[kept[split]] += 1
+            kept[split] = take_rarest(servers, redundancy, used)
     return kept
 
 
