@@ -35,6 +35,7 @@ class Race(NamedTuple):
 TWO_SIDES = "--sides spark,coded"
 ONE_RUN = f"{TWO_SIDES} --codecs zstd --runs 1"
 ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
+AUTO = "--workloads wordcount --copies 16 --sides spark,r1,auto --codecs zstd"
 RACES = {
     "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
     "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
@@ -45,7 +46,10 @@ RACES = {
     "shared-400": Race(
         "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"
     ),
+    "shared-1000": Race("shared", "1gbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
+    "auto-25": Race("shared", "25mbit", AUTO),
+    "auto-no-cap": Race("duplex", "none", AUTO),
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
     "shared-6": Race("shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {ONE_RUN}", "300ms", 8),
 }

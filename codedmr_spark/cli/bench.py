@@ -79,9 +79,8 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
         if not sides:
             return
         with application("codedmr bench", options.master, {**conf, "spark.io.compression.codec": codec}) as sc:
-            app = Application.of(sc)
             try:
-                servers = len(app.cluster.servers(Settings.of(app.conf)).roster)
+                servers = len(Application.of(sc).cluster.servers(Settings.resolve(sc)).roster)
             except LeftToSpark as why:
                 raise CodedError(why.message) from None
             sets = comb(servers, redundancy)

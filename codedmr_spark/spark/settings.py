@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import DESIGNS
 from codedmr_spark.units import parse_rate, parse_seconds
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
 
 PREFIX = "spark.codedmr."
 VIRTUAL_SERVERS = 4
@@ -43,6 +46,10 @@ class Settings:
             )
         if self.servers is not None:
             self.check_fits(self.servers, f"servers={self.servers}", "raise servers")
+
+    @classmethod
+    def resolve(cls, sc: "SparkContext", *, lenient: bool = False, **keywords: object) -> "Settings":
+        return cls.of(dict(sc.getConf().getAll()), lenient=lenient, **keywords)
 
     @classmethod
     def of(cls, conf: Mapping[str, str], *, lenient: bool = False, **keywords: object) -> "Settings":
