@@ -19,13 +19,13 @@ import time
 from pathlib import Path
 from statistics import median
 
-from codedmr_spark.exchange import fetch
-from codedmr_spark.exchange.agent import Config
-from codedmr_spark.exchange.datagrams import piece_size
-from codedmr_spark.exchange.launch import ensure_agent
-from codedmr_spark.exchange.orders import Address, Channel, Counters, Manifest, Spec, parse
-from codedmr_spark.exchange.store import Index, ReplicaWriter, Shelf
-from codedmr_spark.exchange.wire import Client
+from codedmr_spark.exchange.agent.launch import ensure_agent
+from codedmr_spark.exchange.agent.service import AgentConfig
+from codedmr_spark.exchange.messages import Address, Channel, Counters, Manifest, ShuffleSpec, parse
+from codedmr_spark.exchange.multicast.datagrams import piece_size
+from codedmr_spark.exchange.rpc.connection import Client
+from codedmr_spark.exchange.storage import fetch
+from codedmr_spark.exchange.storage.store import Index, ReplicaWriter, ShuffleStore
 from codedmr_spark.scheme.assignment import Design, assign
 from codedmr_spark.units import parse_rate
 
@@ -43,7 +43,7 @@ def wire_bytes() -> int:
 
 def start_agent() -> None:
     store, host, owner, config = json.load(sys.stdin)
-    print(json.dumps(ensure_agent(store, host, owner, parse(Config, config))))
+    print(json.dumps(ensure_agent(store, host, owner, parse(AgentConfig, config))))
 
 
 def sink() -> None:
@@ -88,12 +88,12 @@ class TcpFlow:
             process.wait()
 
 
-def map_splits(spec: Spec, stores: list[str], block: int) -> list[Manifest]:
+def map_splits(spec: ShuffleSpec, stores: list[str], block: int) -> list[Manifest]:
     manifests, servers = [], len(stores)
     for split, holders in enumerate(assign(spec.design, spec.splits)):
         blocks = [os.urandom(block) for _ in stores]
         for turn, server in enumerate(holders):
-            writer = ReplicaWriter(Shelf(stores[server], spec.shuffle), split, servers, servers)
+            writer = ReplicaWriter(ShuffleStore(stores[server], spec.shuffle), split, servers, servers)
             for partition, data in enumerate(blocks):
                 writer.add(partition, data)
             digests, sizes = zip(*writer.finish())
@@ -103,7 +103,7 @@ def map_splits(spec: Spec, stores: list[str], block: int) -> list[Manifest]:
 
 def race(options: argparse.Namespace, folder: str) -> None:
     k, r, rate = options.servers, options.redundancy, parse_rate(options.rate, "RATE")
-    config, stores, roster = Config(secrets.token_hex(32), "", [], 0.0, 10.0), [], []
+    config, stores, roster = AgentConfig(secrets.token_hex(32), "", [], 0.0, 10.0), [], []
     for n in range(1, k + 1):
         stores.append(f"{folder}/{n}")
         order = json.dumps([stores[-1], f"10.77.0.{n}", os.getpid(), config])
@@ -114,7 +114,7 @@ def race(options: argparse.Namespace, folder: str) -> None:
     flow, figures = TcpFlow() if options.beside_tcp else None, []
     try:
         for shuffle in range(1, options.runs + 1):
-            spec = Spec(shuffle, roster, "combinatorial", r, r, splits, k, "multicast", channel)
+            spec = ShuffleSpec(shuffle, roster, "combinatorial", r, r, splits, k, "multicast", channel)
             manifests = map_splits(spec, stores, int(options.seconds * rate / carried))
             for agent in roster:
                 client.call(agent, "counters", 0)
@@ -129,7 +129,7 @@ def race(options: argparse.Namespace, folder: str) -> None:
             for manifest in manifests:
                 for server, store in enumerate(stores):
                     index = Index(manifest.split, server, k, k)
-                    fetch.local_block(Shelf(store, shuffle), index, manifest.digests[server], server)[0].close()
+                    fetch.local_block(ShuffleStore(store, shuffle), index, manifest.digests[server], server)[0].close()
             payload = sum(parse(Counters, client.call(agent, "drop", shuffle)).coded_bytes for agent in roster)
             useful = payload * r / k if options.shape == "duplex" else payload
             figures.append((useful / seconds / rate, (tcp / seconds / rate) if flow else wire / payload))

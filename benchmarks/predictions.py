@@ -18,7 +18,7 @@ from codedmr_spark.bench.race import race
 from codedmr_spark.bench.results import summarise
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.scheme.model import Job, predict
-from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.session import application
 from codedmr_spark.spark.settings import Settings
 

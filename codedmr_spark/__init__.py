@@ -6,6 +6,7 @@ Names are loaded on first use, so that agents and `codedmr plan` never import Py
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from codedmr_spark import _aliases
 from codedmr_spark.errors import CodedError
 
 if TYPE_CHECKING:
@@ -30,3 +31,6 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.spark.{_HOMES[name]}"), name)
+
+
+_aliases.install()

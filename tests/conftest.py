@@ -2,10 +2,17 @@
 
 import os
 
+import hypothesis
 import pytest
 from pyspark import cloudpickle
 
 import support
+
+# Every run tries the same examples, so a failure repeats. Machines differ too much for a deadline.
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[hypothesis.HealthCheck.too_slow]
+)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -8,7 +8,7 @@ import sys
 def main() -> None:
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
-    from codedmr_spark.spark.application import Application
+    from codedmr_spark.spark.cluster.application import Application
     from codedmr_spark.spark.patch import install
 
     applications: list[Application] = []

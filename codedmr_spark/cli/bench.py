@@ -16,7 +16,7 @@ from codedmr_spark.bench.results import summarise, table
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.cli import flags
 from codedmr_spark.errors import CodedError, SettingsError
-from codedmr_spark.spark.application import Application
+from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application
 from codedmr_spark.spark.settings import Settings

@@ -10,13 +10,13 @@ from typing import Any
 from pyspark import SparkContext
 
 from codedmr_spark.cli import flags
-from codedmr_spark.spark.application import Application
-from codedmr_spark.spark.cluster import Servers
-from codedmr_spark.spark.measure import multicast_saving
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.measure import multicast_saving
+from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application, java_version
 from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle import check_application
+from codedmr_spark.spark.shuffle.builder import check_application
 from codedmr_spark.units import format_rate
 
 _SHAPES = {

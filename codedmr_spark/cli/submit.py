@@ -9,9 +9,9 @@ from pyspark.find_spark_home import _find_spark_home
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.spark.api import CONNECT_REFUSAL
+from codedmr_spark.spark.cluster.shipping import archive
 from codedmr_spark.spark.session import java_version
 from codedmr_spark.spark.settings import check_conf
-from codedmr_spark.spark.shipping import archive
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 

@@ -6,11 +6,11 @@ from pyspark import RDD, SparkContext
 from pyspark.sql import DataFrame, GroupedData
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark import dataframe_report
-from codedmr_spark.spark.application import Application
-from codedmr_spark.spark.dataframe import CodedDataFrame
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.dataframe import reports
+from codedmr_spark.spark.dataframe.operations import CodedDataFrame
 from codedmr_spark.spark.private import sql
-from codedmr_spark.spark.rdd import CodedRDD
+from codedmr_spark.spark.rdd.operations import CodedRDD
 from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
 
@@ -91,12 +91,12 @@ def shuffle_report(result: RDD[Any] | DataFrame | GroupedData) -> ShuffleReport:
     """The report of the nearest shuffle that `coded` or `install` made behind `result`."""
     data = sql.grouped_frame(result) if isinstance(result, GroupedData) else result
     app = Application.of(_context(data))
-    records = list(filter(None, [app.find(data)])) if isinstance(data, RDD) else dataframe_report.find(app, data)
+    records = list(filter(None, [app.find(data)])) if isinstance(data, RDD) else reports.find(app, data)
     if not records:
         raise SettingsError(
             "No coded shuffle lies behind this. Pass a result of coded(...), or something derived from one."
         )
-    return dataframe_report.combined([app.report(record) for record in records])
+    return reports.combined([app.report(record) for record in records])
 
 
 def shuffle_reports(sc: SparkContext) -> list[ShuffleReport]:

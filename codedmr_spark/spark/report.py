@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, field
 
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.orders import Fallback
+from codedmr_spark.exchange.messages import Fallback
 from codedmr_spark.units import format_size
 
 

@@ -14,8 +14,8 @@ from pyspark import SparkConf, SparkContext
 
 from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.api import CONNECT_REFUSAL
+from codedmr_spark.spark.cluster.shipping import ship_package
 from codedmr_spark.spark.settings import check_conf
-from codedmr_spark.spark.shipping import ship_package
 from codedmr_spark.spark.signals import stoppable
 
 _MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s)://.+")

@@ -20,7 +20,7 @@ from codedmr_spark.errors import CodedError
 from codedmr_spark.spark.api import shuffle_report
 from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle import shuffle_frames_or_spark
+from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.failure import complaint
 from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message

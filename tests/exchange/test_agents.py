@@ -14,14 +14,24 @@ from contextlib import closing, suppress
 import psutil
 import pytest
 
-from codedmr_spark.exchange import launch
-from codedmr_spark.exchange.agent import ZEROS, Config
-from codedmr_spark.exchange.datagrams import HEAD, POLL
-from codedmr_spark.exchange.fetch import download, local_block, remote_block
-from codedmr_spark.exchange.orders import Address, Channel, Counters, GroupOrder, Manifest, Spec, Stream, Wanted, parse
-from codedmr_spark.exchange.sockets import Transmitter, bound, joined
-from codedmr_spark.exchange.store import Index, ReplicaWriter, Shelf
-from codedmr_spark.exchange.wire import Client, Refused
+from codedmr_spark.exchange.agent import launch
+from codedmr_spark.exchange.agent.service import ZEROS, AgentConfig
+from codedmr_spark.exchange.messages import (
+    Address,
+    Channel,
+    Counters,
+    GroupOrder,
+    Manifest,
+    ParcelRef,
+    ShuffleSpec,
+    Stream,
+    parse,
+)
+from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL
+from codedmr_spark.exchange.multicast.sockets import Transmitter, bound, joined
+from codedmr_spark.exchange.rpc.connection import Client, Refused
+from codedmr_spark.exchange.storage.fetch import download, local_block, remote_block
+from codedmr_spark.exchange.storage.store import Index, ReplicaWriter, ShuffleStore
 
 import support
 
@@ -56,7 +66,7 @@ class Host:
 
 
 def config_with(timeout):
-    return Config(os.urandom(32).hex(), "", [PORTS[0], PORTS[-1]], RATE, timeout)
+    return AgentConfig(os.urandom(32).hex(), "", [PORTS[0], PORTS[-1]], RATE, timeout)
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +95,7 @@ def block(split, partition):
 
 
 def mapped(host, shuffle, split, turn=0):
-    with closing(ReplicaWriter(Shelf(host.store, shuffle), split, SERVERS, SERVERS)) as writer:
+    with closing(ReplicaWriter(ShuffleStore(host.store, shuffle), split, SERVERS, SERVERS)) as writer:
         for partition in range(SERVERS):
             writer.add(partition, block(split, partition))
         digests, sizes = zip(*writer.finish())
@@ -93,7 +103,7 @@ def mapped(host, shuffle, split, turn=0):
 
 
 def spec_of(hosts, shuffle, channel):
-    return Spec(shuffle, [host.address for host in hosts], "combinatorial", 2, 2, 3, 3, "multicast", channel)
+    return ShuffleSpec(shuffle, [host.address for host in hosts], "combinatorial", 2, 2, 3, 3, "multicast", channel)
 
 
 def exchange(hosts, client, shuffle, channel):
@@ -103,7 +113,7 @@ def exchange(hosts, client, shuffle, channel):
     for k, host in enumerate(hosts):
         digest = manifests[2 * k].digests[k]
         assert outcome(client, host, shuffle, digest) is None
-        file, size = local_block(Shelf(host.store, shuffle), Index(k, k, SERVERS, SERVERS), digest, k)
+        file, size = local_block(ShuffleStore(host.store, shuffle), Index(k, k, SERVERS, SERVERS), digest, k)
         assert file.read(size) == block(k, k)
     return sum(parse(Counters, client.call(host.address, "counters", shuffle)).coded_bytes for host in hosts)
 
@@ -192,7 +202,7 @@ def test_holder_that_stays_silent_is_tried_last_from_then_on(hosts):
 
 
 def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
-    wanted = Wanted("ab" * 16, 1000)
+    wanted = ParcelRef("ab" * 16, 1000)
     order = GroupOrder(77, [0, 1], [[wanted], []])
     for _ in range(2):
         client.call(hosts[0].address, "order", 5, spec_of(hosts, 5, channel), None, [order], [])

@@ -8,11 +8,13 @@ from typing import get_type_hints
 
 import pytest
 
-from codedmr_spark.exchange import datagrams, orders, wire
-from codedmr_spark.exchange.agent import Agent, Config
-from codedmr_spark.exchange.datagrams import SPAN, Ack
-from codedmr_spark.exchange.orders import Address, Digest, Malformed, parse
-from codedmr_spark.exchange.wire import MAX_JSON_BYTES, MAX_PAYLOAD_BYTES, Connection
+from codedmr_spark.exchange import messages
+from codedmr_spark.exchange.agent.service import Agent, AgentConfig
+from codedmr_spark.exchange.messages import Address, Digest, Malformed, parse
+from codedmr_spark.exchange.multicast import datagrams
+from codedmr_spark.exchange.multicast.datagrams import SPAN, Ack
+from codedmr_spark.exchange.rpc import connection
+from codedmr_spark.exchange.rpc.connection import MAX_JSON_BYTES, MAX_PAYLOAD_BYTES, Connection
 
 KEY = b"k" * 32
 NONCE = b"n" * 16
@@ -38,7 +40,7 @@ class Tape:
 
 @pytest.fixture
 def same_nonces(monkeypatch):
-    monkeypatch.setattr(wire.os, "urandom", lambda _: NONCE)
+    monkeypatch.setattr(connection.os, "urandom", lambda _: NONCE)
 
 
 def spoken(frames, key=KEY, step=1 << 30, nonce=NONCE):
@@ -126,12 +128,12 @@ class TestFrames:
 DIGEST = "ab" * 16
 AGENT = Address("127.0.0.1", 1)
 EXAMPLES = [
-    orders.Spec(1, [AGENT] * 2, "combinatorial", 2, 2, 3, 4, "tcp", orders.Channel(1, 2, 3, 4, 1, True)),
-    orders.Manifest(0, 1, 2, AGENT, [5, 0], [DIGEST] * 2, 1.5, 2.5),
-    orders.GroupOrder(7, [0, 1], [[orders.Wanted(DIGEST, 9)], []]),
-    orders.FetchOrder(orders.Wanted(DIGEST, 9), [AGENT]),
-    orders.Pin([DIGEST], 3, None),
-    orders.Pin([DIGEST], 3, 2),
+    messages.Spec(1, [AGENT] * 2, "combinatorial", 2, 2, 3, 4, "tcp", messages.Channel(1, 2, 3, 4, 1, True)),
+    messages.Manifest(0, 1, 2, AGENT, [5, 0], [DIGEST] * 2, 1.5, 2.5),
+    messages.GroupOrder(7, [0, 1], [[messages.Wanted(DIGEST, 9)], []]),
+    messages.FetchOrder(messages.Wanted(DIGEST, 9), [AGENT]),
+    messages.Pin([DIGEST], 3, None),
+    messages.Pin([DIGEST], 3, 2),
 ]
 JUNK = [None, True, -1, 0, 1 << 63, 1.5, "", "x", "../" + DIGEST[3:], DIGEST + "\n", DIGEST.upper(), [], [[]], {}]
 
@@ -174,7 +176,7 @@ def test_order_is_parsed_to_exactly_its_shape_or_refused(example):
 
 
 def test_agent_serves_only_well_formed_requests_for_its_own_parcels(tmp_path):
-    agent = Agent(AGENT, str(tmp_path), Config(KEY.hex(), "", [], 0.0, 1.0))
+    agent = Agent(AGENT, str(tmp_path), AgentConfig(KEY.hex(), "", [], 0.0, 1.0))
     (tmp_path / "1").mkdir()
     (tmp_path / "1" / DIGEST).write_bytes(b"parcel")
     chance, request = random.Random(4), ["read", 1, DIGEST, 0, 6]

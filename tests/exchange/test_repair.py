@@ -7,8 +7,8 @@ from itertools import count
 
 import pytest
 
-from codedmr_spark.exchange.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_poll
-from codedmr_spark.exchange.repair import Incoming, Outgoing, Sender
+from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_poll
+from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
 
 KEY = b"k" * 32
 PIECE = 100

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from codedmr_spark.exchange.fetch import Damaged, local_block
-from codedmr_spark.exchange.store import Assembly, Demand, Index, ReplicaWriter, Shelf
+from codedmr_spark.exchange.storage.fetch import Damaged, local_block
+from codedmr_spark.exchange.storage.store import Assembly, Demand, Index, ReplicaWriter, ShuffleStore
 
 SERVERS, PARTITIONS = 2, 5
 FRAMES = [(0, b"zero"), (3, b"three"), (4, b"four"), (0, b" again")]
@@ -16,7 +16,7 @@ FRAMES = [(0, b"zero"), (3, b"three"), (4, b"four"), (0, b" again")]
 
 @pytest.fixture
 def shelf(tmp_path):
-    return Shelf(str(tmp_path), 1)
+    return ShuffleStore(str(tmp_path), 1)
 
 
 def store(shelf, frames, split=0):
@@ -106,7 +106,7 @@ def test_block_too_large_for_memory_is_spilled_and_checked_on_disk(shelf):
 @pytest.mark.parametrize("seed", range(5))
 def test_assembled_parcel_is_named_only_when_it_is_whole(shelf, seed):
     parcels = [store(shelf, FRAMES, split)[0] for split in range(3)]
-    source, target = Demand(shelf, parcels), Shelf(os.path.dirname(shelf.folder), 2)
+    source, target = Demand(shelf, parcels), ShuffleStore(os.path.dirname(shelf.folder), 2)
     target.create()
     named, offsets = [], list(range(0, source.size, 7))
     assembly = Assembly(Demand(target, parcels), 9, named.append)

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from codedmr_spark.exchange.orders import Address, Manifest, Pin, digest_of
-from codedmr_spark.exchange.versions import by_split, choose, is_doomed, latest
+from codedmr_spark.exchange.coordinator.versions import by_split, choose, is_doomed, latest
+from codedmr_spark.exchange.messages import Address, Manifest, VersionChoice, digest_of
 
 
 def replica(content, turn=0, stage=0, split=0):
@@ -21,7 +21,7 @@ def test_replicas_are_listed_by_split_and_turn_without_the_abandoned():
 
 
 def test_first_reader_pins_the_lowest_turn():
-    assert choose(None, [[A, B]], 1) == Pin([A.version], 1, None)
+    assert choose(None, [[A, B]], 1) == VersionChoice([A.version], 1, None)
 
 
 def test_pinned_version_is_read_while_any_replica_has_it():

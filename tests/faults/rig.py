@@ -15,8 +15,8 @@ from faults import jobs
 from pyspark import cloudpickle
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.exchange.orders import Address, Counters, parse
-from codedmr_spark.spark.application import Application
+from codedmr_spark.exchange.messages import Address, Counters, parse
+from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private import driver
 
 import support
@@ -69,7 +69,7 @@ def agent_processes(ancestor):
         with suppress(ProcessLookupError, psutil.Error):
             if os.getpgid(pid) in groups:
                 members.append(psutil.Process(pid))
-    return _with_argument(members, "codedmr_spark.exchange.supervisor")
+    return _with_argument(members, "codedmr_spark.exchange.agent.supervisor")
 
 
 @dataclass

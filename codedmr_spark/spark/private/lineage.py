@@ -8,7 +8,7 @@ from typing import Any
 from pyspark import RDD, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 
-from codedmr_spark.spark.private.placing import take_apart
+from codedmr_spark.spark.private.rdds import take_apart
 
 _PICKLED_ACCUMULATOR, _PICKLED_BROADCAST = b"_deserialize_accumulator", b"_from_id"
 

@@ -1,0 +1,1 @@
+"""The process that carries one server's data, its supervisor, and its running shuffles."""

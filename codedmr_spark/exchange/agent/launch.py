@@ -1,0 +1,70 @@
+"""Start a server's agent, or find the one that is running."""
+
+import fcntl
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+
+from codedmr_spark.exchange.agent.service import AgentConfig
+from codedmr_spark.exchange.messages import Address
+from codedmr_spark.exchange.multicast.sockets import bound, own_address
+from codedmr_spark.exchange.storage.store import private
+
+_children: list["subprocess.Popen[bytes]"] = []
+
+
+def ensure_agent(store: str, host: str, owner: int, config: AgentConfig) -> Address:
+    """The address of the agent for `store`, which lives no longer than the process `owner`.
+
+    The supervisor holds a lock on the file `alive`, which gives its address. If it has died, a new one takes that
+    address again, so that manifests stay true.
+    """
+    os.makedirs(store, 0o700, exist_ok=True)
+    with open(f"{store}/launch", "w", opener=private) as turn, open(f"{store}/alive", "a+", opener=private) as alive:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        alive.seek(0)
+        former = json.loads(alive.read() or "null")
+        try:
+            fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return Address(*former)
+        with _listener(former, host, config) as listener:
+            address = Address(*listener.getsockname())
+            alive.truncate(0)
+            alive.write(json.dumps(address))
+            alive.flush()
+            _spawn(store, owner, config, listener.fileno(), alive.fileno(), is_first=not former)
+        return address
+
+
+def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) -> socket.socket:
+    listener = None
+    if former:
+        with suppress(OSError):
+            listener = bound(socket.SOCK_STREAM, former[0], [former[1]])
+    listener = listener or bound(socket.SOCK_STREAM, own_address(config.interface, host), config.port_range)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.listen(1024)
+    return listener
+
+
+def _spawn(store: str, owner: int, config: AgentConfig, listener: int, lock: int, *, is_first: bool) -> None:
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
+    with open(f"{store}/agent.log", "ab", opener=private) as log:
+        child = subprocess.Popen(
+            [sys.executable, "-m", "codedmr_spark.exchange.agent.supervisor"],
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=log,
+            cwd=store,
+            env=environment,
+            pass_fds=(listener, lock),
+        )
+    assert child.stdin
+    with child.stdin:
+        child.stdin.write(json.dumps([listener, store, owner, config, is_first]).encode())
+    _children[:] = [*(each for each in _children if each.poll() is None), child]

@@ -1,0 +1,1 @@
+"""What one agent decides for all: the version of each split, and who sends what."""

@@ -1,0 +1,1 @@
+"""Reliable multicast. The protocol does no I/O, and `loop` joins it to sockets."""

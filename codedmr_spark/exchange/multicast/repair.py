@@ -1,0 +1,265 @@
+"""Reliable multicast as two state machines that do no I/O: datagrams and the time go in, datagrams come out.
+
+A sender sends a burst of pieces and then a poll. A burst is settled once every receiver has answered that poll or a
+later one; the pieces of it that anyone lacks are then sent again. The first burst is empty, and confirms that every
+receiver has joined. A receiver is dropped if, for a message's timeout, it answers no poll or gains nothing from
+repairs. So a message always ends, and no receiver is blamed for the time that another held it up.
+Receivers deliver bytes in order and exactly once, whatever is lost, repeated or reordered.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+from codedmr_spark.exchange.multicast.congestion import Window
+from codedmr_spark.exchange.multicast.datagrams import ALL, HEAD, SPAN, Ack, pack_poll
+from codedmr_spark.scheme.plan import ceil_div
+
+_OPEN_MESSAGES = 4
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
+_MOST_MISSES = 16
+_DELIVERY_BYTES = 128 << 10
+
+
+class _Burst(NamedTuple):
+    number: int
+    sent_at: float
+    pieces: Sequence[int]
+
+
+@dataclass
+class _Listener:
+    peer: object
+    gained_at: float = 0.0
+    misses: int = 0
+    """How often its first gap has been sent in vain since it last gained a piece."""
+    burst: int = 0
+    base: int = 0
+    bits: int = 0
+
+    def lacks(self, piece: int) -> bool:
+        return piece >= self.base and not self.bits >> (piece - self.base) & 1
+
+
+@dataclass(eq=False)
+class Outgoing:
+    """A message to send. `receivers` maps each member's number to the peer that it stands for."""
+
+    tag: int
+    size: int
+    piece: int
+    receivers: dict[int, object]
+    read: Callable[[int, int], bytes]
+    timeout: float
+    on_end: Callable[[], None] = lambda: None
+    dropped: list[object] = field(default_factory=list)
+    payload_sent: int = 0
+
+    def __post_init__(self) -> None:
+        self.pieces = ceil_div(self.size, self.piece)
+        self.listeners = {member: _Listener(peer) for member, peer in self.receivers.items()}
+        self.bursts: deque[_Burst] = deque()
+        self.repairs: list[int] = []
+        self.next_piece = self.last_burst = self.unanswered = 0
+        self.confirmed = False
+        self.paused_until = 0.0
+
+    def repair(self, lost: Sequence[int], now: float) -> None:
+        """Repairs that bring nothing may only be waiting in a queue, so they are repeated ever more slowly."""
+        self.repairs += lost
+        for listener in self.listeners.values():
+            if listener.base in lost:
+                listener.misses += 1
+                if listener.misses > 1:
+                    pause = min(_FIRST_PAUSE * 4 ** min(listener.misses - 2, 8), _LONGEST_PAUSE)
+                    self.paused_until = max(self.paused_until, now + pause)
+
+    def is_stalled(self, listener: _Listener, now: float) -> bool:
+        asked_at = next((burst.sent_at for burst in self.bursts if burst.number > listener.burst), now)
+        return now - (listener.gained_at if listener.misses > _MOST_MISSES else asked_at) > self.timeout
+
+    def is_ready(self) -> bool:
+        return self.confirmed and not self.paused_until and bool(self.repairs or self.next_piece < self._limit())
+
+    def _limit(self) -> int:
+        return min(self.pieces, SPAN + min([listener.base for listener in self.listeners.values()]))
+
+    def take(self, count: int) -> Sequence[int]:
+        """Up to `count` pieces to send: repairs first."""
+        repairs, self.repairs = self.repairs[:count], self.repairs[count:]
+        fresh = range(self.next_piece, min(self._limit(), self.next_piece + count - len(repairs)))
+        self.next_piece += len(fresh)
+        self.payload_sent = min(self.size, self.next_piece * self.piece)
+        return [*sorted(repairs), *fresh] if repairs else fresh
+
+    def datagrams(self, pieces: Sequence[int]) -> list[bytes]:
+        made = []
+        for _, run in groupby(enumerate(pieces), lambda pair: pair[1] - pair[0]):
+            numbers = [number for _, number in run]
+            start = numbers[0] * self.piece
+            data = self.read(start, min(len(numbers) * self.piece, self.size - start))
+            for at, number in zip(range(0, len(data), self.piece), numbers):
+                made.append(HEAD.pack(self.tag, number) + data[at : at + self.piece])
+        return made
+
+
+class Sender:
+    """Sends messages roughly in the order given, under one congestion window."""
+
+    def __init__(self, key: bytes) -> None:
+        self.window = Window()
+        self.messages: dict[int, Outgoing] = {}
+        self._key = key
+        self._queued: deque[Outgoing] = deque()
+        self._open: list[Outgoing] = []
+        self._in_flight = 0
+        self._served: Counter[object] = Counter()
+
+    def add(self, message: Outgoing) -> None:
+        if not self.messages:
+            self.window = Window()
+            self._served.clear()
+        self.messages[message.tag] = message
+        self._queued.append(message)
+
+    def cancel(self, tag: int) -> None:
+        if message := self.messages.pop(tag, None):
+            self._in_flight -= sum(len(burst.pieces) for burst in message.bursts)
+            if message in self._open:
+                self._open.remove(message)
+            message.on_end()
+
+    def wake_at(self) -> float:
+        """When `step` has something to do even if no ack comes."""
+        polls = [self._poll_at(message) for message in self._open if message.bursts]
+        return min(polls + [each.paused_until for each in self._open if each.paused_until], default=float("inf"))
+
+    def step(self, now: float) -> Iterator[tuple[Outgoing, list[bytes]]]:
+        """The bursts to send now."""
+        for overdue in [each for each in self._open if each.bursts and now >= self._poll_at(each)]:
+            self._drop_stalled(overdue, now)
+            if overdue.tag in self.messages and overdue.bursts:
+                overdue.unanswered += 1
+                yield overdue, self._burst(overdue, (), now)
+        for paused in self._open:
+            if paused.paused_until <= now:
+                paused.paused_until = 0.0
+        while self._queued and sum(m.next_piece < m.pieces for m in self._open) < _OPEN_MESSAGES:
+            opened = self._queued.popleft()
+            if opened.tag in self.messages:
+                self._open.append(opened)
+                yield opened, self._burst(opened, (), now)
+        while self.window.size - self._in_flight >= self.window.burst and (message := self._most_owed()):
+            pieces = message.take(self.window.burst)
+            for listener in message.listeners.values():
+                self._served[listener.peer] += len(pieces)
+            try:
+                datagrams = self._burst(message, pieces, now)
+            except OSError:  # Its parcels cannot be read, so its receivers must fetch them from someone else.
+                self.cancel(message.tag)
+            else:
+                yield message, datagrams
+
+    def on_ack(self, ack: Ack, now: float) -> None:
+        message = self.messages.get(ack.tag)
+        listener = message.listeners.get(ack.member) if message else None
+        if not message or not listener or not listener.burst < ack.burst <= message.last_burst:
+            return
+        if not listener.burst or (ack.base, ack.bits) != (listener.base, listener.bits):
+            listener.gained_at, listener.misses = now, 0
+        listener.burst, listener.base, listener.bits = ack.burst, ack.base, ack.bits
+        if ack.base >= message.pieces:
+            del message.listeners[ack.member]
+        self._settle(message, now, ack)
+        if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
+            self._drop_stalled(message, now)
+
+    def _most_owed(self) -> Outgoing | None:
+        """Repairs first. Then the receivers that have had least, since on a switch each one's own link is the limit."""
+
+        def served(message: Outgoing) -> float:
+            listeners = message.listeners.values()
+            return -1 if message.repairs else sum([self._served[each.peer] for each in listeners]) / len(listeners)
+
+        return min([message for message in self._open if message.is_ready()], key=served, default=None)
+
+    def _poll_at(self, message: Outgoing) -> float:
+        patience = self.window.patience
+        return message.bursts[-1].sent_at + min(
+            patience * 1.5 ** min(message.unanswered, 16), patience + _LONGEST_PAUSE
+        )
+
+    def _burst(self, message: Outgoing, pieces: Sequence[int], now: float) -> list[bytes]:
+        datagrams = message.datagrams(pieces)
+        message.last_burst += 1
+        message.bursts.append(_Burst(message.last_burst, now, pieces))
+        self._in_flight += len(pieces)
+        return [*datagrams, pack_poll(self._key, message.tag, message.last_burst)]
+
+    def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:
+        listeners = message.listeners.values()
+        horizon = min((listener.burst for listener in listeners), default=message.last_burst)
+        base = min((listener.base for listener in listeners), default=ALL)
+        while message.bursts and message.bursts[0].number <= horizon:
+            burst = message.bursts.popleft()
+            message.confirmed, message.unanswered = True, 0
+            if ack and burst.number == ack.burst:
+                self.window.measured(now - burst.sent_at, ack.held / 1e6)
+            if burst.pieces:
+                lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
+                if lost:
+                    message.repair(lost, now)
+                self._in_flight -= len(burst.pieces)
+                self.window.settled(len(burst.pieces), len(lost), burst.sent_at, now)
+        if not listeners:
+            self.cancel(message.tag)
+
+    def _drop_stalled(self, message: Outgoing, now: float) -> None:
+        stalled = [listener.peer for listener in message.listeners.values() if message.is_stalled(listener, now)]
+        if stalled:
+            for other in list(self.messages.values()):
+                other.dropped += [each.peer for each in other.listeners.values() if each.peer in stalled]
+                other.listeners = {n: each for n, each in other.listeners.items() if each.peer not in stalled}
+                self._settle(other, now)
+
+
+class Incoming:
+    """A message being received. `deliver(offset, data)` gets all of it, in order."""
+
+    def __init__(self, tag: int, member: int, size: int, piece: int, deliver: Callable[[int, bytes], None]) -> None:
+        self.tag = tag
+        self.member = member
+        self._size = size
+        self._piece = piece
+        self._deliver = deliver
+        self._pieces = ceil_div(size, piece)
+        self._base = self._bits = 0
+        self._ahead: dict[int, bytes] = {}
+        self._run: list[bytes] = []
+
+    @property
+    def complete(self) -> bool:
+        return self._base == self._pieces
+
+    def add(self, number: int, data: bytes) -> None:
+        gap = number - self._base
+        if not 0 <= gap < SPAN or not data or len(data) != min(self._piece, self._size - number * self._piece):
+            return
+        if gap:
+            self._ahead[number] = data
+            self._bits |= 1 << gap
+            return
+        self._run.append(data)
+        self._base += 1
+        while self._base in self._ahead:
+            self._run.append(self._ahead.pop(self._base))
+            self._base += 1
+        self._bits >>= self._base - number
+        if len(self._run) * self._piece >= _DELIVERY_BYTES or self.complete:
+            run, self._run = self._run, []
+            self._deliver((self._base - len(run)) * self._piece, b"".join(run))
+
+    def ack(self, burst: int) -> Ack:
+        return Ack(self.tag, self.member, burst, self._base, self._bits)

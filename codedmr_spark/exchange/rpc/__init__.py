@@ -1,0 +1,1 @@
+"""The authenticated TCP channel, which carries requests to agents and blocks from them."""

@@ -1,0 +1,1 @@
+"""Parcels on disk: how they are written, checked, fetched, and joined into messages."""

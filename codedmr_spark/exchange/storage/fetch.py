@@ -1,0 +1,98 @@
+"""Reading blocks, wherever they are. No byte is handed on before its digest has led back to a manifest."""
+
+import hashlib
+import io
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO
+
+from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest
+from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES, Client, Refused
+from codedmr_spark.exchange.storage.store import Index, ShuffleStore
+
+_IN_MEMORY_BYTES = 16 << 20
+_SMALLEST_CHUNK = 64 << 10
+
+
+class Damaged(OSError):
+    """Bytes that do not match their digest."""
+
+
+def download(client: Client, holder: Address, shuffle: int, digest: Digest, offset: int, size: int) -> Iterator[bytes]:
+    """A range of a holder's parcel, unchecked. It bears a restart of the agent, and a link that stalls now and then."""
+    chunk, failures = MAX_PAYLOAD_BYTES, 0
+    while size:
+        try:
+            data: bytes = client.call(holder, "read", shuffle, digest, offset, min(size, chunk))
+        except (Refused, ConnectionRefusedError):
+            raise
+        except OSError:
+            chunk, failures = max(_SMALLEST_CHUNK, chunk // 8), failures + 1
+            if failures == 3:
+                client.doubt(holder)
+                raise
+            time.sleep(0.1)
+            continue
+        offset, size, failures = offset + len(data), size - len(data), 0
+        yield data
+
+
+def local_block(shelf: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
+    """A checked block of this server's own store, as a file at its start, and its size."""
+    head = _checked_index(index, digest, shelf.read(digest, 0, index.size))
+    block = index.block(head, partition)
+    if block.size <= _IN_MEMORY_BYTES:
+        data = shelf.read(digest, block.offset, block.size)
+        _check(block.digest, block.size, iter([data]))
+        return io.BytesIO(data), block.size
+    # The file that is checked is the one handed on, since another copy may take its name meanwhile.
+    file = open(shelf.path(digest), "rb")  # noqa: SIM115
+    try:
+        file.seek(block.offset)
+        lefts = range(block.size, 0, -MAX_PAYLOAD_BYTES)
+        _check(block.digest, block.size, (file.read(min(MAX_PAYLOAD_BYTES, left)) for left in lefts))
+    except BaseException:
+        file.close()
+        raise
+    file.seek(block.offset)
+    return file, block.size
+
+
+def remote_block(
+    client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partition: int
+) -> tuple[IO[bytes], int]:
+    """A checked block of another server's store."""
+    head = _checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
+    block = index.block(head, partition)
+    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=store)  # noqa: SIM115
+    try:
+        _check(
+            block.digest, block.size, download(client, holder, shuffle, digest, block.offset, block.size), file.write
+        )
+    except BaseException:
+        file.close()
+        raise
+    file.seek(0)
+    return file, block.size
+
+
+def _checked_index(index: Index, digest: Digest, head: bytes) -> bytes:
+    if index.digest(head) != digest:
+        raise Damaged("its index does not match the manifest")
+    return head
+
+
+def _check(digest: bytes, size: int, chunks: Iterator[bytes], keep: Callable[[bytes], object] = len) -> None:
+    running = hashlib.sha256()
+    for chunk in chunks:
+        running.update(chunk)
+        keep(chunk)
+    if size and running.digest()[:DIGEST_BYTES] != digest:
+        raise Damaged("it does not match its digest")
+
+
+def rotated(holders: Sequence[Address], turn: int) -> list[Address]:
+    """Holders in an order that spreads the first choice evenly."""
+    start = turn % len(holders)
+    return [*holders[start:], *holders[:start]]

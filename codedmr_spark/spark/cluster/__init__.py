@@ -1,0 +1,1 @@
+"""What the driver knows of its application: servers, their network, and every shuffle so far."""

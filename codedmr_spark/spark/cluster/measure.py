@@ -1,0 +1,56 @@
+"""Measure the network between agents: its rate, its shape, and what a multicast costs beside copies.
+
+A few servers stand for all, and each test is a fraction of a second long unless the link is very slow.
+"""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
+
+from codedmr_spark.scheme.model import Network
+from codedmr_spark.spark.cluster.servers import Cluster, Servers
+
+_SHORTEST, _LONGEST = 0.25, 2.0
+_ENOUGH_BYTES = 750_000
+_CONNECTIONS = 2
+_CLEARLY_MORE = 1.5
+_TCP_PAYLOAD = 1448 / 1514
+
+
+def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, int]], seconds: float) -> float:
+    """Bytes a second over all `(sender, receiver)` TCP flows at once."""
+
+    def pull(flow: tuple[int, int]) -> int:
+        sender, receiver = (servers.roster[server] for server in flow)
+        return int(cluster.client.call(receiver, "pull", 0, sender, seconds))
+
+    with ThreadPoolExecutor(len(flows) * _CONNECTIONS) as pool:
+        return max(1, sum(pool.map(pull, [*flows] * _CONNECTIONS))) / seconds
+
+
+def measure_network(cluster: Cluster, servers: Servers) -> Network:
+    """Needs two servers or more. Raises `OSError` if they cannot reach each other."""
+    count = min(len(servers.roster), 4)
+    multicast = cluster.multicast_problem(servers) is None
+    one = _throughput(cluster, servers, [(0, 1)], _SHORTEST)
+    seconds = min(_LONGEST, max(_SHORTEST, _ENOUGH_BYTES / one))
+    if seconds > 1.5 * _SHORTEST:
+        one = _throughput(cluster, servers, [(0, 1)], seconds)
+    ring = _throughput(cluster, servers, [(k, (k + 1) % count) for k in range(count)], seconds)
+    shape: Literal["shared", "egress", "duplex"] = "duplex"
+    if ring < _CLEARLY_MORE * one:
+        shape, one = "shared", max(one, ring)
+    elif count > 2 and _throughput(cluster, servers, [(1, 0), (2, 0)], seconds) > _CLEARLY_MORE * one:
+        shape = "egress"
+    return Network(one / _TCP_PAYLOAD, shape, multicast)
+
+
+def multicast_saving(cluster: Cluster, servers: Servers, network: Network) -> float | None:
+    """How many times faster one multicast reaches two servers than two copies do, or None if it does not arrive."""
+    size = int(min(network.rate, 20e6))
+    started = time.monotonic()
+    if cluster.trial(servers, [(0, [1, 2], size)], cluster.client.timeout):
+        return None
+    delivered = 2 * size / (time.monotonic() - started)
+    return delivered / _throughput(cluster, servers, [(0, 1), (0, 2)], 1.0)

@@ -1,0 +1,250 @@
+"""Spark's pair operations, with Spark's signatures, as thin layers over the coded shuffle."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeAlias
+
+from pyspark import RDD
+from pyspark.rdd import portable_hash
+from pyspark.resultiterable import ResultIterable
+
+from codedmr_spark.records import grouping, sorting
+from codedmr_spark.records.bucketing import Bucketer
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.private import rdds
+from codedmr_spark.spark.private.lineage import has_accumulators
+from codedmr_spark.spark.rdd import joins, ranges
+from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.shuffle.builder import Shuffle
+from codedmr_spark.spark.shuffle.stock import stock_methods
+
+P = ParamSpec("P")
+Unary: TypeAlias = Callable[[Any], Any]
+Binary: TypeAlias = Callable[[Any, Any], Any]
+Other: TypeAlias = "RDD[Any] | CodedRDD"
+
+OPERATIONS: list[str] = []
+_operation: ContextVar[str] = ContextVar("operation", default="")
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _plain(value: Any) -> Any:
+    return value.rdd if isinstance(value, CodedRDD) else value
+
+
+def _or_spark(method: Callable[Concatenate["CodedRDD", P], RDD[Any]]) -> Callable[Concatenate["CodedRDD", P], RDD[Any]]:
+    """If the shuffle is left to Spark, the operation that the user called runs as Spark's own."""
+    name = method.__name__
+    OPERATIONS.append(name)
+
+    @wraps(method)
+    def operation(self: "CodedRDD", /, *args: P.args, **kwargs: P.kwargs) -> RDD[Any]:
+        if _operation.get():
+            return method(self, *args, **kwargs)
+        token = _operation.set(name)
+        try:
+            with stock_methods():
+                try:
+                    if not self.settings.enabled:
+                        raise LeftToSpark(None, "enabled is false.")
+                    return method(self, *args, **kwargs)
+                except LeftToSpark as error:
+                    why = error
+                stock = getattr(self.rdd, name)
+                return self._by_spark(
+                    why, lambda: stock(*map(_plain, args), **{k: _plain(v) for k, v in kwargs.items()})
+                )
+        finally:
+            _operation.reset(token)
+
+    return operation
+
+
+class CodedRDD:
+    """What `coded(rdd)` returns. Each method gives an ordinary RDD."""
+
+    def __init__(self, rdd: RDD[Any], settings: Settings) -> None:
+        self.rdd = rdd
+        self.settings = settings
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(RDD, name):
+            raise AttributeError(
+                f"{name} is not a coded shuffle. Call it on the RDD itself, and put coded() around the result."
+            )
+        raise AttributeError(name)
+
+    @_or_spark
+    def partitionBy(self, numPartitions: int | None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
+        return self._shuffle([self.rdd], bucketer, bucketer.flat).mapPartitions(grouping.pairs, True)
+
+    @_or_spark
+    def groupByKey(self, numPartitions: int | None = None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        return self._group([self.rdd], numPartitions, partitionFunc).mapValues(ResultIterable)
+
+    @_or_spark
+    def combineByKey(
+        self,
+        createCombiner: Unary,
+        mergeValue: Binary,
+        mergeCombiners: Binary,
+        numPartitions: int | None = None,
+        partitionFunc: Unary = portable_hash,
+    ) -> RDD[Any]:
+        bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
+        frames = self._shuffle(
+            [self.rdd], bucketer, partial(bucketer.combined, create=createCombiner, merge=mergeValue)
+        )
+        return frames.mapPartitions(partial(grouping.combine, merge=mergeCombiners, memory=bucketer.memory), True)
+
+    @_or_spark
+    def reduceByKey(
+        self, func: Binary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash
+    ) -> RDD[Any]:
+        return self.combineByKey(_same, func, func, numPartitions, partitionFunc)
+
+    @_or_spark
+    def aggregateByKey(
+        self,
+        zeroValue: Any,
+        seqFunc: Binary,
+        combFunc: Binary,
+        numPartitions: int | None = None,
+        partitionFunc: Unary = portable_hash,
+    ) -> RDD[Any]:
+        def start(value: Any) -> Any:
+            return seqFunc(copy.deepcopy(zeroValue), value)
+
+        return self.combineByKey(start, seqFunc, combFunc, numPartitions, partitionFunc)
+
+    @_or_spark
+    def foldByKey(
+        self, zeroValue: Any, func: Binary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash
+    ) -> RDD[Any]:
+        return self.aggregateByKey(zeroValue, func, func, numPartitions, partitionFunc)
+
+    @_or_spark
+    def groupBy(self, f: Unary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        return self._of(self.rdd.keyBy(f)).groupByKey(numPartitions, partitionFunc)
+
+    @_or_spark
+    def distinct(self, numPartitions: int | None = None) -> RDD[Any]:
+        return self._of(_as_keys(self.rdd)).reduceByKey(lambda first, _: first, numPartitions).keys()
+
+    @_or_spark
+    def repartitionAndSortWithinPartitions(
+        self,
+        numPartitions: int | None = None,
+        partitionFunc: Unary = portable_hash,
+        ascending: bool = True,
+        keyfunc: Unary = _same,
+    ) -> RDD[Any]:
+        bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
+        order = None if keyfunc is _same else keyfunc
+        sort = partial(sorting.sort, keyfunc=order, descending=not ascending, memory=bucketer.memory)
+        return self._shuffle([self.rdd], bucketer, bucketer.flat).mapPartitions(sort, True)
+
+    @_or_spark
+    def sortByKey(self, ascending: bool = True, numPartitions: int | None = None, keyfunc: Unary = _same) -> RDD[Any]:
+        partitions = rdds.default_partitions([self.rdd]) if numPartitions is None else numPartitions
+        if partitions <= 1:
+            raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
+        one_pass = not has_accumulators()
+        try:
+            Shuffle([self.rdd], self.settings, _operation.get())
+        except LeftToSpark:
+            if keyfunc is _same or self.settings.strict:
+                raise
+            one_pass = False  # Spark's own bounds would be wrong, so it gets ours.
+        sample = ranges.sample_keys(self.rdd, partitions, one_pass=one_pass)
+        if sample is None:
+            return self._by_spark(LeftToSpark(None, "The input is empty."), lambda: self.rdd)
+        function = ranges.range_function(sample, partitions, ascending, None if keyfunc is _same else keyfunc)
+        try:
+            return self.repartitionAndSortWithinPartitions(partitions, function, ascending, keyfunc)
+        except LeftToSpark as why:
+            order = {} if keyfunc is _same else {"keyfunc": keyfunc}
+            stock = self.rdd.repartitionAndSortWithinPartitions
+            return self._by_spark(why, lambda: stock(partitions, function, ascending, **order))
+
+    @_or_spark
+    def sortBy(self, keyfunc: Unary, ascending: bool = True, numPartitions: int | None = None) -> RDD[Any]:
+        return self._of(self.rdd.keyBy(keyfunc)).sortByKey(ascending, numPartitions).values()
+
+    @_or_spark
+    def cogroup(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._both(other, numPartitions).mapValues(joins.cogrouped)
+
+    @_or_spark
+    def join(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._join(other, numPartitions, keep_left=False, keep_right=False)
+
+    @_or_spark
+    def leftOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._join(other, numPartitions, keep_left=True, keep_right=False)
+
+    @_or_spark
+    def rightOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._join(other, numPartitions, keep_left=False, keep_right=True)
+
+    @_or_spark
+    def fullOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._join(other, numPartitions, keep_left=True, keep_right=True)
+
+    @_or_spark
+    def subtractByKey(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        return self._both(other, numPartitions).flatMapValues(joins.only_left)
+
+    @_or_spark
+    def intersection(self, other: Other) -> RDD[Any]:
+        both = self._of(_as_keys(self.rdd))._both(_as_keys(_plain(other)), None)
+        return both.filter(lambda pair: all(joins.sides(pair[1]))).keys()
+
+    def _of(self, rdd: RDD[Any]) -> "CodedRDD":
+        return CodedRDD(rdd, self.settings)
+
+    def _join(self, other: Other, partitions: int | None, *, keep_left: bool, keep_right: bool) -> RDD[Any]:
+        return self._both(other, partitions).flatMapValues(partial(joins.matches, keep_left, keep_right))
+
+    def _both(self, other: Other, partitions: int | None) -> RDD[Any]:
+        """Each key with its values of both sides, as `(side, value)`."""
+        inputs = [self.rdd.mapValues(lambda value: (0, value)), _plain(other).mapValues(lambda value: (1, value))]
+        if self.rdd.partitioner and self.rdd.partitioner == inputs[1].partitioner:
+            inputs = [inputs[0].union(inputs[1])]  # Spark pairs their partitions, and may need no shuffle.
+        return self._group(inputs, partitions, portable_hash)
+
+    def _group(self, inputs: Sequence[RDD[Any]], partitions: int | None, function: Unary) -> RDD[Any]:
+        bucketer = self._bucketer(inputs, partitions, function)
+        frames = self._shuffle(inputs, bucketer, bucketer.grouped)
+        return frames.mapPartitions(partial(grouping.group, memory=bucketer.memory), True)
+
+    def _bucketer(self, inputs: Sequence[RDD[Any]], partitions: int | None, function: Unary) -> Bucketer:
+        count = rdds.default_partitions(inputs) if partitions is None else partitions
+        if len(inputs) == 1 and rdds.is_partitioned(inputs[0], count, function):
+            raise LeftToSpark(None, "The input is partitioned so already, and needs no shuffle.")
+        return Bucketer(count, function, rdds.worker_memory(self.rdd))
+
+    def _shuffle(
+        self, inputs: Sequence[RDD[Any]], bucketer: Bucketer, framer: Callable[[Iterable[Any]], Any]
+    ) -> RDD[bytes]:
+        shuffle = Shuffle(inputs, self.settings, _operation.get())
+        return shuffle.run([framer] * len(inputs), bucketer.partitions, bucketer.choose)
+
+    def _by_spark(self, why: LeftToSpark, build: Callable[[], RDD[Any]]) -> RDD[Any]:
+        app = Application.of(self.rdd.context)
+        record = app.leave_to_spark(_operation.get(), self.settings, why)
+        result = build()
+        if result is not self.rdd or not app.find(result):
+            app.attach(record, result)
+        return result
+
+
+def _as_keys(rdd: RDD[Any]) -> RDD[Any]:
+    return rdd.map(lambda record: (record, None))

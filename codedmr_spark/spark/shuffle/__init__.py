@@ -1,0 +1,1 @@
+"""One coded shuffle on the driver: eligibility, then placement, then stages."""

@@ -1,0 +1,61 @@
+"""What reducers tell the driver, for the report."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from codedmr_spark.exchange.messages import Address, Counters, Fallback, Manifest, ShuffleSpec
+
+
+class Summary(NamedTuple):
+    """What the manifests say of a shuffle."""
+
+    total_bytes: int
+    conventional_bytes: int
+    uncoded_bytes: int
+    abandoned: int
+    short_of_holders: int
+    started: float
+    ended: float
+    agents: frozenset[Address]
+
+
+@dataclass
+class ReduceMetrics:
+    """One reducer's account."""
+
+    shuffle: int
+    stage: int
+    started: float
+    ended: float = 0.0
+    summary: Summary | None = None
+    counters: Counters | None = None
+    fallbacks: list[Fallback] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, object]:
+        """PySpark pickles accumulators as a task's last act, after the user's own steps. That is when it ended."""
+        return {**vars(self), "ended": time.time()}
+
+
+def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence[Sequence[Manifest]]) -> Summary:
+    """With one replica a split could have been on any of its holders, so the conventional load is their mean."""
+    numbers = {agent: server for server, agent in enumerate(spec.roster)}
+    total, conventional, uncoded = 0, 0.0, 0
+    for replicas in truths:
+        sizes = replicas[0].sizes
+        kept = [sizes[numbers[agent]] if agent in numbers else 0 for agent in {each.agent for each in replicas}]
+        total += sum(sizes)
+        conventional += sum(sizes) - sum(kept) / len(kept)
+        uncoded += sum(sizes) - sum(kept)
+    return Summary(
+        total,
+        round(conventional),
+        uncoded,
+        abandoned=sum(not each.sizes for each in manifests),
+        short_of_holders=sum(len({each.agent for each in true}) < min(len(true), spec.redundancy) for true in truths),
+        started=min(each.started for each in manifests),
+        ended=max(each.ended for each in manifests),
+        agents=frozenset(each.agent for each in manifests),
+    )
