@@ -20,13 +20,26 @@ from pathlib import Path
 from statistics import median
 
 from codedmr_spark.exchange.agent.launch import ensure_agent
-from codedmr_spark.exchange.agent.service import AgentConfig
-from codedmr_spark.exchange.messages import Address, Channel, Counters, Manifest, ShuffleSpec, parse
+from codedmr_spark.exchange.messages import (
+    NETWORK_TEST,
+    Address,
+    AgentConfig,
+    AwaitParcel,
+    Channel,
+    Drop,
+    GetCounters,
+    Manifest,
+    PrepareReduce,
+    ShuffleSpec,
+)
 from codedmr_spark.exchange.multicast.datagrams import piece_size
-from codedmr_spark.exchange.rpc.connection import Client
+from codedmr_spark.exchange.parsing import parse
+from codedmr_spark.exchange.rpc.client import Client
 from codedmr_spark.exchange.storage import fetch
-from codedmr_spark.exchange.storage.store import Index, ReplicaWriter, ShuffleStore
-from codedmr_spark.scheme.assignment import Design, assign
+from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
+from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.scheme.assignment import Design
+from codedmr_spark.scheme.placement import partitions_by_server, place
 from codedmr_spark.units import parse_rate
 
 NETLAB = str(Path(__file__).resolve().parent.parent / "lab" / "netlab.sh")
@@ -89,11 +102,11 @@ class TcpFlow:
 
 
 def map_splits(spec: ShuffleSpec, stores: list[str], block: int) -> list[Manifest]:
-    manifests, servers = [], len(stores)
-    for split, holders in enumerate(assign(spec.design, spec.splits)):
+    manifests, shares = [], partitions_by_server(spec.placement.reducers, len(stores))
+    for split, holders in enumerate(spec.placement.mappers):
         blocks = [os.urandom(block) for _ in stores]
         for turn, server in enumerate(holders):
-            writer = ReplicaWriter(ShuffleStore(stores[server], spec.shuffle), split, servers, servers)
+            writer = ReplicaWriter(ShuffleStore(stores[server], spec.shuffle), split, shares)
             for partition, data in enumerate(blocks):
                 writer.add(partition, data)
             digests, sizes = zip(*writer.finish())
@@ -109,28 +122,32 @@ def race(options: argparse.Namespace, folder: str) -> None:
         order = json.dumps([stores[-1], f"10.77.0.{n}", os.getpid(), config])
         roster.append(Address(*json.loads(subprocess.check_output(on_host(f"h{n}", "agent"), input=order, text=True))))
     client, channel = Client(config.key, 60), Channel(0xEFFFC000, 128, 7400, piece_size(1500), 1, False)
-    splits = 2 * Design("combinatorial", k, r, r).batches
+    design = Design("combinatorial", k, r, r)
+    splits = 2 * design.batches
+    placement = place(design, splits, k)
     carried = splits * (k - r) / (k if options.shape == "duplex" else r)
     flow, figures = TcpFlow() if options.beside_tcp else None, []
     try:
         for shuffle in range(1, options.runs + 1):
-            spec = ShuffleSpec(shuffle, roster, "combinatorial", r, r, splits, k, "multicast", channel)
+            spec = ShuffleSpec(shuffle, roster, "combinatorial", r, r, placement, "multicast", channel)
             manifests = map_splits(spec, stores, int(options.seconds * rate / carried))
             for agent in roster:
-                client.call(agent, "counters", 0)
+                client.call(agent, GetCounters(NETWORK_TEST))
             wire, tcp, started = wire_bytes(), flow and flow.received(), time.time()
-            client.call(roster[0], "prepare", shuffle, spec, manifests, 1)
+            client.call(roster[0], PrepareReduce(shuffle, manifests, 1), spec=spec)
             for manifest in manifests:
                 for agent, digest in zip(roster, manifest.digests):
-                    while client.call(agent, "wait", shuffle, digest)[0]:
+                    while client.call(agent, AwaitParcel(shuffle, digest)).coming:
                         pass
             seconds, tcp = time.time() - started, flow and flow.received() - tcp
             wire = wire_bytes() - wire
             for manifest in manifests:
-                for server, store in enumerate(stores):
-                    index = Index(manifest.split, server, k, k)
-                    fetch.local_block(ShuffleStore(store, shuffle), index, manifest.digests[server], server)[0].close()
-            payload = sum(parse(Counters, client.call(agent, "drop", shuffle)).coded_bytes for agent in roster)
+                for partition, server in enumerate(placement.reducers):
+                    store, index = stores[server], Index(manifest.split, server, [partition])
+                    fetch.local_block(ShuffleStore(store, shuffle), index, manifest.digests[server], partition)[
+                        0
+                    ].close()
+            payload = sum(client.call(agent, Drop(shuffle)).coded_bytes for agent in roster)
             useful = payload * r / k if options.shape == "duplex" else payload
             figures.append((useful / seconds / rate, (tcp / seconds / rate) if flow else wire / payload))
     finally:

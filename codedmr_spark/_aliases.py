@@ -57,6 +57,7 @@ MODULES = {
     "spark.site": "spark.tasks.local_agent",
     "spark.stock": "spark.shuffle.stock",
     "spark.tally": "spark.tasks.metrics",
+    "streaming.workplace": "streaming.environment",
 }
 """Where each old module's names are now, but for those in `NAMES`."""
 
@@ -88,6 +89,7 @@ NAMES = {
     "exchange.store:Shelf": "exchange.storage.store:ShuffleStore",
     "exchange.wire:Client": "exchange.rpc.client:Client",
     "exchange.wire:Refused": "exchange.rpc.client:Refused",
+    "records.text:Stretch": "records.text:FileRange",
     "spark.auto:Sample": "spark.shuffle.sampling:Sample",
     "spark.hello:greet": "spark.cluster.discovery:start_agents",
     "spark.history:AGENT_RESTARTED": "spark.fallbacks:AGENT_RESTARTED",
@@ -101,6 +103,12 @@ NAMES = {
     "spark.site:Server": "spark.tasks.local_agent:LocalAgent",
     "spark.site:Site": "spark.tasks.local_agent:AgentLocator",
     "spark.tally:Tally": "spark.tasks.metrics:ReduceMetrics",
+    "streaming.failure:complaint": "streaming.failure:marked_message",
+    "streaming.job:Wiring": "streaming.job:LineFormat",
+    "streaming.program:Conduct": "streaming.program:ProgramOptions",
+    "streaming.program:Tally": "streaming.program:TaskProgress",
+    "streaming.workplace:Surroundings": "streaming.environment:JobEnvironment",
+    "streaming.workplace:Workplace": "streaming.environment:TaskEnvironment",
 }
 """Names that were renamed, or that went elsewhere than the rest of their module."""
 

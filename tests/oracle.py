@@ -4,11 +4,12 @@ A job is a function of `via`, which it puts around each RDD that it shuffles:
 
     same_as_spark(lambda via: via(pairs).reduceByKey(add))
 
-The results must agree in records, Python types, partitions and `.partitioner`, and each coded shuffle must report
-the redundancy asked for. Order counts only where Spark fixes it: on a cluster, splits reach a reducer in any order.
+The results must agree in records, Python types, partitions and `.partitioner`, and the agents' counts must show that
+each shuffle was coded. Order counts only where Spark fixes it: on a cluster, splits reach a reducer in any order.
 """
 
 from collections import Counter
+from math import comb
 
 import numpy as np
 from pyspark.resultiterable import ResultIterable
@@ -16,11 +17,14 @@ from pyspark.resultiterable import ResultIterable
 from codedmr_spark import coded, shuffle_report
 
 
-def same_as_spark(job, *, order=None, **settings):
-    """Check a job, and return its coded result. `order` picks the part of a record that partitions are sorted by."""
-    must_be_coded, settings = [], {"redundancy": 2, **settings}
+def same_as_spark(job, *, order=None, sparse=False, **settings):
+    """Check a job, and return its coded result. `order` picks the part of a record that partitions are sorted by.
+
+    A `sparse` input leaves so many blocks empty that there may be nothing to XOR.
+    """
+    must_be_coded, others, settings = [], [], {"redundancy": 2, **settings}
     expected = job(lambda rdd, may_fall_back=False: rdd)
-    actual = job(lambda rdd, may_fall_back=False: Watched(rdd, settings, [] if may_fall_back else must_be_coded))
+    actual = job(lambda rdd, may_fall_back=False: Watched(rdd, settings, others if may_fall_back else must_be_coded))
     wanted, got = expected.glom().collect(), actual.glom().collect()
 
     assert len(got) == len(wanted), "the number of partitions differs"
@@ -29,9 +33,24 @@ def same_as_spark(job, *, order=None, **settings):
         if order:
             assert list(map(order, ours)) == list(map(order, sparks)), f"partition {index} is out of order"
     assert_same_partitioner(actual.partitioner, expected.partitioner, wanted)
-    for report in map(shuffle_report, must_be_coded):
-        assert report.ran and report.redundancy == settings["redundancy"], f"the shuffle was not coded:\n{report}"
+    assert must_be_coded or others, "the job never used `via`"
+    for result in must_be_coded:
+        assert_coded(shuffle_report(result), settings, sparse=sparse)
     return actual
+
+
+def assert_coded(report, settings, *, sparse=False):
+    """Judge by the bytes that were counted, since `report.redundancy` only repeats what was planned."""
+    k, r = report.servers, settings["redundancy"]
+    assert report.ran, f"the shuffle was left to Spark:\n{report}"
+    assert (report.redundancy, report.fallbacks) == (r, []), f"the shuffle fell back:\n{report}"
+    assert report.block_bytes > 0, "nothing was shuffled"
+    if r == 1 or sparse or any("Spark ran" in note for note in report.notes):
+        return
+    assert report.uncoded_bytes < report.conventional_bytes, f"replicas saved nothing:\n{report}"
+    has_groups = r < k and report.splits >= comb(k, r) and report.partitions > 1 and report.design == "combinatorial"
+    if has_groups and settings.get("transport") != "tcp":
+        assert 0 < report.coded_bytes < report.uncoded_bytes, f"coding saved nothing:\n{report}"
 
 
 def fallbacks(result):

@@ -6,6 +6,7 @@ import sys
 
 
 def main() -> None:
+    """Run the script that is named first among the arguments, and print its reports."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
     from codedmr_spark.spark.cluster.application import Application
@@ -18,7 +19,7 @@ def main() -> None:
         runpy.run_path(sys.argv[0], run_name="__main__")
     finally:
         sys.stdout.flush()
-        reports = [str(app.report(record)) for app in applications for record in app.history.records]
+        reports = [str(app.report(state)) for app in applications for state in app.history.states]
         print("\n".join(reports) or "codedmr: the script made no RDD shuffle.", file=sys.stderr)
 
 

@@ -91,6 +91,7 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     options, runs = _parse(arguments), []
     with tempfile.TemporaryDirectory(prefix="codedmr-bench-", dir=options.folder) as folder:
         for run in _runs(options, folder):

@@ -16,7 +16,7 @@ from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application, java_version
 from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle.builder import check_application
+from codedmr_spark.spark.shuffle.eligibility import check_application
 from codedmr_spark.units import format_rate
 
 _SHAPES = {
@@ -31,6 +31,8 @@ _REAL_SAVING = 1.3
 
 @dataclass
 class Findings:
+    """All that the doctor found. `--json` prints these fields."""
+
     java: int
     driver: dict[str, str]
     executors: list[dict[str, str]] = field(default_factory=list)
@@ -59,17 +61,18 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _versions_task(pins: Iterable[Any]) -> Iterator[dict[str, str]]:
-    list(pins)
+def _versions_task(slots: Iterable[Any]) -> Iterator[dict[str, str]]:
+    list(slots)
     yield _versions()
 
 
 def examine(sc: SparkContext, java: int) -> Findings:
+    """Check an application's executors, and measure the network between them."""
     found, app = Findings(java, _versions()), Application.of(sc)
     try:
         check_application(app.conf)
         servers = app.cluster.servers(Settings.of(app.conf, redundancy=1, assignment=1, lenient=True))
-        found.executors = servers.pins.tasks(range(len(servers.roster))).mapPartitions(_versions_task).collect()
+        found.executors = servers.slots.tasks(range(len(servers.roster))).mapPartitions(_versions_task).collect()
         for name in "PySpark", "codedmr-spark":
             if others := {each[name] for each in found.executors} - {found.driver[name]}:
                 found.problems.append(
@@ -113,6 +116,8 @@ def _advice(found: Findings) -> str:
 
 
 def describe(found: Findings) -> str:
+    """The findings as a table."""
+
     def listed(versions: dict[str, str]) -> str:
         return ", ".join(f"{name} {version}" for name, version in versions.items())
 
@@ -129,6 +134,7 @@ def describe(found: Findings) -> str:
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     parser = argparse.ArgumentParser(prog="codedmr doctor", description="Check a cluster and measure its network.")
     flags.add_cluster_flags(parser)
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")

@@ -7,11 +7,13 @@ from codedmr_spark.spark.settings import KEYWORDS, PREFIX, TRANSPORTS, Settings
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
+    """Add `--master` and `--conf`."""
     parser.add_argument("--master", metavar="URL", help="a Spark master (default: this machine)")
     parser.add_argument("--conf", metavar="NAME=VALUE", action="append", default=[], help="a Spark setting")
 
 
 def add_coding_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each keyword of `coded`."""
     group = parser.add_argument_group("coding")
     group.add_argument("-r", "--redundancy", metavar="R", help="servers that must map each split, or auto (default 2)")
     group.add_argument("-p", "--assignment", metavar="P", help="servers that start each split (default R)")

@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
     if options.partitions is None:
         options.partitions = options.servers

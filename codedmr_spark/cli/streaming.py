@@ -38,6 +38,7 @@ example:
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     parsed = parse_arguments(arguments)
     if parsed.wants_help:
         print(USAGE)

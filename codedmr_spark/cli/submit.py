@@ -8,10 +8,9 @@ import tempfile
 from pyspark.find_spark_home import _find_spark_home
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.api import CONNECT_REFUSAL
 from codedmr_spark.spark.cluster.shipping import archive
 from codedmr_spark.spark.session import java_version
-from codedmr_spark.spark.settings import check_conf
+from codedmr_spark.spark.settings import CONNECT_REFUSAL, check_conf
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 
@@ -38,6 +37,7 @@ def split_arguments(arguments: list[str]) -> tuple[list[tuple[str, ...]], list[s
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     if arguments[:1] in (["-h"], ["--help"]):
         print(USAGE)
         return 0

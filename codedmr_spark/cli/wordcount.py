@@ -36,6 +36,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
     options = _parse(arguments)
     conf, encoding = flags.spark_conf(options), text.check_encoding(options.encoding)
     if options.top is not None and options.top < 0:

@@ -1,33 +1,33 @@
-"""What tasks, agents and the driver tell each other, and the one parser for all of it.
+"""Everything that tasks, agents and the driver tell each other.
 
-Everything here travels as JSON arrays. `parse` accepts exactly the declared shape, so a handler never meets a wrong
-type, a negative number or a digest that could name another file.
+Values come first, and then the requests that an agent serves. Each request declares the type of its answer, and may
+safely be sent twice. All of it travels as JSON arrays, which `parsing` checks against these declarations.
 """
 
 import hashlib
-import re
-from functools import cache
-from types import NoneType, UnionType
-from typing import Any, NamedTuple, NewType, TypeVar, cast, get_args, get_origin, get_type_hints
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, NewType, TypeVar
 
 from codedmr_spark.scheme.assignment import Design
+from codedmr_spark.scheme.placement import Placement
 
 DIGEST_BYTES = 16
 Digest = NewType("Digest", str)
-_DIGEST = re.compile(f"[0-9a-f]{{{2 * DIGEST_BYTES}}}")
 
-T = TypeVar("T")
-
-
-class Malformed(ValueError):
-    """Input that is not what its parser expects."""
+NETWORK_TEST = 0
+"""Stands for a shuffle's number in requests that belong to no shuffle."""
+ZEROS = Digest("0" * 2 * DIGEST_BYTES)
+"""An endless parcel that every agent has, for measuring the network."""
 
 
 def digest_of(data: bytes) -> Digest:
+    """The start of the data's SHA-256, in hex."""
     return Digest(hashlib.sha256(data).digest()[:DIGEST_BYTES].hex())
 
 
 class Address(NamedTuple):
+    """Where an agent listens for TCP. It also names the agent."""
+
     host: str
     port: int
 
@@ -35,15 +35,32 @@ class Address(NamedTuple):
         return f"{self.host}:{self.port}"
 
 
-class Fallback(NamedTuple):
-    """Something that did not go as planned: a stable code, and a sentence."""
+class AgentConfig(NamedTuple):
+    """What all of an application's agents share. `ports` is empty, or the first and last of a range."""
 
-    code: str
-    message: str
+    secret: str
+    interface: str
+    ports: list[int]
+    rate: float
+    timeout: float
+    trace: bool = False
+
+    def __repr__(self) -> str:
+        return "AgentConfig(...)"
+
+    @property
+    def key(self) -> bytes:
+        """The secret, as a key for MACs."""
+        return bytes.fromhex(self.secret)
+
+    @property
+    def port_range(self) -> range:
+        """The ports that agents may use. If it is empty, any will do."""
+        return range(self.ports[0], self.ports[1] + 1) if self.ports else range(0)
 
 
 class Channel(NamedTuple):
-    """How one application multicasts."""
+    """How one application multicasts. `piece` is the payload of a full datagram, in bytes."""
 
     first_address: int
     addresses: int
@@ -54,21 +71,26 @@ class Channel(NamedTuple):
 
 
 class ShuffleSpec(NamedTuple):
-    """One shuffle. Server k is the agent `roster[k]`, and owns the partitions q with q % len(roster) == k."""
+    """All that is decided about one shuffle before it runs. Server k is the agent `roster[k]`."""
 
     shuffle: int
     roster: list[Address]
     design_name: str
     redundancy: int
     assignment: int
-    splits: int
-    partitions: int
+    placement: Placement
     transport: str
     channel: Channel
 
     @property
     def design(self) -> Design:
+        """The rule by which groups are formed."""
         return Design(self.design_name, len(self.roster), self.redundancy, self.assignment)
+
+    @property
+    def splits(self) -> int:
+        """How many splits the input has."""
+        return len(self.placement.mappers)
 
 
 class Manifest(NamedTuple):
@@ -85,18 +107,19 @@ class Manifest(NamedTuple):
 
     @property
     def version(self) -> Digest:
+        """A digest of all the replica's output. Replicas of a map that repeats have the same."""
         return digest_of("".join(self.digests).encode())
 
 
 class ParcelRef(NamedTuple):
-    """A parcel, as an order names it."""
+    """A parcel's name and size."""
 
     digest: Digest
     size: int
 
 
 class GroupOrder(NamedTuple):
-    """Member i of the group sends the message `tag + i`."""
+    """Tells a group's members what each lacks. Member i sends the message `tag + i`."""
 
     tag: int
     members: list[int]
@@ -104,6 +127,8 @@ class GroupOrder(NamedTuple):
 
 
 class FetchOrder(NamedTuple):
+    """Tells a server to fetch a parcel uncoded, from the first of its holders that can give it."""
+
     parcel: ParcelRef
     holders: list[Address]
 
@@ -114,6 +139,35 @@ class VersionChoice(NamedTuple):
     versions: list[Digest]
     reader: int
     doomed: int | None
+
+
+class Inventory(NamedTuple):
+    """What an agent knows of a shuffle: the versions last chosen, and the parcels that it has or awaits."""
+
+    choice: VersionChoice | None
+    parcels: list[str]
+
+
+class Decision(NamedTuple):
+    """The answer to a reducer: the versions to read, and the servers that did not answer."""
+
+    choice: VersionChoice
+    absent: list[int]
+
+
+class TransferFailure(NamedTuple):
+    """Why an ordered parcel will not arrive."""
+
+    by_multicast: bool
+    disk_full: bool
+    error: str
+
+
+class ParcelStatus(NamedTuple):
+    """Whether a parcel is still on its way, and why it failed if it did."""
+
+    coming: bool
+    failure: TransferFailure | None
 
 
 class Stream(NamedTuple):
@@ -136,32 +190,157 @@ class Counters(NamedTuple):
     restarted: bool
 
 
-def parse(shape: type[T], value: object) -> T:
-    """Decoded JSON as an instance of `shape`."""
-    return cast(T, _parse(shape, value))
+class UnknownShuffle(LookupError):
+    """An agent needs a shuffle's spec, and has not been given it. The caller then sends `Register`, and asks again."""
 
 
-@cache
-def _fields(shape: Any) -> list[Any]:
-    return list(get_type_hints(shape).values())
+Answer = TypeVar("Answer")
 
 
-def _parse(shape: Any, value: Any) -> Any:
-    if shape is int:
-        if type(value) is int and 0 <= value < 1 << 63:
-            return value
-    elif shape is Digest:
-        if type(value) is str and _DIGEST.fullmatch(value):
-            return value
-    elif shape in (str, bool, float, NoneType):
-        if type(value) is shape:
-            return value
-    elif get_origin(shape) is UnionType:
-        return None if value is None else _parse(get_args(shape)[0], value)
-    elif type(value) is list:
-        if get_origin(shape) is list:
-            (item,) = get_args(shape)
-            return [_parse(item, each) for each in value]
-        if len(value) == len(_fields(shape)):
-            return shape(*map(_parse, _fields(shape), value))
-    raise Malformed(f"expected {getattr(shape, '__name__', shape)}, got {type(value).__name__}")
+@dataclass(frozen=True)
+class Request(Generic[Answer]):
+    """A call to an agent, about the shuffle with this number."""
+
+    shuffle: int
+
+
+@dataclass(frozen=True)
+class Register(Request[None]):
+    """Give an agent the shuffle's spec, which it keeps."""
+
+    spec: ShuffleSpec
+
+
+# From a task, to its own server's agent
+
+
+@dataclass(frozen=True)
+class AnnounceReplica(Request[None]):
+    """Tell the coordinator, in the background, that a replica is stored."""
+
+    manifest: Manifest
+
+
+@dataclass(frozen=True)
+class IsReplicaNeedless(Request[bool]):
+    """Ask whether enough other replicas of a split have finished, on distinct servers that answer now."""
+
+    split: int
+    turn: int
+
+
+@dataclass(frozen=True)
+class PrepareReduce(Request[Decision]):
+    """Get the coordinator's decision for a reducer of `stage`. Reducers that bring the same manifests share one."""
+
+    manifests: list[Manifest]
+    stage: int
+
+
+@dataclass(frozen=True)
+class AwaitParcel(Request[ParcelStatus]):
+    """Wait up to a second for a parcel that was ordered."""
+
+    digest: Digest
+
+
+# From an agent, to the coordinator
+
+
+@dataclass(frozen=True)
+class RecordReplica(Request[None]):
+    """Note a stored replica, and order the exchange of any group that it completes."""
+
+    manifest: Manifest
+
+
+@dataclass(frozen=True)
+class ListReplicas(Request[list[Manifest]]):
+    """List the replicas of a split that have been recorded."""
+
+    split: int
+
+
+@dataclass(frozen=True)
+class Decide(Request[Decision]):
+    """Fix each split's version for a reducer of `stage`, and order all that servers still lack."""
+
+    manifests: list[Manifest]
+    stage: int
+
+
+# From the coordinator and other agents
+
+
+@dataclass(frozen=True)
+class TakeInventory(Request[Inventory]):
+    """Ask what the agent has of the shuffle."""
+
+
+@dataclass(frozen=True)
+class StartTransfers(Request[None]):
+    """Order a server's share of the exchange, and tell it the versions if they have been chosen."""
+
+    choice: VersionChoice | None
+    groups: list[GroupOrder]
+    fetches: list[FetchOrder]
+
+
+@dataclass(frozen=True)
+class StillSending(Request[list[int]]):
+    """Ask which of these messages the agent still means to bring to `receiver`."""
+
+    tags: list[int]
+    receiver: Address
+
+
+@dataclass(frozen=True)
+class ReadParcel(Request[bytes]):
+    """Read a range of a parcel: all of it, or only its start if more would take long under the rate cap."""
+
+    digest: Digest
+    offset: int
+    size: int
+
+
+# From the driver
+
+
+@dataclass(frozen=True)
+class GetCounters(Request[Counters]):
+    """Ask what the agent has sent for the shuffle."""
+
+
+@dataclass(frozen=True)
+class Halt(Request[Counters]):
+    """Stop the shuffle's transfers, and keep its parcels for a later job."""
+
+
+@dataclass(frozen=True)
+class Drop(Request[Counters]):
+    """Stop the shuffle's transfers, delete its parcels and forget it."""
+
+
+@dataclass(frozen=True)
+class GetMtu(Request[int]):
+    """Ask for the smallest MTU of the agent's routes to the roster."""
+
+    roster: list[Address]
+
+
+@dataclass(frozen=True)
+class TryMulticast(Request[bool]):
+    """Take part in messages of zeros. The answer is whether the agent's own reached all their receivers."""
+
+    roster: list[Address]
+    channel: Channel
+    streams: list[Stream]
+    timeout: float
+
+
+@dataclass(frozen=True)
+class TimeFetching(Request[int]):
+    """Fetch zeros from `holder` for so many seconds. The answer is how many came."""
+
+    holder: Address
+    seconds: float

@@ -1,4 +1,4 @@
-"""`coded`, and the reports."""
+"""The functions that users call: `coded`, and those that give reports."""
 
 from typing import Any, Literal, overload
 
@@ -12,12 +12,7 @@ from codedmr_spark.spark.dataframe.operations import CodedDataFrame
 from codedmr_spark.spark.private import sql
 from codedmr_spark.spark.rdd.operations import CodedRDD
 from codedmr_spark.spark.report import ShuffleReport
-from codedmr_spark.spark.settings import Settings
-
-CONNECT_REFUSAL = (
-    "Spark Connect has no RDDs, and a coded shuffle is built from them. "
-    "Use a classic session: start it with a master URL instead of remote(), and with SPARK_REMOTE unset."
-)
+from codedmr_spark.spark.settings import CONNECT_REFUSAL, Settings
 
 
 def _context(data: object) -> SparkContext:
@@ -91,15 +86,15 @@ def shuffle_report(result: RDD[Any] | DataFrame | GroupedData) -> ShuffleReport:
     """The report of the nearest shuffle that `coded` or `install` made behind `result`."""
     data = sql.grouped_frame(result) if isinstance(result, GroupedData) else result
     app = Application.of(_context(data))
-    records = list(filter(None, [app.find(data)])) if isinstance(data, RDD) else reports.find(app, data)
-    if not records:
+    states = list(filter(None, [app.find(data)])) if isinstance(data, RDD) else reports.find(app, data)
+    if not states:
         raise SettingsError(
             "No coded shuffle lies behind this. Pass a result of coded(...), or something derived from one."
         )
-    return reports.combined([app.report(record) for record in records])
+    return reports.combined([app.report(state) for state in states])
 
 
 def shuffle_reports(sc: SparkContext) -> list[ShuffleReport]:
     """The reports of all of an application's shuffles, oldest first."""
     app = Application.of(sc)
-    return [app.report(record) for record in app.history.records]
+    return [app.report(state) for state in app.history.states]

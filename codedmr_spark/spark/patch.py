@@ -8,10 +8,9 @@ from typing import Any
 from pyspark import RDD
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.api import CONNECT_REFUSAL
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.rdd.operations import OPERATIONS, CodedRDD
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.settings import CONNECT_REFUSAL, Settings
 from codedmr_spark.spark.shuffle.stock import wants_stock
 
 _originals: dict[str, Callable[..., Any]] = {}

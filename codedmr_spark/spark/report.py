@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, field
 
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.messages import Fallback
+from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.units import format_size
 
 
@@ -19,13 +19,13 @@ class LeftToSpark(Exception):
 
 
 def refusal(fallback: Fallback) -> ShuffleError:
-    """What `strict` makes of a fallback."""
+    """The error that `strict` makes of a fallback."""
     return ShuffleError(f"strict is on, and the shuffle had to fall back ({fallback.code}): {fallback.message}")
 
 
 @dataclass
 class ShuffleReport:
-    """docs/api.md describes each field."""
+    """What one shuffle sent, how long it took, and what did not go as planned. docs/api.md has each field."""
 
     name: str
     ran: bool = False
@@ -50,8 +50,10 @@ class ShuffleReport:
     reason: str | None = None
     fallbacks: list[Fallback] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    number: int = 0
 
     def to_json(self) -> str:
+        """All the fields, as one JSON object."""
         return json.dumps({**asdict(self), "fallbacks": [fallback._asdict() for fallback in self.fallbacks]})
 
     def __str__(self) -> str:

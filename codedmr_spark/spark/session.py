@@ -13,9 +13,8 @@ import pyspark
 from pyspark import SparkConf, SparkContext
 
 from codedmr_spark.errors import CodedError, SettingsError
-from codedmr_spark.spark.api import CONNECT_REFUSAL
 from codedmr_spark.spark.cluster.shipping import ship_package
-from codedmr_spark.spark.settings import check_conf
+from codedmr_spark.spark.settings import CONNECT_REFUSAL, check_conf
 from codedmr_spark.spark.signals import stoppable
 
 _MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s)://.+")
@@ -44,6 +43,7 @@ def java_version() -> int:
 
 
 def check_master(master: str) -> None:
+    """Raise `SettingsError` unless this is the URL of a master that can run coded shuffles."""
     if master.startswith("sc://"):
         raise SettingsError(CONNECT_REFUSAL)
     if not _MASTER.fullmatch(master):
@@ -54,7 +54,10 @@ def check_master(master: str) -> None:
 
 @contextmanager
 def application(name: str, master: str | None, conf: Mapping[str, str] | None = None) -> Iterator[SparkContext]:
-    """With no master, the one that `spark-submit` was given, or else this machine."""
+    """Start Spark for a command, and stop it afterwards.
+
+    With no `master`, it uses that of `spark-submit`, or else this machine.
+    """
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
     settings = {
         "spark.ui.showConsoleProgress": str(sys.stderr.isatty()).lower(),

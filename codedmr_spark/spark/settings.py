@@ -18,11 +18,15 @@ if TYPE_CHECKING:
 PREFIX = "spark.codedmr."
 VIRTUAL_SERVERS = 4
 TRANSPORTS = ("auto", "multicast", "broadcast", "tcp")
+CONNECT_REFUSAL = (
+    "Spark Connect has no RDDs, and a coded shuffle is built from them. "
+    "Use a classic session: start it with a master URL instead of remote(), and with SPARK_REMOTE unset."
+)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What may differ from one shuffle to the next."""
+    """The settings that may differ from one shuffle to the next."""
 
     redundancy: int | Literal["auto"] = 2
     assignment: int | None = None
@@ -49,10 +53,12 @@ class Settings:
 
     @classmethod
     def resolve(cls, sc: "SparkContext", *, lenient: bool = False, **keywords: object) -> "Settings":
+        """The settings for these keywords, under a context's Spark settings."""
         return cls.of(dict(sc.getConf().getAll()), lenient=lenient, **keywords)
 
     @classmethod
     def of(cls, conf: Mapping[str, str], *, lenient: bool = False, **keywords: object) -> "Settings":
+        """The settings for these keywords, under the Spark settings in `conf`. A keyword of None is not given."""
         values = {name: value for name, value in _configured(conf).items() if name in KEYWORDS}
         for name, value in keywords.items():
             if name not in KEYWORDS:
@@ -63,9 +69,11 @@ class Settings:
 
     @property
     def fewest_servers(self) -> int:
+        """How many servers these settings need."""
         return max(self.assignment or 1, self.servers or 1, 1 if self.redundancy == "auto" else self.redundancy)
 
     def check_fits(self, servers: int, found: str, remedy: str) -> None:
+        """Raise `SettingsError` if `servers` are too few. `found` and `remedy` complete its message."""
         for name in "redundancy", "assignment", "servers":
             value = getattr(self, name)
             if isinstance(value, int) and value > servers:
@@ -76,7 +84,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class NetworkSettings:
-    """What is fixed for an application, since its agents start once."""
+    """The settings that are fixed for an application, since its agents start once."""
 
     interface: str = ""
     ports: tuple[int, ...] = ()
@@ -85,9 +93,12 @@ class NetworkSettings:
     rate: float = 0.0
     timeout: float = 10.0
     wait: float = 30.0
+    logs: str = ""
+    trace: bool = False
 
     @classmethod
     def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
+        """Read them from the Spark settings in `conf`."""
         return cls(**{name: value for name, value in _configured(conf).items() if name not in KEYWORDS})
 
 
@@ -102,6 +113,7 @@ def check_conf(conf: Mapping[str, str]) -> None:
 
 
 def is_local(master: str) -> bool:
+    """Whether a master URL runs everything in one JVM, so that servers are virtual."""
     return master.partition("[")[0] == "local"
 
 
@@ -154,12 +166,13 @@ def _ports(value: str, name: str) -> tuple[int, int]:
 
 
 def _addresses(value: str, name: str) -> ipaddress.IPv4Network:
+    refusal = SettingsError(f"{name}={value!r} is not a free IPv4 multicast range. Give one such as 239.255.192.0/20.")
     try:
         network = ipaddress.IPv4Network(value.strip())
-    except ValueError:
-        network = None
-    if not network or not network.is_multicast or network.overlaps(ipaddress.IPv4Network("224.0.0.0/23")):
-        raise SettingsError(f"{name}={value!r} is not a free IPv4 multicast range. Give one such as 239.255.192.0/20.")
+    except ValueError as error:
+        raise refusal from error
+    if not network.is_multicast or network.overlaps(ipaddress.IPv4Network("224.0.0.0/23")):
+        raise refusal
     return network
 
 
@@ -173,6 +186,12 @@ def _timeout(value: str, name: str) -> float:
     if not (seconds := parse_seconds(value, name)):
         raise SettingsError(f"{name}={value} would fail every call at once. Give a time such as 10s.")
     return seconds
+
+
+def _folder(value: str, name: str) -> str:
+    if not value.strip().startswith("/"):
+        raise SettingsError(f"{name}={value!r} is not an absolute path. Give a folder that executors may write.")
+    return value.strip()
 
 
 _PARSERS: dict[str, Callable[[Any, str], object]] = {
@@ -190,4 +209,6 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "rate": parse_rate,
     "timeout": _timeout,
     "wait": parse_seconds,
+    "logs": _folder,
+    "trace": _flag,
 }

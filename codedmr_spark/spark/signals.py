@@ -4,10 +4,11 @@ Nothing is raised in the midst of a call to the JVM, after which Py4J may fail t
 jobs ends that call instead. A second signal ends the process at once.
 """
 
+import logging
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from traceback import walk_stack
 from types import FrameType
 
@@ -15,18 +16,21 @@ from py4j.protocol import Py4JError
 from pyspark import SparkContext
 
 from codedmr_spark.errors import Stopped
+from codedmr_spark.exchange.logs import tolerating
+
+_log = logging.getLogger(__name__)
 
 _CANCEL_SECONDS = 0.2
 
 
 @contextmanager
 def stoppable(sc: SparkContext) -> Iterator[None]:
-    """Raises `Stopped` if a signal came meanwhile, whatever else then went wrong."""
+    """Let a signal stop the block. It then raises `Stopped`, whatever else went wrong."""
     received: list[int] = []
     over = threading.Event()
 
     def cancel() -> None:
-        with suppress(Py4JError):
+        with tolerating(Py4JError, _log, "Spark was gone before its jobs were cancelled", logging.DEBUG):
             sc.setLogLevel("OFF")
             while not over.wait(_CANCEL_SECONDS):
                 sc.cancelAllJobs()

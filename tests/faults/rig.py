@@ -15,7 +15,7 @@ from faults import jobs
 from pyspark import cloudpickle
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.exchange.messages import Address, Counters, parse
+from codedmr_spark.exchange.messages import Address, GetCounters
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private import driver
 
@@ -120,7 +120,7 @@ class Rig:
 
     def counters(self, server, shuffle):
         with suppress(OSError):
-            return parse(Counters, self.app.cluster.client.call(server.address, "counters", shuffle))
+            return self.app.cluster.client.call(server.address, GetCounters(shuffle))
         return None
 
     def source(self, folder, size):

@@ -82,13 +82,13 @@ def reordering():
 @contextmanager
 def small_disk(server, job, size):
     """The mount is seen only by that host's processes, and ends with them."""
-    shelf, enter = server.store / str(job.number), ["nsenter", "--mount", "--target", str(server.executor.pid)]
-    shelf.mkdir()
-    subprocess.run([*enter, "mount", "-t", "tmpfs", "-o", f"size={size}", "small", shelf], check=True)
+    folder, enter = server.store / str(job.number), ["nsenter", "--mount", "--target", str(server.executor.pid)]
+    folder.mkdir()
+    subprocess.run([*enter, "mount", "-t", "tmpfs", "-o", f"size={size}", "small", folder], check=True)
     try:
         yield lambda: None
     finally:
-        subprocess.run([*enter, "umount", "--lazy", shelf], check=True)
+        subprocess.run([*enter, "umount", "--lazy", folder], check=True)
 
 
 def outcome(job, fault):

@@ -67,15 +67,15 @@ def test_secret_is_in_no_log_command_line_environment_or_setting(rig, caplog):
     caplog.set_level("DEBUG", "codedmr_spark")
     job = rig.job()
     assert job.is_right()
-    config, servers, me = rig.app.cluster.site.config, rig.servers(), psutil.Process()
-    texts = [caplog.text, repr(rig.app.cluster.site), job.report().to_json(), repr(rig.sc.getConf().getAll())]
+    config, servers, me = rig.app.cluster.locator.config, rig.servers(), psutil.Process()
+    texts = [caplog.text, repr(rig.app.cluster.locator), job.report().to_json(), repr(rig.sc.getConf().getAll())]
     texts += [rig.sc._jvm.System.getProperties().toString(), job.rdd.toDebugString().decode()]
     for process in [*me.children(recursive=True), *agent_processes(me)]:
         with suppress(psutil.NoSuchProcess):
             texts += [*process.cmdline(), *process.environ().values()]
     logs = [Path(server.executor.cwd(), name) for server in servers for name in ("stdout", "stderr")]
     stored = [server.store / name for server in servers for name in ("agent.log", "alive", "launch")]
-    stored += [server.store / str(job.number) / "pin.json" for server in servers]
+    stored += [server.store / str(job.number) / "versions.json" for server in servers]
     texts += [path.read_text(errors="replace") for path in [*logs, *stored]]
     assert not [text for text in texts if config.secret in text]
     assert not [path for path in [*stored, *(server.store for server in servers)] if path.stat().st_mode & 0o077]

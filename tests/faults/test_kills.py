@@ -63,7 +63,7 @@ def test_blocks_outlive_the_killing_of_every_supervisor(rig, how):
     assert [each.address for each in rig.servers()] == [each.address for each in servers]
 
 
-def test_server_whose_supervisor_died_while_idle_is_greeted_again(rig):
+def test_server_whose_supervisor_died_while_idle_is_found_again(rig):
     assert rig.job().is_right()
     server = rig.servers()[OTHER]
     server.supervisor.kill()

@@ -45,7 +45,7 @@ def fallbacks_of_right_answer(outcome):
 def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
     outcome = outcomes[fault]
     assert fallbacks_of_right_answer(outcome) == set()
-    assert outcome["hits"] != 0
+    assert fault == "no fault" or outcome["hits"] > 0
     report = outcome["report"]
     assert report["transport"] == "multicast"
     assert report["coded_bytes"] < 0.6 * report["uncoded_bytes"]

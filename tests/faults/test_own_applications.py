@@ -15,7 +15,7 @@ from codedmr_spark import coded, shuffle_report
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.shuffle.builder import check_application
+from codedmr_spark.spark.shuffle.eligibility import check_application
 
 import support
 

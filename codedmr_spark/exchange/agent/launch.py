@@ -2,25 +2,33 @@
 
 import fcntl
 import json
+import logging
 import os
 import socket
 import subprocess
 import sys
-from contextlib import suppress
 
-from codedmr_spark.exchange.agent.service import AgentConfig
-from codedmr_spark.exchange.messages import Address
-from codedmr_spark.exchange.multicast.sockets import bound, own_address
+from codedmr_spark.exchange.interfaces import bound, own_address
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.messages import Address, AgentConfig
 from codedmr_spark.exchange.storage.store import private
 
+_log = logging.getLogger(__name__)
+
+SUPERVISOR = f"{__package__}.supervisor"
 _children: list["subprocess.Popen[bytes]"] = []
 
 
-def ensure_agent(store: str, host: str, owner: int, config: AgentConfig) -> Address:
+def default_log(store: str) -> str:
+    """The log's path where no other is set. It is deleted with the store."""
+    return f"{store}/agent.log"
+
+
+def ensure_agent(store: str, host: str, owner: int, config: AgentConfig, log: str | None = None) -> Address:
     """The address of the agent for `store`, which lives no longer than the process `owner`.
 
     The supervisor holds a lock on the file `alive`, which gives its address. If it has died, a new one takes that
-    address again, so that manifests stay true.
+    address again, so that manifests stay true. The agent logs to `log`, or else to `default_log(store)`.
     """
     os.makedirs(store, 0o700, exist_ok=True)
     with open(f"{store}/launch", "w", opener=private) as turn, open(f"{store}/alive", "a+", opener=private) as alive:
@@ -36,14 +44,16 @@ def ensure_agent(store: str, host: str, owner: int, config: AgentConfig) -> Addr
             alive.truncate(0)
             alive.write(json.dumps(address))
             alive.flush()
-            _spawn(store, owner, config, listener.fileno(), alive.fileno(), is_first=not former)
+            _spawn(
+                store, owner, config, log or default_log(store), listener.fileno(), alive.fileno(), is_first=not former
+            )
         return address
 
 
 def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) -> socket.socket:
     listener = None
     if former:
-        with suppress(OSError):
+        with tolerating(OSError, _log, "the agent cannot have its former address again"):
             listener = bound(socket.SOCK_STREAM, former[0], [former[1]])
     listener = listener or bound(socket.SOCK_STREAM, own_address(config.interface, host), config.port_range)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -51,20 +61,20 @@ def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) ->
     return listener
 
 
-def _spawn(store: str, owner: int, config: AgentConfig, listener: int, lock: int, *, is_first: bool) -> None:
+def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int, lock: int, *, is_first: bool) -> None:
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
-    with open(f"{store}/agent.log", "ab", opener=private) as log:
+    with open(log, "ab", opener=private) as output:
         child = subprocess.Popen(
-            [sys.executable, "-m", "codedmr_spark.exchange.agent.supervisor"],
+            [sys.executable, "-m", SUPERVISOR],
             stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
+            stdout=output,
+            stderr=output,
             cwd=store,
             env=environment,
             pass_fds=(listener, lock),
         )
     assert child.stdin
     with child.stdin:
-        child.stdin.write(json.dumps([listener, store, owner, config, is_first]).encode())
+        child.stdin.write(json.dumps([listener, store, owner, config, log, is_first]).encode())
     _children[:] = [*(each for each in _children if each.poll() is None), child]

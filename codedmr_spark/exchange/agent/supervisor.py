@@ -7,6 +7,7 @@ stays for the supervisor that the next task starts.
 """
 
 import json
+import logging
 import os
 import select
 import shutil
@@ -15,34 +16,38 @@ import socket
 import sys
 import threading
 import time
-import traceback
-from contextlib import suppress
 from typing import NoReturn
 
-from codedmr_spark.exchange.agent.service import Agent, AgentConfig
-from codedmr_spark.exchange.messages import Address, parse
+from codedmr_spark.exchange.agent.service import Agent
+from codedmr_spark.exchange.logs import log_to, rotate, tolerating
+from codedmr_spark.exchange.messages import Address, AgentConfig
+from codedmr_spark.exchange.parsing import parse
 from codedmr_spark.exchange.rpc.server import serve
+
+_log = logging.getLogger(f"{__package__}.supervisor")  # Its own name is __main__.
 
 _BEAT_SECONDS = 0.5
 _ENDINGS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 
 
 def main() -> None:
-    """The settings come on standard input, since they include the secret."""
-    descriptor, store, owner, settings, is_first = json.load(sys.stdin)
+    """Supervise until the executor ends. The settings come on standard input, since they include the secret."""
+    descriptor, store, owner, settings, log, is_first = json.load(sys.stdin)
     listener, config = socket.socket(fileno=descriptor), parse(AgentConfig, settings)
     os.umask(0o077)
+    log_to(log, "agent", trace=config.trace)
     for ending in _ENDINGS:
         signal.signal(ending, _leave)
     is_over = False
     try:
         inherited = [] if is_first else os.listdir(store)
         while _is_wanted(store, owner):
-            _keep_one_agent(listener, store, owner, config, inherited)
+            _keep_one_agent(listener, store, owner, config, inherited, log)
             time.sleep(0.1)
             inherited = os.listdir(store)
         _ignore_endings()
     except _Ended as ended:
+        _log.info("ended by signal %d", *ended.args)
         is_over = ended.args == (signal.SIGHUP,)
     finally:
         if is_over or not _is_wanted(store, owner):
@@ -71,26 +76,38 @@ def _is_wanted(store: str, owner: int) -> bool:
     return os.path.isdir(store)
 
 
-def _keep_one_agent(listener: socket.socket, store: str, owner: int, config: AgentConfig, inherited: list[str]) -> None:
-    ear, heart = os.pipe()
+def _keep_one_agent(
+    listener: socket.socket, store: str, owner: int, config: AgentConfig, inherited: list[str], log: str
+) -> None:
+    """Run an agent until it dies, freezes or is no longer wanted."""
+    beats, heartbeat = os.pipe()
     if (child := os.fork()) == 0:
-        os.close(ear)
-        _be_agent(listener, store, config, inherited, heart)
+        os.close(beats)
+        _be_agent(listener, store, config, inherited, heartbeat)
     try:
-        os.close(heart)
+        os.close(heartbeat)
         patience = max(config.timeout, 4 * _BEAT_SECONDS)
-        while _is_wanted(store, owner) and select.select([ear], [], [], patience)[0] and os.read(ear, 4096):
-            pass
+        while _is_wanted(store, owner):
+            if not select.select([beats], [], [], patience)[0]:
+                _log.warning("the agent, process %d, froze for %.0f s and is replaced", child, patience)
+                return
+            if not os.read(beats, 4096):
+                _log.warning("the agent, process %d, died and is replaced", child)
+                return
+            with tolerating(OSError, _log, "the log cannot be rotated", logging.DEBUG):
+                rotate(log)
     finally:
-        with suppress(ProcessLookupError, ChildProcessError):
+        with tolerating((ProcessLookupError, ChildProcessError), _log, "the agent was gone", logging.DEBUG):
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
-        os.close(ear)
+        os.close(beats)
 
 
-def _be_agent(listener: socket.socket, store: str, config: AgentConfig, inherited: list[str], heart: int) -> NoReturn:
+def _be_agent(
+    listener: socket.socket, store: str, config: AgentConfig, inherited: list[str], heartbeat: int
+) -> NoReturn:
     def crash(failure: threading.ExceptHookArgs) -> None:
-        traceback.print_exception(failure.exc_value)
+        _log.error("a thread failed, so the agent ends", exc_info=failure.exc_value)
         os._exit(1)
 
     try:
@@ -98,10 +115,13 @@ def _be_agent(listener: socket.socket, store: str, config: AgentConfig, inherite
             signal.signal(ending, signal.SIG_DFL)
         threading.excepthook = crash
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
+        _log.info("listening on %s:%d", *listener.getsockname())
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()
         while True:
-            os.write(heart, b".")  # Fails, and so ends the agent, if the supervisor is gone.
+            os.write(heartbeat, b".")  # Fails, and so ends the agent, if the supervisor is gone.
             time.sleep(_BEAT_SECONDS)
+    except Exception:
+        _log.exception("the agent ends")
     finally:
         os._exit(1)
 

@@ -1,86 +1,55 @@
-"""What one agent has counted, and which parcels it still awaits."""
+"""What one agent has sent for one shuffle, and which parcels it still awaits."""
 
-import os
 import threading
 import time
 from collections import Counter
-from collections.abc import Container, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
-from codedmr_spark.exchange.messages import Counters, Digest, Fallback
-
-
-@dataclass
-class Account:
-    """One shuffle's entry. `halts` lets work that was ordered before a halt tell that it is stale."""
-
-    coded_bytes: int = 0
-    wire_bytes: int = 0
-    started: float = 0.0
-    ended: float = 0.0
-    halts: int = 0
-    joined: set[int] = field(default_factory=set)
-    awaited: Counter[Digest] = field(default_factory=Counter)
-    failed: dict[Digest, Fallback] = field(default_factory=dict)
+from codedmr_spark.exchange.messages import Counters, Digest, ParcelStatus, TransferFailure
 
 
 class TransferState:
-    def __init__(self, inherited: Container[str]) -> None:
-        """`inherited` names the shuffles that an earlier run of this agent had begun."""
-        self._inherited = inherited
-        self._run = os.urandom(8).hex()
-        self._accounts: dict[int, Account] = {}
+    """Shared by the threads that serve requests, fetch and decode."""
+
+    def __init__(self, counters: Counters) -> None:
+        self.counters = counters
+        self._awaited: Counter[Digest] = Counter()
+        self._failed: dict[Digest, TransferFailure] = {}
         self._changed = threading.Condition()
 
-    def open(self, shuffle: int) -> Account:
+    def count(self, wire_bytes: int, payload_bytes: int) -> None:
+        """Add to what has been sent."""
         with self._changed:
-            return self._accounts.setdefault(shuffle, Account())
+            old = self.counters
+            self.counters = old._replace(
+                wire_bytes=old.wire_bytes + wire_bytes, coded_bytes=old.coded_bytes + payload_bytes
+            )
 
-    def close(self, shuffle: int) -> None:
+    def expect(self, digests: Iterable[Digest]) -> None:
+        """Note that parcels have been ordered. Each must then be settled, once for each time that it is expected."""
         with self._changed:
-            self._accounts.pop(shuffle, None)
+            self.counters = self.counters._replace(started=self.counters.started or time.time())
+            self._awaited.update(digests)
 
-    def count(self, shuffle: int, wire_bytes: int, payload_bytes: int = 0) -> None:
+    def awaited(self) -> list[Digest]:
+        """The parcels that are on their way."""
         with self._changed:
-            if account := self._accounts.get(shuffle):
-                account.wire_bytes += wire_bytes
-                account.coded_bytes += payload_bytes
+            return list(self._awaited)
 
-    def counters(self, shuffle: int) -> Counters:
-        account = self._accounts.get(shuffle, Account())
-        return Counters(
-            self._run,
-            account.coded_bytes,
-            account.wire_bytes,
-            account.started,
-            account.ended,
-            str(shuffle) in self._inherited,
-        )
-
-    def expect(self, account: Account, digests: Iterable[Digest]) -> None:
+    def settle(self, digest: Digest, failure: TransferFailure | None = None) -> None:
+        """Note that an awaited parcel has arrived, or will not."""
         with self._changed:
-            account.started = account.started or time.time()
-            account.awaited.update(digests)
-
-    def awaited(self, shuffle: int) -> list[Digest]:
-        with self._changed:
-            return list(self.open(shuffle).awaited)
-
-    def settle(self, account: Account, digest: Digest, failure: Fallback | None = None) -> None:
-        """An awaited parcel has arrived, or will not."""
-        with self._changed:
-            account.awaited[digest] -= 1
-            if account.awaited[digest] <= 0:
-                del account.awaited[digest]
+            self._awaited[digest] -= 1
+            if self._awaited[digest] <= 0:
+                del self._awaited[digest]
             if failure:
-                account.failed[digest] = failure
+                self._failed[digest] = failure
             else:
-                account.ended = time.time()
+                self.counters = self.counters._replace(ended=time.time())
             self._changed.notify_all()
 
-    def wait(self, shuffle: int, digest: Digest, seconds: float) -> tuple[bool, Fallback | None]:
-        """Whether the parcel is still on its way after `seconds`, and why it failed if it did."""
+    def wait(self, digest: Digest, seconds: float) -> ParcelStatus:
+        """Wait until a parcel is settled, for at most `seconds`."""
         with self._changed:
-            account = self.open(shuffle)
-            coming = not self._changed.wait_for(lambda: digest not in account.awaited, seconds)
-            return coming, account.failed.get(digest)
+            coming = not self._changed.wait_for(lambda: digest not in self._awaited, seconds)
+            return ParcelStatus(coming, self._failed.get(digest))

@@ -5,141 +5,84 @@ manifests, it asks every agent what it has, fixes each split's version, and orde
 nothing that another agent could not work out again, so any agent can take over.
 """
 
+import logging
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from codedmr_spark.exchange.coordinator import versions
-from codedmr_spark.exchange.coordinator.planning import group_order, plan_lacking
-from codedmr_spark.exchange.messages import (
-    Digest,
-    FetchOrder,
-    GroupOrder,
-    Manifest,
-    ParcelRef,
-    ShuffleSpec,
-    VersionChoice,
-    parse,
-)
+from codedmr_spark.exchange.coordinator.planning import Orders, orders_by_server, plan_lacking
+from codedmr_spark.exchange.messages import Decision, Manifest, ShuffleSpec, StartTransfers, TakeInventory
 from codedmr_spark.exchange.rpc.peers import Peers
-from codedmr_spark.exchange.storage.fetch import rotated
-from codedmr_spark.scheme.assignment import assign
 from codedmr_spark.scheme.plan import EarlyPlanner, Group, Parcel
 
-
-class Inventory(NamedTuple):
-    pin: VersionChoice | None
-    parcels: list[str]
-
-
-class Decision(NamedTuple):
-    """The answer to a reducer: the versions to read, and the servers that did not answer."""
-
-    pin: VersionChoice
-    absent: list[int]
-
-
-@dataclass
-class _Shuffle:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    deciding: threading.Lock = field(default_factory=threading.Lock)
-    mapped: dict[int, dict[int, Manifest]] = field(default_factory=dict)
-    released: dict[int, list[Manifest]] = field(default_factory=dict)
-    placed: list[tuple[int, ...]] = field(default_factory=list)
-    early: EarlyPlanner | None = None
-    reducing: bool = False
+_log = logging.getLogger(__name__)
 
 
 class Coordinator:
-    def __init__(self, peers: Peers) -> None:
-        self._peers = peers
-        self._shuffles: dict[int, _Shuffle] = {}
+    """Plans one shuffle's exchange, and sends each server its orders."""
 
-    def forget(self, shuffle: int) -> None:
-        self._shuffles.pop(shuffle, None)
+    def __init__(self, spec: ShuffleSpec, peers: Peers) -> None:
+        self._spec, self._peers = spec, peers
+        self._lock, self._deciding = threading.Lock(), threading.Lock()
+        self._mapped: dict[int, dict[int, Manifest]] = {}
+        """The replicas recorded so far, by split and turn."""
+        self._agreed: dict[int, list[Manifest]] = {}
+        """The splits whose replicas are all stored where they were placed, and are equal."""
+        self._early: EarlyPlanner | None = None
+        # With spare replicas nobody knows who will finish, so nothing can be planned early.
+        self._plans_early = spec.assignment == spec.redundancy and spec.transport != "broadcast"
 
-    def finishers(self, shuffle: int, split: int) -> list[Manifest]:
-        state = self._shuffles.get(shuffle, _Shuffle())
-        with state.lock:
-            return list(state.mapped.get(split, {}).values())
+    def replicas_of(self, split: int) -> list[Manifest]:
+        """The replicas of a split that have been recorded."""
+        with self._lock:
+            return list(self._mapped.get(split, {}).values())
 
-    def mapped(self, spec: ShuffleSpec, manifest: Manifest) -> None:
-        state = self._shuffles.setdefault(spec.shuffle, _Shuffle())
-        with state.lock:
-            split = manifest.split
-            state.mapped.setdefault(split, {})[manifest.turn] = manifest
-            # With spare replicas nobody knows who will finish, so there is nothing to plan yet.
-            if state.reducing or split in state.released or spec.assignment > spec.redundancy:
+    def record_replica(self, manifest: Manifest) -> None:
+        """Note a stored replica, and order the exchange of any group that it completes."""
+        spec, split = self._spec, manifest.split
+        with self._lock:
+            self._mapped.setdefault(split, {})[manifest.turn] = manifest
+            if not self._plans_early or split in self._agreed:
                 return
-            if spec.transport == "broadcast":
+            alike = [each for each in self._mapped[split].values() if each.digests == manifest.digests]
+            if {each.agent for each in alike} != {spec.roster[server] for server in spec.placement.mappers[split]}:
                 return
-            if state.early is None:
-                state.placed = assign(spec.design, spec.splits)
-                state.early = EarlyPlanner(spec.design, state.placed)
-            holders = state.placed[split]
-            alike = [each for each in state.mapped[split].values() if each.digests == manifest.digests]
-            if {each.agent for each in alike} != {spec.roster[server] for server in holders}:
-                return
-            state.released[split] = alike
-            if spec.transport == "multicast" and spec.redundancy > 1:
-                groups = state.early.add(split, manifest.sizes)
-            else:
-                lacking = [(k, size) for k, size in enumerate(manifest.sizes) if size and k not in holders]
-                groups = [Group((k, holders[0]), ((Parcel(split, size),), ())) for k, size in lacking]
-            for server, orders in _orders(spec, groups, state.released.__getitem__).items():
-                self._peers.post(spec.roster[server], "order", spec.shuffle, spec, None, *orders)
+            self._agreed[split] = alike
+            for server, orders in orders_by_server(spec, self._ready_groups(manifest), self._agreed).items():
+                self._peers.post(spec, spec.roster[server], StartTransfers(spec.shuffle, None, *orders))
 
-    def decide(self, spec: ShuffleSpec, manifests: Sequence[Manifest], stage: int) -> Decision:
-        state = self._shuffles.setdefault(spec.shuffle, _Shuffle())
-        with state.lock:
-            state.reducing = True
-        with state.deciding:
+    def decide(self, manifests: Sequence[Manifest], stage: int) -> Decision:
+        """Fix each split's version for a reducer of `stage`, and order all that servers still lack."""
+        spec = self._spec
+        with self._lock:
+            self._plans_early = False
+        with self._deciding:
             # These queue behind the early orders, so each answer includes what those will bring.
-            agents = list(dict.fromkeys([*spec.roster, self._peers.me, *(each.agent for each in manifests)]))
-            asked = {agent: self._peers.post(agent, "survey", spec.shuffle) for agent in agents}
-            surveys = {}
-            for agent, answer in asked.items():
-                with suppress(OSError):
-                    surveys[agent] = parse(Inventory, answer.result())
+            agents = [*spec.roster, self._peers.me, *(each.agent for each in manifests)]
+            found = self._peers.ask_all(spec, dict.fromkeys(agents, TakeInventory(spec.shuffle)))
             replicas = versions.by_split(manifests, spec.splits)
-            pin = versions.choose(versions.latest(survey.pin for survey in surveys.values()), replicas, stage)
+            choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas, stage)
             orders = {}
-            if not versions.is_doomed(pin, stage) and spec.transport != "broadcast":
-                truths = true_replicas(replicas, pin.versions)
-                held = {k: set(surveys[agent].parcels) for k, agent in enumerate(spec.roster) if agent in surveys}
-                groups = plan_lacking(spec, truths, held)
-                orders = {spec.roster[k]: each for k, each in _orders(spec, groups, truths.__getitem__).items()}
-            sent = [
-                self._peers.post(agent, "order", spec.shuffle, spec, pin, *orders.get(agent, ([], [])))
-                for agent in surveys
-            ]
-            for answer in sent:
-                with suppress(OSError):
-                    answer.result()
-        return Decision(pin, [server for server, agent in enumerate(spec.roster) if agent not in surveys])
+            if not versions.is_doomed(choice, stage) and spec.transport != "broadcast":
+                truths = versions.true_replicas(replicas, choice.versions)
+                held = {k: set(found[agent].parcels) for k, agent in enumerate(spec.roster) if agent in found}
+                by_server = orders_by_server(spec, plan_lacking(spec, truths, held), dict(enumerate(truths)))
+                orders = {spec.roster[server]: each for server, each in by_server.items()}
+            nothing = Orders([], [])
+            self._peers.ask_all(
+                spec, {agent: StartTransfers(spec.shuffle, choice, *orders.get(agent, nothing)) for agent in found}
+            )
+        absent = [server for server, agent in enumerate(spec.roster) if agent not in found]
+        message = "shuffle %d: decided for stage %d; %d servers had more to do, and %d were absent"
+        _log.info(message, spec.shuffle, stage, len(orders), len(absent))
+        return Decision(choice, absent)
 
-
-def true_replicas(replicas: Sequence[Sequence[Manifest]], chosen: Sequence[Digest]) -> list[list[Manifest]]:
-    return [[each for each in manifests if each.version == version] for manifests, version in zip(replicas, chosen)]
-
-
-def _orders(
-    spec: ShuffleSpec, groups: Sequence[Group], replicas_of: Callable[[int], Sequence[Manifest]]
-) -> dict[int, tuple[list[GroupOrder], list[FetchOrder]]]:
-    """Each server's share. A group that would gain nothing from coding becomes plain fetches."""
-    orders: dict[int, tuple[list[GroupOrder], list[FetchOrder]]] = {}
-    for group in groups:
-        if spec.transport == "multicast" and group.cost < sum(group.demands):
-            order = group_order(group, lambda split: replicas_of(split)[0])
-            for member in group.members:
-                orders.setdefault(member, ([], []))[0].append(order)
-            continue
-        for member, parcels in zip(group.members, group.wants):
-            for split, size in parcels:
-                replicas = replicas_of(split)
-                holders = rotated(sorted({each.agent for each in replicas}), split + member)
-                fetch = FetchOrder(ParcelRef(replicas[0].digests[member], size), holders)
-                orders.setdefault(member, ([], []))[1].append(fetch)
-    return orders
+    def _ready_groups(self, manifest: Manifest) -> list[Group]:
+        spec, split = self._spec, manifest.split
+        if spec.transport == "multicast" and spec.redundancy > 1:
+            if self._early is None:
+                self._early = EarlyPlanner(spec.design, [tuple(sorted(each)) for each in spec.placement.mappers])
+            return self._early.add(split, manifest.sizes)
+        holders = spec.placement.mappers[split]
+        lacking = [(k, size) for k, size in enumerate(manifest.sizes) if size and k not in holders]
+        return [Group((k, holders[0]), ((Parcel(split, size),), ())) for k, size in lacking]

@@ -1,14 +1,23 @@
-"""Turn manifests into orders."""
+"""Turn manifests into orders. Every parcel that a server lacks is named in exactly one."""
 
 import secrets
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from typing import NamedTuple
 
-from codedmr_spark.exchange.messages import GroupOrder, Manifest, ParcelRef, ShuffleSpec
+from codedmr_spark.exchange.messages import FetchOrder, GroupOrder, Manifest, ParcelRef, ShuffleSpec
+from codedmr_spark.exchange.storage.fetch import rotated
 from codedmr_spark.scheme.plan import Group, plan
 
 
+class Orders(NamedTuple):
+    """One server's share of an exchange."""
+
+    groups: list[GroupOrder]
+    fetches: list[FetchOrder]
+
+
 def new_tag() -> int:
-    """Unguessable, with room above it for each member's number."""
+    """A name for a group's messages. It is unguessable, and has room above it for each member's number."""
     return secrets.randbits(62)
 
 
@@ -30,9 +39,29 @@ def plan_lacking(
     return plan(spec.design, holders, lacking)
 
 
-def group_order(group: Group, manifest_of: Callable[[int], Manifest]) -> GroupOrder:
+def group_order(group: Group, replicas: Mapping[int, Sequence[Manifest]]) -> GroupOrder:
+    """A group as its members are told of it. `replicas` has each split's replicas of the version to send."""
     wants = [
-        [ParcelRef(manifest_of(parcel.split).digests[member], parcel.size) for parcel in parcels]
+        [ParcelRef(replicas[parcel.split][0].digests[member], parcel.size) for parcel in parcels]
         for member, parcels in zip(group.members, group.wants)
     ]
     return GroupOrder(new_tag(), list(group.members), wants)
+
+
+def orders_by_server(
+    spec: ShuffleSpec, groups: Sequence[Group], replicas: Mapping[int, Sequence[Manifest]]
+) -> dict[int, Orders]:
+    """Each server's share of the groups. A group that would gain nothing from coding becomes plain fetches."""
+    orders: dict[int, Orders] = {}
+    for group in groups:
+        if spec.transport == "multicast" and group.cost < sum(group.demands):
+            order = group_order(group, replicas)
+            for member in group.members:
+                orders.setdefault(member, Orders([], [])).groups.append(order)
+            continue
+        for member, parcels in zip(group.members, group.wants):
+            for split, size in parcels:
+                holders = rotated(sorted({each.agent for each in replicas[split]}), split + member)
+                fetch = FetchOrder(ParcelRef(replicas[split][0].digests[member], size), holders)
+                orders.setdefault(member, Orders([], [])).fetches.append(fetch)
+    return orders

@@ -17,6 +17,8 @@ _CALM_SECONDS = 2.0
 
 
 class Window:
+    """A sender's congestion window. `size` is the number of pieces that may be unsettled at once."""
+
     def __init__(self) -> None:
         self.senders = 1
         """How many senders share the network with this one, itself included."""
@@ -37,7 +39,10 @@ class Window:
         return 1.25 * self._smoothed + 2 * self._variation + 0.002
 
     def measured(self, round_trip: float, held: float) -> None:
-        """`held` is the part spent waiting for a processor, which says nothing about the network."""
+        """Learn from a burst's round trip.
+
+        `held` is the part of it spent waiting for a processor, not in the network.
+        """
         if not self._recent:
             self._smoothed, self._variation = round_trip, round_trip / 2
         self._recent.append(max(0.0, round_trip - held))
@@ -46,7 +51,7 @@ class Window:
         self._smoothed += (round_trip - self._smoothed) / 8
 
     def settled(self, count: int, lost: int, sent_at: float, now: float) -> None:
-        """Every receiver has answered for a burst of `count` pieces."""
+        """Grow or shrink, now that all have answered for a burst of `count` pieces, and lacked `lost`."""
         if sent_at <= self._cut_at:
             return
         # The least of a few samples, since a busy processor delays single acks as a queue would.

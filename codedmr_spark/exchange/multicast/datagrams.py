@@ -29,7 +29,10 @@ _ACK = struct.Struct(">QHIII")
 
 
 class Ack(NamedTuple):
-    """The receiver has every piece below `base`, and piece `base + i` where bit i of `bits` is set."""
+    """A receiver's answer to a poll.
+
+    It has every piece below `base`, and piece `base + i` if bit i of `bits` is set.
+    """
 
     tag: int
     member: int
@@ -41,6 +44,7 @@ class Ack(NamedTuple):
 
 
 def piece_size(mtu: int) -> int:
+    """The bytes of a message that one datagram carries on a path with this MTU."""
     return min(mtu - _IP_AND_UDP, MAX_DATAGRAM) - HEAD.size
 
 
@@ -53,22 +57,25 @@ def _is_sealed(key: bytes, kind: bytes, datagram: bytes) -> bool:
 
 
 def pack_poll(key: bytes, tag: int, burst: int) -> bytes:
+    """The poll that ends burst number `burst` of the message `tag`."""
     return _seal(key, b"poll", _POLL.pack(tag, POLL, burst))
 
 
 def parse_poll(key: bytes, datagram: bytes) -> int | None:
-    """The burst number of a genuine poll."""
+    """The burst number of a poll, or None if the datagram is not a genuine one."""
     if len(datagram) != _POLL.size + _MAC or not _is_sealed(key, b"poll", datagram):
         return None
     return int(_POLL.unpack_from(datagram)[2])
 
 
 def pack_ack(key: bytes, ack: Ack) -> bytes:
+    """An ack as a datagram."""
     bitmap = ack.bits.to_bytes((ack.bits.bit_length() + 7) // 8, "little")
     return _seal(key, b"ack", _ACK.pack(*ack[:4], ack.held) + bitmap)
 
 
 def parse_ack(key: bytes, datagram: bytes) -> Ack | None:
+    """The ack in a datagram, or None if it is not a genuine one."""
     if not 0 <= len(datagram) - _ACK.size - _MAC <= SPAN // 8 or not _is_sealed(key, b"ack", datagram):
         return None
     tag, member, burst, base, held = _ACK.unpack_from(datagram)

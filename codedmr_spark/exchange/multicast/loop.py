@@ -1,54 +1,74 @@
 """The thread that joins the repair protocol to real sockets.
 
 Each group has its own address and socket, so a host hears only its own groups. Sockets are drained in batches, with
-a short nap between light ones, because waking for each datagram costs more than handling it. Callbacks run with the
-pump's lock held.
+a short nap between light ones, because waking for each datagram costs more than handling it.
+
+The lock guards the protocol's state alone. A burst is read and XORed with the lock released, and what arrives is
+decoded and written on another thread.
 """
 
 import ipaddress
+import logging
 import selectors
 import socket
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from math import comb
+from typing import NamedTuple, NoReturn
 
+from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Address, Channel
-from codedmr_spark.exchange.multicast import datagrams
+from codedmr_spark.exchange.multicast import datagrams, trace
+from codedmr_spark.exchange.multicast.callbacks import CallbackQueue
 from codedmr_spark.exchange.multicast.congestion import Pacer
-from codedmr_spark.exchange.multicast.datagrams import HEAD, MAX_DATAGRAM, POLL
+from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL
 from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
-from codedmr_spark.exchange.multicast.sockets import Transmitter, joined, microseconds_held
+from codedmr_spark.exchange.multicast.sockets import Transmitter, joined, microseconds_held, waiting_datagrams
+
+_log = logging.getLogger(__name__)
 
 _NAP_SECONDS = 0.002
-_LIGHT_BATCH, _LARGEST_BATCH = 64, 256
+_LIGHT_BATCH = 64
 _LINGER_SECONDS = 30.0
 _REMEMBERED_ENDS = 4096
 
 
 def group_address(channel: Channel, members: Sequence[int]) -> str:
-    """Groups of one size get distinct addresses for as long as the pool lasts."""
+    """The multicast address of a group. Groups of one size get distinct ones for as long as the pool lasts."""
     rank = sum(comb(server, place) for place, server in enumerate(sorted(members), 1))
     return str(ipaddress.IPv4Address(channel.first_address + rank % channel.addresses))
 
 
-@dataclass
-class Reception:
-    """An awaited message. `on_end` gets the error that ended it early, if any."""
+class Reception(NamedTuple):
+    """A message that this server awaits, as the group's `member`.
+
+    `deliver(offset, data)` gets its bytes in order. `on_end` then gets the error that ended it early, if any.
+    """
 
     shuffle: int
     sender: Address
-    message: Incoming
+    tag: int
+    member: int
+    size: int
+    deliver: Callable[[int, bytes], None]
     on_end: Callable[[OSError | None], None]
-    heard_at: float = 0.0
+
+
+class _Receiving:
+    def __init__(self, reception: Reception, piece: int, on_data: Callable[["_Receiving", int, bytes], None]) -> None:
+        self.reception = reception
+        self.incoming = Incoming(reception.tag, reception.member, reception.size, piece, partial(on_data, self))
+        self.heard_at = time.monotonic()
+        self.failure: OSError | None = None
+        """Why its data could not be delivered."""
 
 
 @dataclass
 class _Route:
-    shuffle: int
     transmitter: Transmitter
     target: tuple[str, int]
     to_this_host: bool
@@ -56,6 +76,8 @@ class _Route:
 
 
 class MulticastLoop:
+    """Sends and receives all of an agent's multicast messages."""
+
     def __init__(
         self, me: Address, secret: bytes, ports: Sequence[int], pacer: Pacer, meter: Callable[[int, int, int], None]
     ) -> None:
@@ -63,20 +85,22 @@ class MulticastLoop:
         self._me, self._secret, self._ports, self._pacer, self._meter = me, secret, ports, pacer, meter
         self._lock = threading.RLock()
         self._sender = Sender(secret)
+        self._callbacks = CallbackQueue()
         self._routes: dict[int, _Route] = {}
-        self._receptions: dict[int, Reception] = {}
+        self._receiving: dict[int, _Receiving] = {}
         self._ended: OrderedDict[int, tuple[int, int]] = OrderedDict()
         self._transmitters: dict[str, Transmitter] = {}
         self._groups: dict[tuple[str, int, str], socket.socket] = {}
         self._busy_at = 0.0
         self._selector = selectors.DefaultSelector()
-        self._bell, ear = socket.socketpair()
-        for end in self._bell, ear:
+        self._waker, woken = socket.socketpair()
+        for end in self._waker, woken:
             end.setblocking(False)
-        self._selector.register(ear, selectors.EVENT_READ, lambda: len(ear.recv(4096)))
+        self._selector.register(woken, selectors.EVENT_READ, lambda: len(woken.recv(4096)))
         threading.Thread(target=self._run, name="multicast", daemon=True).start()
 
-    def send(self, shuffle: int, channel: Channel, members: Sequence[int], message: Outgoing, senders: int) -> None:
+    def send(self, channel: Channel, members: Sequence[int], message: Outgoing, senders: int) -> None:
+        """Queue a message for the group of `members`. `senders` is how many servers share the network meanwhile."""
         on_end = message.on_end
 
         def end() -> None:
@@ -88,29 +112,30 @@ class MulticastLoop:
             if message.tag in self._routes:
                 return
             target = (group_address(channel, members), channel.port)
-            self._routes[message.tag] = _Route(shuffle, self._transmitter(channel), target, near or channel.loopback)
+            self._routes[message.tag] = _Route(self._transmitter(channel), target, near or channel.loopback)
             message.on_end = end
             self._sender.add(message)
             self._sender.window.senders = senders
-        with suppress(BlockingIOError):
-            self._bell.send(b".")
+        self._wake()
 
     def expect(self, channel: Channel, members: Sequence[int], reception: Reception) -> None:
+        """Join the group of `members`, and await one of its messages."""
         key = (group_address(channel, members), channel.port, self._interface(channel))
+        trace.event(reception.shuffle, reception.tag, "awaited from %s on %s", reception.sender, key[0])
         with self._lock:
-            reception.heard_at = self._busy_at = time.monotonic()
-            self._receptions[reception.message.tag] = reception
+            self._busy_at = time.monotonic()
+            self._receiving[reception.tag] = _Receiving(reception, channel.piece, self._queue_data)
             try:
                 if key not in self._groups:
                     answers = self._transmitter(channel).sock
                     sock = self._groups[key] = joined(*key)
-                    self._selector.register(sock, selectors.EVENT_READ, lambda: self._hear(sock, answers))
+                    self._selector.register(sock, selectors.EVENT_READ, lambda: self._receive(sock, answers))
             except OSError as error:
-                self.finish(reception.message.tag, error)
-        with suppress(BlockingIOError):
-            self._bell.send(b".")
+                self.finish(reception.tag, error)
+        self._wake()
 
     def still_sending(self, tags: Sequence[int], receiver: Address) -> list[int]:
+        """Those of the messages that are yet to reach `receiver`, and have not given up on it."""
         with self._lock:
             messages = filter(None, map(self._sender.messages.get, tags))
             return [each.tag for each in messages if any(one.peer == receiver for one in each.listeners.values())]
@@ -119,26 +144,34 @@ class MulticastLoop:
         """What is awaited from each sender, of the messages not heard for `seconds`."""
         found: dict[Address, list[Reception]] = {}
         with self._lock:
-            for reception in self._receptions.values():
-                if time.monotonic() - reception.heard_at > seconds:
-                    found.setdefault(reception.sender, []).append(reception)
+            for each in self._receiving.values():
+                if time.monotonic() - each.heard_at > seconds:
+                    found.setdefault(each.reception.sender, []).append(each.reception)
         return found
 
     def finish(self, tag: int, error: OSError | None) -> None:
         """End a reception. Later polls for it are told that nothing more is wanted."""
         with self._lock:
-            if reception := self._receptions.pop(tag, None):
-                self._ended[tag] = (reception.shuffle, reception.message.member)
+            if receiving := self._receiving.pop(tag, None):
+                reception = receiving.reception
+                trace.event(reception.shuffle, tag, "its reception ended: %s", error or "whole")
+                self._ended[tag] = (reception.shuffle, reception.member)
                 if len(self._ended) > _REMEMBERED_ENDS:
                     self._ended.popitem(last=False)
-                reception.on_end(error)
+                self._callbacks.add(lambda: reception.on_end(receiving.failure or error))
 
     def cancel(self, shuffle: int, error: OSError) -> None:
+        """End all of a shuffle's messages. When this returns, their callbacks have run."""
         with self._lock:
-            for tag in [tag for tag, route in self._routes.items() if route.shuffle == shuffle]:
+            for tag in [tag for tag, message in self._sender.messages.items() if message.shuffle == shuffle]:
                 self._sender.cancel(tag)
-            for tag in [tag for tag, reception in self._receptions.items() if reception.shuffle == shuffle]:
+            for tag in [tag for tag, each in self._receiving.items() if each.reception.shuffle == shuffle]:
                 self.finish(tag, error)
+        self._callbacks.drain()
+
+    def _wake(self) -> None:
+        with tolerating(BlockingIOError, _log, "the multicast loop has been woken already", logging.DEBUG):
+            self._waker.send(b".")
 
     def _interface(self, channel: Channel) -> str:
         return "127.0.0.1" if channel.loopback else self._me.host
@@ -148,18 +181,20 @@ class MulticastLoop:
         if interface not in self._transmitters:
             ports = [port for port in self._ports if port != channel.port]
             sock = self._transmitters.setdefault(interface, Transmitter(interface, ports, channel.ttl)).sock
-            self._selector.register(sock, selectors.EVENT_READ, lambda: self._hear_acks(sock))
+            self._selector.register(sock, selectors.EVENT_READ, lambda: self._receive_acks(sock))
         return self._transmitters[interface]
 
-    def _run(self) -> None:
+    def _run(self) -> NoReturn:
         pause = _LINGER_SECONDS
         while True:
+            self._callbacks.wait_for_room()
             ready = self._selector.select(pause)
             with self._lock:
                 heard = sum(key.data() for key, _ in ready)
-                paced = self._transmit()
+            paced = self._transmit()
+            with self._lock:
                 now = time.monotonic()
-                if self._receptions or heard:
+                if self._receiving or heard:
                     self._busy_at = now
                 elif now - self._busy_at >= _LINGER_SECONDS:
                     self._leave_groups()
@@ -169,60 +204,68 @@ class MulticastLoop:
 
     def _transmit(self) -> bool:
         """Send what the window allows. True if the rate cap held something back."""
-        if self._sender.messages and self._pacer.free_at > time.monotonic():
+        now = time.monotonic()
+        if self._sender.messages and self._pacer.free_at > now:
             return True
-        for message, burst in self._sender.step(time.monotonic()):
-            route = self._routes[message.tag]
-            written = route.transmitter.send(burst, route.target, to_this_host=route.to_this_host)
-            self._meter(route.shuffle, written, message.payload_sent - route.counted)
+        while True:
+            with self._lock:
+                if not (burst := self._sender.next_burst(now)):
+                    return False
+                message, route = burst.message, self._routes[burst.message.tag]
+            written = route.transmitter.send(burst.datagrams(), route.target, to_this_host=route.to_this_host)
+            self._meter(message.shuffle, written, message.payload_sent - route.counted)
             route.counted = message.payload_sent
             if self._pacer.charge(written):
                 return True
-        return False
 
-    def _hear_acks(self, sock: socket.socket) -> int:
-        for count in range(_LARGEST_BATCH):
-            try:
-                ack = datagrams.parse_ack(self._secret, sock.recv(MAX_DATAGRAM))
-            except OSError:
-                return count
-            if ack:
+    def _receive_acks(self, sock: socket.socket) -> int:
+        count = 0
+        for datagram, _ in waiting_datagrams(sock):
+            count += 1
+            if ack := datagrams.parse_ack(self._secret, datagram):
                 self._sender.on_ack(ack._replace(held=ack.held + microseconds_held(sock)), time.monotonic())
-        return _LARGEST_BATCH
+        return count
 
-    def _hear(self, sock: socket.socket, answers: socket.socket) -> int:
-        for count in range(_LARGEST_BATCH):
-            try:
-                datagram, source = sock.recvfrom(MAX_DATAGRAM)
-            except OSError:
-                return count
+    def _receive(self, sock: socket.socket, answers: socket.socket) -> int:
+        count = 0
+        for datagram, source in waiting_datagrams(sock):
+            count += 1
             if len(datagram) < HEAD.size:
                 continue
             tag, number = HEAD.unpack_from(datagram)
             if number == POLL:
-                self._answer(tag, datagram, microseconds_held(sock), answers, source)
-            elif reception := self._receptions.get(tag):
-                try:
-                    reception.message.add(number, datagram[HEAD.size :])
-                except OSError as error:
-                    self.finish(tag, error)
-                if reception.message.complete:
+                self._answer_poll(tag, datagram, microseconds_held(sock), answers, source)
+            elif receiving := self._receiving.get(tag):
+                receiving.incoming.add(number, datagram[HEAD.size :])
+                if receiving.incoming.complete:
                     self.finish(tag, None)
-        return _LARGEST_BATCH
+        return count
 
-    def _answer(self, tag: int, poll: bytes, held: int, answers: socket.socket, source: tuple[str, int]) -> None:
-        reception = self._receptions.get(tag)
-        if not (reception or tag in self._ended) or (burst := datagrams.parse_poll(self._secret, poll)) is None:
+    def _queue_data(self, receiving: _Receiving, offset: int, data: bytes) -> None:
+        def deliver() -> None:
+            try:
+                if not receiving.failure:
+                    receiving.reception.deliver(offset, data)
+            except OSError as error:
+                receiving.failure = error
+                self.finish(receiving.reception.tag, error)
+
+        self._callbacks.add(deliver, len(data))
+
+    def _answer_poll(self, tag: int, poll: bytes, held: int, answers: socket.socket, source: tuple[str, int]) -> None:
+        receiving = self._receiving.get(tag)
+        if not (receiving or tag in self._ended) or (burst := datagrams.parse_poll(self._secret, poll)) is None:
             return
-        if reception:
-            reception.heard_at = time.monotonic()
-            shuffle, ack = reception.shuffle, reception.message.ack(burst)
+        if receiving:
+            receiving.heard_at = time.monotonic()
+            shuffle, ack = receiving.reception.shuffle, receiving.incoming.ack(burst)
         else:
             shuffle, member = self._ended[tag]
             ack = datagrams.Ack(tag, member, burst, datagrams.ALL, 0)
-        packed = datagrams.pack_ack(self._secret, ack._replace(held=held))
-        with suppress(OSError):
-            self._meter(shuffle, answers.sendto(packed, source), 0)
+        try:
+            self._meter(shuffle, answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), source), 0)
+        except OSError as error:
+            trace.event(shuffle, tag, "the ack of burst %d could not be sent: %r", burst, error)
 
     def _leave_groups(self) -> None:
         for sock in self._groups.values():

@@ -1,21 +1,41 @@
 """Reliable multicast as two state machines that do no I/O: datagrams and the time go in, datagrams come out.
 
-A sender sends a burst of pieces and then a poll. A burst is settled once every receiver has answered that poll or a
-later one; the pieces of it that anyone lacks are then sent again. The first burst is empty, and confirms that every
-receiver has joined. A receiver is dropped if, for a message's timeout, it answers no poll or gains nothing from
-repairs. So a message always ends, and no receiver is blamed for the time that another held it up.
-Receivers deliver bytes in order and exactly once, whatever is lost, repeated or reordered.
+A message is cut into numbered pieces. Its sender multicasts a burst of them and then a poll, which each receiver
+answers with an ack of all that it has. Receivers deliver bytes in order and exactly once, whatever is lost, repeated
+or reordered.
+
+    state of a message   moves to     when
+    queued               confirming   fewer than four open messages have fresh pieces left. An empty burst goes out
+    confirming           sending      every receiver has answered that burst, and so has joined the group
+    sending              paused       a receiver's first gap has been resent in vain more than once
+    paused               sending      the pause, which grows with each such miss, is over
+    any                  ended        no receiver is left, its parcels cannot be read, or it is cancelled
+
+    state of a burst     moves to     when
+    in flight            in flight    its acks are overdue. Another poll goes out, and no data
+    in flight            settled      every receiver has answered its poll or a later one. The pieces of it that any
+                                      receiver lacks are then resent, ahead of fresh ones; nothing else causes a resend
+
+    state of a receiver  moves to     when
+    listening            done         it acks every piece, or says that it wants no more
+    listening            dropped      for the message's timeout it answers no poll, or gains nothing from resends
+
+So a message always ends, and no receiver is blamed for the time that another held it up. `trace` logs each move.
 """
 
+import logging
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
+from codedmr_spark.exchange.multicast import trace
 from codedmr_spark.exchange.multicast.congestion import Window
 from codedmr_spark.exchange.multicast.datagrams import ALL, HEAD, SPAN, Ack, pack_poll
 from codedmr_spark.scheme.plan import ceil_div
+
+_log = logging.getLogger(__name__)
 
 _OPEN_MESSAGES = 4
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
@@ -23,7 +43,7 @@ _MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
 
-class _Burst(NamedTuple):
+class _SentBurst(NamedTuple):
     number: int
     sent_at: float
     pieces: Sequence[int]
@@ -56,18 +76,23 @@ class Outgoing:
     on_end: Callable[[], None] = lambda: None
     dropped: list[object] = field(default_factory=list)
     payload_sent: int = 0
+    shuffle: int = 0
 
     def __post_init__(self) -> None:
         self.pieces = ceil_div(self.size, self.piece)
         self.listeners = {member: _Listener(peer) for member, peer in self.receivers.items()}
-        self.bursts: deque[_Burst] = deque()
+        self.bursts: deque[_SentBurst] = deque()
         self.repairs: list[int] = []
         self.next_piece = self.last_burst = self.unanswered = 0
         self.confirmed = False
         self.paused_until = 0.0
+        self.unreadable = False
 
     def repair(self, lost: Sequence[int], now: float) -> None:
-        """Repairs that bring nothing may only be waiting in a queue, so they are repeated ever more slowly."""
+        """Queue lost pieces to be resent.
+
+        Resends that bring nothing may be stuck in a queue, so they get ever rarer.
+        """
         self.repairs += lost
         for listener in self.listeners.values():
             if listener.base in lost:
@@ -75,12 +100,15 @@ class Outgoing:
                 if listener.misses > 1:
                     pause = min(_FIRST_PAUSE * 4 ** min(listener.misses - 2, 8), _LONGEST_PAUSE)
                     self.paused_until = max(self.paused_until, now + pause)
+                    trace.event(self.shuffle, self.tag, "paused %.3f s: %s gained nothing", pause, listener.peer)
 
     def is_stalled(self, listener: _Listener, now: float) -> bool:
+        """Whether a receiver has answered no poll, or gained nothing from resends, for the whole timeout."""
         asked_at = next((burst.sent_at for burst in self.bursts if burst.number > listener.burst), now)
         return now - (listener.gained_at if listener.misses > _MOST_MISSES else asked_at) > self.timeout
 
     def is_ready(self) -> bool:
+        """Whether the message has pieces that it may send now."""
         return self.confirmed and not self.paused_until and bool(self.repairs or self.next_piece < self._limit())
 
     def _limit(self) -> int:
@@ -95,6 +123,7 @@ class Outgoing:
         return [*sorted(repairs), *fresh] if repairs else fresh
 
     def datagrams(self, pieces: Sequence[int]) -> list[bytes]:
+        """Read these pieces, each run of them in one call, and give each its header."""
         made = []
         for _, run in groupby(enumerate(pieces), lambda pair: pair[1] - pair[0]):
             numbers = [number for _, number in run]
@@ -103,6 +132,30 @@ class Outgoing:
             for at, number in zip(range(0, len(data), self.piece), numbers):
                 made.append(HEAD.pack(self.tag, number) + data[at : at + self.piece])
         return made
+
+
+class Burst(NamedTuple):
+    """Pieces of a message that are due to be sent, and the poll that follows them."""
+
+    message: Outgoing
+    pieces: Sequence[int]
+    poll: bytes
+
+    def datagrams(self) -> list[bytes]:
+        """Read the pieces, which is the dear part of sending and needs no lock. If that fails, the message ends."""
+        try:
+            return [*self.message.datagrams(self.pieces), self.poll]
+        except OSError as error:
+            _log.warning("shuffle %d: message %x cannot be read: %r", self.message.shuffle, self.message.tag, error)
+            self.message.unreadable = True
+            return []
+
+
+def _trace_resend(message: Outgoing, burst: int, lost: Sequence[int]) -> None:
+    for listener in message.listeners.values() if trace.is_on() else ():
+        if lacked := [piece for piece in lost if listener.lacks(piece)]:
+            text = "will resend pieces %s: %s lacked them after burst %d"
+            trace.event(message.shuffle, message.tag, text, lacked, listener.peer, burst)
 
 
 class Sender:
@@ -118,6 +171,7 @@ class Sender:
         self._served: Counter[object] = Counter()
 
     def add(self, message: Outgoing) -> None:
+        """Queue a message. After a pause in sending, what was learnt of the network is forgotten."""
         if not self.messages:
             self.window = Window()
             self._served.clear()
@@ -125,44 +179,47 @@ class Sender:
         self._queued.append(message)
 
     def cancel(self, tag: int) -> None:
+        """End a message, whatever is left of it."""
         if message := self.messages.pop(tag, None):
+            trace.event(message.shuffle, tag, "ended, with %d receivers left", len(message.listeners))
             self._in_flight -= sum(len(burst.pieces) for burst in message.bursts)
             if message in self._open:
                 self._open.remove(message)
             message.on_end()
 
     def wake_at(self) -> float:
-        """When `step` has something to do even if no ack comes."""
+        """When `next_burst` will have something even if no ack comes."""
         polls = [self._poll_at(message) for message in self._open if message.bursts]
         return min(polls + [each.paused_until for each in self._open if each.paused_until], default=float("inf"))
 
-    def step(self, now: float) -> Iterator[tuple[Outgoing, list[bytes]]]:
-        """The bursts to send now."""
+    def next_burst(self, now: float) -> Burst | None:
+        """The next burst that is due, which then counts as sent. Call it until it gives None."""
+        for message in list(self._open):
+            if message.unreadable:  # Its receivers must fetch its parcels from someone else.
+                self.cancel(message.tag)
+            elif message.paused_until <= now:
+                message.paused_until = 0.0
         for overdue in [each for each in self._open if each.bursts and now >= self._poll_at(each)]:
             self._drop_stalled(overdue, now)
             if overdue.tag in self.messages and overdue.bursts:
                 overdue.unanswered += 1
-                yield overdue, self._burst(overdue, (), now)
-        for paused in self._open:
-            if paused.paused_until <= now:
-                paused.paused_until = 0.0
-        while self._queued and sum(m.next_piece < m.pieces for m in self._open) < _OPEN_MESSAGES:
+                trace.event(overdue.shuffle, overdue.tag, "acks of burst %d are overdue", overdue.last_burst)
+                return self._burst(overdue, (), now)
+        while self._queued and sum(each.next_piece < each.pieces for each in self._open) < _OPEN_MESSAGES:
             opened = self._queued.popleft()
             if opened.tag in self.messages:
                 self._open.append(opened)
-                yield opened, self._burst(opened, (), now)
-        while self.window.size - self._in_flight >= self.window.burst and (message := self._most_owed()):
-            pieces = message.take(self.window.burst)
-            for listener in message.listeners.values():
-                self._served[listener.peer] += len(pieces)
-            try:
-                datagrams = self._burst(message, pieces, now)
-            except OSError:  # Its parcels cannot be read, so its receivers must fetch them from someone else.
-                self.cancel(message.tag)
-            else:
-                yield message, datagrams
+                trace.event(opened.shuffle, opened.tag, "opened, with %d pieces", opened.pieces)
+                return self._burst(opened, (), now)
+        if self.window.size - self._in_flight < self.window.burst or not (owed := self._most_owed()):
+            return None
+        pieces = owed.take(self.window.burst)
+        for listener in owed.listeners.values():
+            self._served[listener.peer] += len(pieces)
+        return self._burst(owed, pieces, now)
 
     def on_ack(self, ack: Ack, now: float) -> None:
+        """Take a receiver's ack, and settle the bursts that all have now answered. A stale ack is ignored."""
         message = self.messages.get(ack.tag)
         listener = message.listeners.get(ack.member) if message else None
         if not message or not listener or not listener.burst < ack.burst <= message.last_burst:
@@ -170,6 +227,7 @@ class Sender:
         if not listener.burst or (ack.base, ack.bits) != (listener.base, listener.bits):
             listener.gained_at, listener.misses = now, 0
         listener.burst, listener.base, listener.bits = ack.burst, ack.base, ack.bits
+        trace.event(message.shuffle, ack.tag, "%s acks burst %d, with all below piece %d", listener.peer, *ack[2:4])
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
         self._settle(message, now, ack)
@@ -191,12 +249,13 @@ class Sender:
             patience * 1.5 ** min(message.unanswered, 16), patience + _LONGEST_PAUSE
         )
 
-    def _burst(self, message: Outgoing, pieces: Sequence[int], now: float) -> list[bytes]:
-        datagrams = message.datagrams(pieces)
+    def _burst(self, message: Outgoing, pieces: Sequence[int], now: float) -> Burst:
         message.last_burst += 1
-        message.bursts.append(_Burst(message.last_burst, now, pieces))
+        message.bursts.append(_SentBurst(message.last_burst, now, pieces))
         self._in_flight += len(pieces)
-        return [*datagrams, pack_poll(self._key, message.tag, message.last_burst)]
+        text = "burst %d has pieces %s; the window is %.0f"
+        trace.event(message.shuffle, message.tag, text, message.last_burst, pieces, self.window.size)
+        return Burst(message, pieces, pack_poll(self._key, message.tag, message.last_burst))
 
     def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:
         listeners = message.listeners.values()
@@ -210,6 +269,7 @@ class Sender:
             if burst.pieces:
                 lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
                 if lost:
+                    _trace_resend(message, burst.number, lost)
                     message.repair(lost, now)
                 self._in_flight -= len(burst.pieces)
                 self.window.settled(len(burst.pieces), len(lost), burst.sent_at, now)
@@ -219,6 +279,7 @@ class Sender:
     def _drop_stalled(self, message: Outgoing, now: float) -> None:
         stalled = [listener.peer for listener in message.listeners.values() if message.is_stalled(listener, now)]
         if stalled:
+            _log.warning("shuffle %d: gave up on %s, for no progress", message.shuffle, ", ".join(map(str, stalled)))
             for other in list(self.messages.values()):
                 other.dropped += [each.peer for each in other.listeners.values() if each.peer in stalled]
                 other.listeners = {n: each for n, each in other.listeners.items() if each.peer not in stalled}
@@ -241,9 +302,11 @@ class Incoming:
 
     @property
     def complete(self) -> bool:
+        """Whether every piece has arrived."""
         return self._base == self._pieces
 
     def add(self, number: int, data: bytes) -> None:
+        """Take a piece. One that has come before, is too far ahead or has the wrong size is ignored."""
         gap = number - self._base
         if not 0 <= gap < SPAN or not data or len(data) != min(self._piece, self._size - number * self._piece):
             return
@@ -262,4 +325,5 @@ class Incoming:
             self._deliver((self._base - len(run)) * self._piece, b"".join(run))
 
     def ack(self, burst: int) -> Ack:
+        """The answer to the poll of burst number `burst`."""
         return Ack(self.tag, self.member, burst, self._base, self._bits)

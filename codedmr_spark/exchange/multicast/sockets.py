@@ -1,75 +1,28 @@
-"""Opening sockets and finding addresses. Each Linux-only call has a portable alternative."""
+"""Open, read and write multicast sockets. Each Linux-only call has a portable alternative."""
 
 import errno
 import fcntl
-import ipaddress
-import random
+import logging
 import socket
 import struct
-import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
-_LINUX = sys.platform == "linux"
-_UDP_SEGMENT, _IP_MTU, _IP_MULTICAST_ALL = 103, 14, 49
-_SIOCGIFADDR = 0x8915 if _LINUX else 0xC0206921
+from codedmr_spark.exchange.interfaces import LINUX, bound
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.multicast.datagrams import MAX_DATAGRAM
+
+_log = logging.getLogger(__name__)
+
+_UDP_SEGMENT, _IP_MULTICAST_ALL = 103, 49
+_LARGEST_BATCH = 256
 _SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _BUFFER_BYTES = 4 << 20
 _MOST_BYTES_A_CALL, _MOST_SEGMENTS = 65_000, 64
 
 
-def own_address(interface: str, host: str) -> str:
-    """This host's IPv4 address: on the named interface, within the given network, or else that of `host`."""
-    if not interface:
-        return socket.gethostbyname(host)
-    found = {}
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        for _, name in socket.if_nameindex():
-            with suppress(OSError):
-                found[name] = socket.inet_ntoa(
-                    fcntl.ioctl(sock, _SIOCGIFADDR, struct.pack("256s", name.encode()))[20:24]
-                )
-    if interface in found:
-        return found[interface]
-    with suppress(ValueError):
-        network = ipaddress.ip_network(interface, strict=False)
-        for address in found.values():
-            if ipaddress.ip_address(address) in network:
-                return address
-    listed = ", ".join(f"{name} ({address})" for name, address in found.items())
-    raise OSError(f"spark.codedmr.interface={interface} matches none of this host's interfaces: {listed}")
-
-
-def path_mtu(host: str) -> int:
-    """The MTU of the route to `host`. Nothing is sent."""
-    if _LINUX:
-        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-            sock.connect((host, 9))
-            return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU)
-    return 1500
-
-
-def bound(kind: int, host: str, ports: Sequence[int]) -> socket.socket:
-    """A socket on a free one of `ports`, or on any free port if there are none."""
-    sock = socket.socket(socket.AF_INET, kind)
-    if kind == socket.SOCK_STREAM and ports:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    for port in random.sample(ports, len(ports)) or [0]:
-        try:
-            sock.bind((host, port))
-        except OSError as error:
-            if error.errno != errno.EADDRINUSE:
-                sock.close()
-                raise
-        else:
-            return sock
-    sock.close()
-    raise OSError(f"no port of spark.codedmr.ports is free on {host}; widen the range")
-
-
 def _enlarge(sock: socket.socket, option: int) -> None:
-    with suppress(OSError):
+    with tolerating(OSError, _log, "a socket keeps its default buffer", logging.INFO):
         sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
 
 
@@ -78,7 +31,7 @@ def joined(group: str, port: int, interface: str) -> socket.socket:
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if _LINUX:
+        if LINUX:
             sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
         _enlarge(sock, socket.SO_RCVBUF)
         sock.bind((group, port))
@@ -91,10 +44,21 @@ def joined(group: str, port: int, interface: str) -> socket.socket:
     return sock
 
 
+def waiting_datagrams(sock: socket.socket) -> Iterator[tuple[bytes, tuple[str, int]]]:
+    """The datagrams that have arrived, each with its source, up to a batch of them."""
+    try:
+        for _ in range(_LARGEST_BATCH):
+            yield sock.recvfrom(MAX_DATAGRAM)
+    except BlockingIOError:
+        return
+    except OSError as error:
+        _log.debug("a multicast socket could not be read: %r", error)
+
+
 def microseconds_held(sock: socket.socket) -> int:
     """How long ago the datagram that was just read had arrived, or 0 where the kernel does not say."""
-    if _LINUX:
-        with suppress(OSError):
+    if LINUX:
+        with tolerating(OSError, _log, "a datagram has no time of arrival", logging.DEBUG):
             seconds, micros = _TIME.unpack(fcntl.ioctl(sock, _SIOCGSTAMP, bytes(_TIME.size)))
             return int(min(max(0, time.time_ns() // 1000 - seconds * 10**6 - micros), 10**7))
     return 0
@@ -110,11 +74,11 @@ class Transmitter:
         _enlarge(self.sock, socket.SO_SNDBUF)
         _enlarge(self.sock, socket.SO_RCVBUF)
         self.sock.setblocking(False)
-        self._segments = _LINUX
+        self._segments = LINUX
         self._looping = True
 
     def send(self, datagrams: list[bytes], target: tuple[str, int], *, to_this_host: bool) -> int:
-        """Return the bytes written. What the kernel refuses counts as lost, and is repaired like any loss."""
+        """Multicast datagrams, and return the bytes written. What the kernel refuses is repaired like any loss."""
         if to_this_host != self._looping:
             self._looping = to_this_host
             self.sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, struct.pack("B", to_this_host))
@@ -124,7 +88,9 @@ class Transmitter:
             try:
                 written += self.sock.sendmsg(batch, cut, 0, target)
             except OSError as error:
+                _log.debug("the kernel refused %d datagrams for %s: %r", len(batch), target[0], error)
                 if cut and error.errno in (errno.EINVAL, errno.EIO, errno.ENOPROTOOPT):
+                    _log.info("the kernel cannot cut datagrams apart, so each is sent by itself: %r", error)
                     self._segments = False
         return written
 

@@ -1,4 +1,4 @@
-"""Authenticated requests over TCP.
+"""Authenticated frames over TCP.
 
 A connection starts with a nonce from each side and the client's proof of the application's secret. Nothing is
 parsed before that proof. Each frame then has a MAC over its direction, number and JSON, so none can be forged,
@@ -10,12 +10,9 @@ import json
 import os
 import socket
 import struct
-import threading
-import time
-from collections.abc import Callable, Iterable
 from typing import Any
 
-from codedmr_spark.exchange.messages import Address, Malformed
+from codedmr_spark.exchange.parsing import Malformed
 
 MAX_JSON_BYTES = 64 << 20
 MAX_PAYLOAD_BYTES = 4 << 20
@@ -23,12 +20,7 @@ IDLE_SECONDS = 120.0
 """A server closes a connection that has been idle this long."""
 
 _NONCE = _MAC = 16
-_DOUBTED_TIMEOUTS = 30
 _SIZES = struct.Struct(">II")
-
-
-class Refused(OSError):
-    """The agent answered, but could not do what was asked."""
 
 
 class Connection:
@@ -50,12 +42,14 @@ class Connection:
                 raise Malformed("the client does not know the secret")
 
     def send(self, body: object, payload: bytes = b"") -> None:
+        """Write a frame of JSON, and of block data if there is a `payload`."""
         text = json.dumps(body, separators=(",", ":")).encode()
         head = _SIZES.pack(len(text), len(payload)) + text
         self._sent += 1
         self._write(head + self._mac(b"%b%d:%b" % (self._outward, self._sent, head)) + payload)
 
     def receive(self) -> tuple[Any, bytes]:
+        """Read a frame, and return its JSON and its payload. Raises `Malformed` if it is not genuine."""
         sizes = self._read(_SIZES.size)
         text_size, payload_size = _SIZES.unpack(sizes)
         if text_size > MAX_JSON_BYTES or payload_size > MAX_PAYLOAD_BYTES:
@@ -92,77 +86,3 @@ class Connection:
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
-
-
-class Client:
-    """Calls agents, and keeps a few connections to each. Every request may safely be sent twice."""
-
-    def __init__(self, secret: bytes, timeout: float, meter: Callable[[int, int], None] | None = None) -> None:
-        self.timeout = timeout
-        self._secret = secret
-        self._meter = meter
-        self._idle: dict[Address, list[tuple[float, Connection]]] = {}
-        self._doubted_until: dict[Address, float] = {}
-        self._lock = threading.Lock()
-
-    def call(self, agent: Address, name: str, shuffle: int, *arguments: object, timeout: float | None = None) -> Any:
-        """The agent's answer, which is bytes if it has a payload. Raises `OSError` if there is none."""
-        request = [name, shuffle, *arguments]
-        timeout = timeout or self.timeout
-        if kept := self._take(agent):
-            try:
-                return self._ask(agent, kept, shuffle, request, timeout)
-            except ConnectionError:
-                pass  # The agent was restarted since.
-        sock = socket.create_connection(agent, min(timeout, self.timeout))
-        try:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            connection = Connection(sock, self._secret, client=True)
-        except OSError:
-            sock.close()
-            raise
-        return self._ask(agent, connection, shuffle, request, timeout)
-
-    def doubt(self, agent: Address) -> None:
-        self._doubted_until[agent] = time.monotonic() + _DOUBTED_TIMEOUTS * self.timeout
-
-    def doubted_last(self, agents: Iterable[Address]) -> list[Address]:
-        """A host that vanishes costs a timeout whenever it is tried, so that must not happen for every block."""
-        return sorted(agents, key=lambda agent: time.monotonic() < self._doubted_until.get(agent, 0.0))
-
-    def close(self) -> None:
-        with self._lock:
-            for connections in self._idle.values():
-                for _, connection in connections:
-                    connection.sock.close()
-            self._idle.clear()
-
-    def _take(self, agent: Address) -> Connection | None:
-        with self._lock:
-            idle = self._idle.get(agent, [])
-            while idle:
-                since, connection = idle.pop()
-                if time.monotonic() - since < IDLE_SECONDS / 2:
-                    return connection
-                connection.sock.close()
-        return None
-
-    def _ask(self, agent: Address, connection: Connection, shuffle: int, request: list[object], timeout: float) -> Any:
-        try:
-            connection.sock.settimeout(timeout)
-            connection.send(request)
-            (error, answer), payload = connection.receive()
-        except BaseException as failure:
-            connection.sock.close()
-            if isinstance(failure, Malformed):
-                raise ConnectionError(f"{agent}: {failure}") from failure
-            raise
-        finally:
-            if self._meter:
-                self._meter(shuffle, connection.written)
-            connection.written = 0
-        with self._lock:
-            self._idle.setdefault(agent, []).append((time.monotonic(), connection))
-        if error:
-            raise Refused(error)
-        return payload or answer

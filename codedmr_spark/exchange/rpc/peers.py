@@ -1,50 +1,61 @@
 """Calls from one agent to the others. Those posted to one agent arrive in order, and never wait for another agent."""
 
+import logging
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
-from codedmr_spark.exchange.messages import Address
-from codedmr_spark.exchange.rpc.connection import Client, Refused
+from codedmr_spark.exchange.logs import log_failure
+from codedmr_spark.exchange.messages import Address, Answer, Request, ShuffleSpec
+from codedmr_spark.exchange.rpc.client import Client, Refused
+
+_log = logging.getLogger(__name__)
 
 
 class Peers:
+    """The other agents, as the agent at `me` calls them."""
+
     def __init__(self, me: Address, client: Client) -> None:
         self.me = me
         self.client = client
-        self._lines: dict[Address, ThreadPoolExecutor] = {}
+        self._queues: dict[Address, ThreadPoolExecutor] = {}
         self._down_until: dict[Address, float] = {}
         self._lock = threading.Lock()
 
-    def post(self, agent: Address, name: str, shuffle: int, *arguments: object) -> "Future[Any]":
+    def post(self, spec: ShuffleSpec, agent: Address, request: Request[Answer]) -> "Future[Answer]":
+        """Call an agent in the background, after all that was posted to it before. A failure is logged."""
         with self._lock:
-            if agent not in self._lines:
-                self._lines[agent] = ThreadPoolExecutor(1, "post")
-            return self._lines[agent].submit(self.call, agent, name, shuffle, *arguments)
+            if agent not in self._queues:
+                self._queues[agent] = ThreadPoolExecutor(1, "post")
+            future = self._queues[agent].submit(self._call, spec, agent, request, None)
+        log_failure(future, _log, f"shuffle {request.shuffle}: {type(request).__name__} failed at {agent}")
+        return future
 
-    def call(self, agent: Address, name: str, shuffle: int, *arguments: object, timeout: float | None = None) -> Any:
+    def ask_all(self, spec: ShuffleSpec, requests: Mapping[Address, Request[Answer]]) -> dict[Address, Answer]:
+        """Post each agent its request, and wait for the answers. An agent that gives none is left out."""
+        futures = {agent: self.post(spec, agent, request) for agent, request in requests.items()}
+        return {agent: each.result() for agent, each in futures.items() if not isinstance(each.exception(), OSError)}
+
+    def call_coordinator(self, spec: ShuffleSpec, request: Request[Answer], timeout: float | None = None) -> Answer:
+        """Call the first agent of the roster that answers, and at worst this one."""
+        for agent in spec.roster:
+            try:
+                return self._call(spec, agent, request, timeout)
+            except Refused:
+                raise
+            except OSError as error:
+                _log.warning("shuffle %d: %s is passed over as coordinator: %r", request.shuffle, agent, error)
+        return self._call(spec, self.me, request, timeout)
+
+    def _call(self, spec: ShuffleSpec, agent: Address, request: Request[Answer], timeout: float | None) -> Answer:
         """An agent that timed out is passed over for a while, so that each call need not wait for it again."""
         if agent != self.me and time.monotonic() < self._down_until.get(agent, 0.0):
             raise TimeoutError(f"{agent} did not answer a moment ago")
         try:
-            return self.client.call(agent, name, shuffle, *arguments, timeout=timeout)
+            return self.client.call(agent, request, spec=spec, timeout=timeout)
         except (ConnectionError, Refused):
             raise
         except OSError:
             self._down_until[agent] = time.monotonic() + self.client.timeout
             raise
-
-    def call_lead(
-        self, roster: Sequence[Address], name: str, shuffle: int, *arguments: object, timeout: float | None = None
-    ) -> Any:
-        """Call the first agent that answers, and at worst this one."""
-        for agent in roster:
-            try:
-                return self.call(agent, name, shuffle, *arguments, timeout=timeout)
-            except Refused:
-                raise
-            except OSError:
-                continue
-        return self.call(self.me, name, shuffle, *arguments, timeout=timeout)

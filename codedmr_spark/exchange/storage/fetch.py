@@ -1,15 +1,20 @@
-"""Reading blocks, wherever they are. No byte is handed on before its digest has led back to a manifest."""
+"""Read blocks, wherever they are. No byte is handed on before its digest has led back to a manifest."""
 
 import hashlib
 import io
+import logging
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
-from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest
-from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES, Client, Refused
-from codedmr_spark.exchange.storage.store import Index, ShuffleStore
+from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest, ReadParcel
+from codedmr_spark.exchange.rpc.client import Client, Refused
+from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
+from codedmr_spark.exchange.storage.parcels import Index
+from codedmr_spark.exchange.storage.store import ShuffleStore
+
+_log = logging.getLogger(__name__)
 
 _IN_MEMORY_BYTES = 16 << 20
 _SMALLEST_CHUNK = 64 << 10
@@ -24,10 +29,11 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
     chunk, failures = MAX_PAYLOAD_BYTES, 0
     while size:
         try:
-            data: bytes = client.call(holder, "read", shuffle, digest, offset, min(size, chunk))
+            data = client.call(holder, ReadParcel(shuffle, digest, offset, min(size, chunk)))
         except (Refused, ConnectionRefusedError):
             raise
-        except OSError:
+        except OSError as error:
+            _log.warning("shuffle %d: a read of %s at %s failed: %r", shuffle, digest, holder, error)
             chunk, failures = max(_SMALLEST_CHUNK, chunk // 8), failures + 1
             if failures == 3:
                 client.doubt(holder)
@@ -38,16 +44,16 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
         yield data
 
 
-def local_block(shelf: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
+def local_block(store: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
     """A checked block of this server's own store, as a file at its start, and its size."""
-    head = _checked_index(index, digest, shelf.read(digest, 0, index.size))
+    head = _checked_index(index, digest, store.read(digest, 0, index.size))
     block = index.block(head, partition)
     if block.size <= _IN_MEMORY_BYTES:
-        data = shelf.read(digest, block.offset, block.size)
+        data = store.read(digest, block.offset, block.size)
         _check(block.digest, block.size, iter([data]))
         return io.BytesIO(data), block.size
     # The file that is checked is the one handed on, since another copy may take its name meanwhile.
-    file = open(shelf.path(digest), "rb")  # noqa: SIM115
+    file = open(store.path(digest), "rb")  # noqa: SIM115
     try:
         file.seek(block.offset)
         lefts = range(block.size, 0, -MAX_PAYLOAD_BYTES)

@@ -1,26 +1,100 @@
-"""One group's order, joined to the parcels on this server's disk."""
+"""Join a group's order to the parcels on this server's disk: read them to encode, and write what is decoded."""
 
-from codedmr_spark.exchange.messages import GroupOrder, Malformed
-from codedmr_spark.exchange.storage.store import Demand, ShuffleStore
+import logging
+import os
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+from pathlib import Path
+
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.messages import Digest, GroupOrder, ParcelRef
+from codedmr_spark.exchange.parsing import Malformed
+from codedmr_spark.exchange.storage.store import ShuffleStore, private
 from codedmr_spark.scheme.coding import Code
+
+_log = logging.getLogger(__name__)
+
+
+class Demand:
+    """Parcels laid end to end: what one member of a group lacks."""
+
+    def __init__(self, store: ShuffleStore, parcels: Sequence[ParcelRef]) -> None:
+        self.store = store
+        self.parcels = parcels
+        self._starts = [0, *accumulate(parcel.size for parcel in parcels)]
+        self.size = self._starts[-1]
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Read a range, which may cover several parcels."""
+        return b"".join(self.store.read(parcel.digest, at, count) for parcel, at, count in self.spans(offset, size))
+
+    def spans(self, offset: int, size: int) -> Iterator[tuple[ParcelRef, int, int]]:
+        """The parcels that a range covers, each with an offset in it and a count."""
+        number = bisect_right(self._starts, offset) - 1
+        while size:
+            count = min(size, self._starts[number + 1] - offset)
+            yield self.parcels[number], offset - self._starts[number], count
+            offset, size, number = offset + count, size - count, number + 1
+
+
+class Assembly:
+    """Writes a demand whose ranges arrive once each, in any order. A parcel gets its name when it is whole."""
+
+    def __init__(self, demand: Demand, tag: int, on_whole: Callable[[Digest], None] = lambda _: None) -> None:
+        self._demand = demand
+        self._tag = tag
+        self._on_whole = on_whole
+        self.missing = {parcel.digest: parcel.size for parcel in demand.parcels}
+
+    def write(self, offset: int, data: bytes) -> None:
+        """Write a range of the demand, and name each parcel that it completes."""
+        rest = memoryview(data)
+        for parcel, at, count in self._demand.spans(offset, len(data)):
+            with open(private(self._scratch(parcel.digest), os.O_WRONLY | os.O_CREAT), "wb") as file:
+                file.seek(at)
+                file.write(rest[:count])
+            rest = rest[count:]
+            self.missing[parcel.digest] -= count
+            if not self.missing[parcel.digest]:
+                os.replace(self._scratch(parcel.digest), self._demand.store.path(parcel.digest))
+                self.missing.pop(parcel.digest)
+                self._on_whole(parcel.digest)
+
+    def conclude(self) -> None:
+        """Name the parcels that earlier assemblies of this demand had begun. Readers find any gap by its digest."""
+        for digest in self.missing:
+            if os.path.exists(self._scratch(digest)):
+                os.replace(self._scratch(digest), self._demand.store.path(digest))
+
+    def discard(self) -> None:
+        """Delete what has been written of the parcels that are not whole."""
+        for digest in self.missing:
+            with tolerating(OSError, _log, f"part of the parcel {digest} is left in {self._demand.store.folder}"):
+                Path(self._scratch(digest)).unlink(missing_ok=True)
+
+    def _scratch(self, digest: Digest) -> str:
+        return self._demand.store.path(f"{digest}.{self._tag:x}")
 
 
 class GroupMember:
     """A server's part in a group: the message that it sends, and those that it decodes."""
 
-    def __init__(self, shelf: ShuffleStore, order: GroupOrder, server: int) -> None:
+    def __init__(self, store: ShuffleStore, order: GroupOrder, server: int) -> None:
         if server not in order.members or not 2 <= len(order.members) == len(order.wants):
             raise Malformed("the order is not for a group of this server")
         self.me = order.members.index(server)
-        self._demands = [Demand(shelf, parcels) for parcels in order.wants]
+        self._demands = [Demand(store, parcels) for parcels in order.wants]
         self.demand = self._demands[self.me]
         self.code = Code([demand.size for demand in self._demands])
         self.senders = [member for member in range(len(order.members)) if self.me in self.code.receivers(member)]
 
     def encode(self, offset: int, size: int) -> bytes:
+        """A range of this member's message."""
         return self.code.encode(self.me, offset, size, self._read)
 
     def decode(self, sender: int, offset: int, chunk: bytes) -> tuple[int, bytes]:
+        """From a range of a sender's message: an offset in this member's demand, and the bytes that belong there."""
         return self.code.decode(sender, self.me, offset, chunk, self._read)
 
     def _read(self, member: int, offset: int, size: int) -> bytes:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyspark import SparkContext
 
+from codedmr_spark.exchange.messages import Counters, Drop, Halt, Request
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.private.driver import ShuffleWatch
 
@@ -20,22 +21,26 @@ _HALT_AFTER_ROUNDS = (2, 8)
 
 @dataclass
 class _Watched:
-    record: ShuffleState
+    state: ShuffleState
     idle_rounds: int = _HALT_AFTER_ROUNDS[-1]
 
 
 class ShuffleCleaner:
-    def __init__(self, sc: SparkContext, tell_agents: Callable[[ShuffleState, str], None]) -> None:
+    """Looks at Spark's shuffles twice a second, and sends `Halt` or `Drop` to their agents."""
+
+    def __init__(self, sc: SparkContext, tell_agents: Callable[[ShuffleState, type[Request[Counters]]], None]) -> None:
         self._watch = ShuffleWatch(sc)
         self._tell_agents = tell_agents
         self._watched: dict[int, _Watched] = {}
         self._stopped = threading.Event()
-        threading.Thread(target=self._run, name="codedmr-janitor", daemon=True).start()
+        threading.Thread(target=self._run, name="codedmr-cleaner", daemon=True).start()
 
-    def watch(self, record: ShuffleState, dependency: Any) -> None:
-        self._watched[self._watch.add(dependency)] = _Watched(record)
+    def watch(self, state: ShuffleState, dependency: Any) -> None:
+        """Tie a shuffle's life to that of `dependency`, the Spark shuffle of its manifests."""
+        self._watched[self._watch.add(dependency)] = _Watched(state)
 
     def stop(self) -> None:
+        """End the thread."""
         self._stopped.set()
 
     def _run(self) -> None:
@@ -44,21 +49,21 @@ class ShuffleCleaner:
                 if self._watched:
                     self._round()
             except Exception:
-                _log.debug("The janitor missed a round.", exc_info=True)
+                _log.debug("The cleaner missed a round.", exc_info=True)
 
     def _round(self) -> None:
         for number in self._watch.freed():
-            record = self._watched.pop(number).record
-            self._tell_agents(record, "drop")
-            record.unsettled = False
+            state = self._watched.pop(number).state
+            self._tell_agents(state, Drop)
+            state.unsettled = False
         if (in_use := self._watch.in_use()) is None:
             return
         for number, watched in list(self._watched.items()):
-            if number in in_use or watched.record.touched:
-                watched.record.touched, watched.idle_rounds = False, 0
+            if number in in_use or watched.state.touched:
+                watched.state.touched, watched.idle_rounds = False, 0
                 continue
             watched.idle_rounds += 1
             # Telling agents takes time, in which a job may have started.
             if watched.idle_rounds in _HALT_AFTER_ROUNDS and number not in (self._watch.in_use() or ()):
-                self._tell_agents(watched.record, "halt")
-                watched.record.unsettled = watched.record.touched
+                self._tell_agents(watched.state, Halt)
+                watched.state.unsettled = watched.state.touched

@@ -10,10 +10,12 @@ from typing import Any
 
 from pyspark import SparkContext
 
-from codedmr_spark.exchange.messages import Address
+from codedmr_spark.exchange.messages import NETWORK_TEST, Address, GetCounters
+from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.shipping import ship_package
 from codedmr_spark.spark.private import driver, worker
-from codedmr_spark.spark.private.rdds import ExecutorSlots, named
+from codedmr_spark.spark.private.rdds import named
+from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 
@@ -50,31 +52,35 @@ def await_executors(sc: SparkContext, expected: int | None, needed: int, seconds
 
 
 def location(executor: str, host: str) -> str:
+    """An executor's name among Spark's preferred locations."""
     return f"executor_{host}_{executor}"
 
 
 @dataclass(frozen=True)
-class _Greeter:
-    site: AgentLocator
+class _AgentStarter:
+    locator: AgentLocator
 
     def __call__(self, index: int) -> tuple[str, Address]:
-        server = self.site.open(index)
+        agent = self.locator.open(index)
         # Loaded now, while the agent starts, the first map need not wait for them.
         import codedmr_spark.records.bucketing
         import codedmr_spark.spark.tasks.mapping  # noqa: F401
 
-        server.call("counters", 0, patience=6)
-        return str(index) if self.site.virtual else worker.executor().id, server.agent
+        agent.call(GetCounters(NETWORK_TEST), patience=6)
+        return str(index) if self.locator.virtual else worker.executor().id, agent.address
 
 
-def start_agents(sc: SparkContext, site: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, Address]:
-    """The agent of each executor in `wanted`, which maps ids to locations. ExecutorSlots are only wishes, so it tries again."""
+def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, Address]:
+    """Start the agent of each executor in `wanted`, which maps ids to locations, and return their addresses.
+
+    Spark may run a task elsewhere than it was pinned, so this tries several times.
+    """
     agents: dict[str, Address] = {}
     shipped = False
     for _ in range(_ROUNDS):
-        if not (missing := [place for executor, place in wanted.items() if site.virtual or executor not in agents]):
+        if not (missing := [place for executor, place in wanted.items() if locator.virtual or executor not in agents]):
             break
-        answers = _round(sc, site, missing)
+        answers = _round(sc, locator, missing)
         agents.update(answer for answer in answers if not isinstance(answer, str))
         problem = next((answer for answer in answers if isinstance(answer, str)), None)
         if problem and "No module named 'codedmr_spark" in problem and not shipped:
@@ -82,23 +88,22 @@ def start_agents(sc: SparkContext, site: AgentLocator, wanted: Mapping[str, str 
             ship_package(sc)
             shipped = True
         elif problem:
-            remedy = "Install codedmr-spark's dependencies there." if "No module" in problem else "See docs/deploy.md."
-            raise LeftToSpark("agents-unavailable", f"An executor could not start its agent: {problem}. {remedy}")
-        elif site.virtual:
+            raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor could not start its own ({problem})"))
+        elif locator.virtual:
             break
     return agents
 
 
-def _round(sc: SparkContext, site: AgentLocator, locations: Sequence[str | None]) -> list[Any]:
-    greeter = pickle.dumps(_Greeter(site))
+def _round(sc: SparkContext, locator: AgentLocator, locations: Sequence[str | None]) -> list[Any]:
+    starter = pickle.dumps(_AgentStarter(locator))
 
     # Pickled by value, this runs even where our package is missing, and can say so.
-    def hello(index: int, pins: Iterable[Any]) -> Iterator[Any]:
-        list(pins)
+    def start(index: int, slots: Iterable[Any]) -> Iterator[Any]:
+        list(slots)
         try:
-            yield pickle.loads(greeter)(index)
+            yield pickle.loads(starter)(index)
         except (ImportError, OSError) as error:
             yield str(error)
 
     with named(sc, "codedmr: start agents"):
-        return ExecutorSlots(sc, locations).tasks(range(len(locations))).mapPartitionsWithIndex(hello).collect()
+        return ExecutorSlots(sc, locations).tasks(range(len(locations))).mapPartitionsWithIndex(start).collect()

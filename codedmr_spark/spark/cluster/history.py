@@ -1,4 +1,4 @@
-"""The driver's record of every shuffle, from which reports are made. It holds no RDD, so it keeps no shuffle alive."""
+"""The driver's account of every shuffle, from which reports are made. It holds no RDD, so it keeps no shuffle alive."""
 
 import logging
 import threading
@@ -7,28 +7,26 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import count
 
-from codedmr_spark.exchange.messages import Address, Counters, Fallback
+from codedmr_spark.exchange.messages import NETWORK_TEST, Address, Counters
+from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, Fallback
 from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
 
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
 
-AGENT_RESTARTED = Fallback(
-    "agent-restarted",
-    "An agent was restarted during the shuffle. Bytes that it had sent may be missing from the counts.",
-)
-
 
 @dataclass(eq=False)
 class ShuffleState:
+    """What the driver knows of one shuffle. `draft` is its report, but for what agents count."""
+
     number: int
     draft: ShuffleReport
     agents: set[Address] = field(default_factory=set)
     unsettled: bool = False
-    """Agents may have counted more than the record has."""
+    """Agents may have counted more than is known here."""
     touched: bool = False
-    """A reducer has reported since the janitor last looked."""
+    """A reducer has reported since the cleaner last looked."""
     sample_seconds: float = 0.0
     _counters: dict[str, Counters] = field(default_factory=dict)
     _stage: int = 0
@@ -36,27 +34,31 @@ class ShuffleState:
     _reduce_started: float = 0.0
 
     def fall_back(self, fallback: Fallback) -> None:
+        """Record a fallback and log it, once for each code."""
         with _lock:
             if all(known.code != fallback.code for known in self.draft.fallbacks):
                 self.draft.fallbacks.append(fallback)
-                _log.warning("%s: %s (%s)", self.draft.name, fallback.message, fallback.code)
+                _log.warning("shuffle %d, %s: %s (%s)", self.number, self.draft.name, fallback.message, fallback.code)
 
     def note(self, sentence: str) -> None:
+        """Add a note to the report, once."""
         with _lock:
             if sentence not in self.draft.notes:
                 self.draft.notes.append(sentence)
 
     def count(self, counters: Counters) -> None:
+        """Take an agent's counters, unless newer ones of the same run are known."""
         with _lock:
             known = self._counters.get(counters.run)
             if known is None or (counters.wire_bytes, counters.ended) >= (known.wire_bytes, known.ended):
                 self._counters[counters.run] = counters
         if counters.restarted and self.unsettled:
-            self.fall_back(AGENT_RESTARTED)
+            self.fall_back(AGENT_RESTARTED())
 
-    def add(self, tally: ReduceMetrics) -> None:
+    def add(self, metrics: ReduceMetrics) -> None:
+        """Take a reducer's metrics. The times are those of the first stage to reduce."""
         with _lock:
-            draft, summary = self.draft, tally.summary
+            draft, summary = self.draft, metrics.summary
             assert summary
             self.agents |= summary.agents
             self.unsettled = self.touched = True
@@ -64,21 +66,22 @@ class ShuffleState:
             draft.conventional_bytes, draft.uncoded_bytes = summary.conventional_bytes, summary.uncoded_bytes
             if not draft.ran:
                 draft.ran, draft.map_seconds = True, summary.ended - summary.started
-                self._started, self._reduce_started = summary.started, tally.started
-                self._stage = tally.stage
-            if tally.stage == self._stage:
-                draft.reduce_seconds = max(draft.reduce_seconds, tally.ended - self._reduce_started)
-                draft.seconds = max(draft.seconds, self.sample_seconds + tally.ended - self._started)
+                self._started, self._reduce_started = summary.started, metrics.started
+                self._stage = metrics.stage
+            if metrics.stage == self._stage:
+                draft.reduce_seconds = max(draft.reduce_seconds, metrics.ended - self._reduce_started)
+                draft.seconds = max(draft.seconds, self.sample_seconds + metrics.ended - self._started)
             if summary.short_of_holders:
                 self.note("Spark ran several replicas of some splits on one executor, so those were coded less.")
-            for note in tally.notes:
+            for note in metrics.notes:
                 self.note(note)
-            for fallback in tally.fallbacks:
+            for fallback in metrics.fallbacks:
                 self.fall_back(fallback)
-            if tally.counters:
-                self.count(tally.counters)
+            if metrics.counters:
+                self.count(metrics.counters)
 
     def report(self) -> ShuffleReport:
+        """The report, as far as it is known."""
         with _lock:
             report, counters = deepcopy(self.draft), list(self._counters.values())
         report.coded_bytes = sum(each.coded_bytes for each in counters)
@@ -89,23 +92,31 @@ class ShuffleState:
 
 
 class History:
+    """All of an application's shuffles, by number. `by_rdd` leads to them from the JVM's ids of their results."""
+
     def __init__(self) -> None:
         self.by_rdd: dict[int, ShuffleState] = {}
-        self._records: dict[int, ShuffleState] = {}
-        self._numbers = count(1)  # Agents keep 0 for tests of the network.
+        self._states: dict[int, ShuffleState] = {}
+        self._numbers = count(NETWORK_TEST + 1)
 
     @property
-    def records(self) -> list[ShuffleState]:
-        return list(self._records.values())
+    def states(self) -> list[ShuffleState]:
+        """Every shuffle, oldest first."""
+        return list(self._states.values())
 
     def begin(self, draft: ShuffleReport) -> ShuffleState:
-        record = ShuffleState(next(self._numbers), draft)
-        self._records[record.number] = record
-        return record
+        """Add a shuffle, under the next number."""
+        draft.number = next(self._numbers)
+        state = ShuffleState(draft.number, draft)
+        self._states[state.number] = state
+        _log.info("shuffle %d: %s", state.number, draft.name)
+        return state
 
-    def remove(self, record: ShuffleState) -> None:
-        del self._records[record.number]
+    def remove(self, state: ShuffleState) -> None:
+        """Forget a shuffle."""
+        del self._states[state.number]
 
-    def extend(self, tallies: Iterable[ReduceMetrics]) -> None:
-        for tally in tallies:
-            self._records[tally.shuffle].add(tally)
+    def extend(self, reported: Iterable[ReduceMetrics]) -> None:
+        """Pass reducers' metrics to their shuffles. Spark calls it, as the history is an accumulator's value."""
+        for metrics in reported:
+            self._states[metrics.shuffle].add(metrics)

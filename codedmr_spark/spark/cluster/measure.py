@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
+from codedmr_spark.exchange.messages import NETWORK_TEST, TimeFetching
 from codedmr_spark.scheme.model import Network
 from codedmr_spark.spark.cluster.servers import Cluster, Servers
 
@@ -23,14 +24,14 @@ def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, i
 
     def pull(flow: tuple[int, int]) -> int:
         sender, receiver = (servers.roster[server] for server in flow)
-        return int(cluster.client.call(receiver, "pull", 0, sender, seconds))
+        return cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds))
 
     with ThreadPoolExecutor(len(flows) * _CONNECTIONS) as pool:
         return max(1, sum(pool.map(pull, [*flows] * _CONNECTIONS))) / seconds
 
 
 def measure_network(cluster: Cluster, servers: Servers) -> Network:
-    """Needs two servers or more. Raises `OSError` if they cannot reach each other."""
+    """Measure the network between two servers or more. Raises `OSError` if they cannot reach each other."""
     count = min(len(servers.roster), 4)
     multicast = cluster.multicast_problem(servers) is None
     one = _throughput(cluster, servers, [(0, 1)], _SHORTEST)
@@ -50,7 +51,7 @@ def multicast_saving(cluster: Cluster, servers: Servers, network: Network) -> fl
     """How many times faster one multicast reaches two servers than two copies do, or None if it does not arrive."""
     size = int(min(network.rate, 20e6))
     started = time.monotonic()
-    if cluster.trial(servers, [(0, [1, 2], size)], cluster.client.timeout):
+    if cluster.try_multicast(servers, [(0, [1, 2], size)], cluster.client.timeout):
         return None
     delivered = 2 * size / (time.monotonic() - started)
     return delivered / _throughput(cluster, servers, [(0, 1), (0, 2)], 1.0)

@@ -1,25 +1,35 @@
-"""The servers of one application, as the driver knows them. It greets and probes again when the executors change."""
+"""The servers of one application, as the driver knows them. They are found and probed again when executors change."""
 
 import logging
+import os
 import random
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 from pyspark import SparkContext
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.exchange.agent.service import AgentConfig
 from codedmr_spark.exchange.coordinator.planning import new_tag
-from codedmr_spark.exchange.messages import Address, Channel, Stream
+from codedmr_spark.exchange.messages import (
+    NETWORK_TEST,
+    Address,
+    AgentConfig,
+    Answer,
+    Channel,
+    GetMtu,
+    Request,
+    Stream,
+    TryMulticast,
+)
 from codedmr_spark.exchange.multicast.datagrams import piece_size
-from codedmr_spark.exchange.rpc.connection import Client
+from codedmr_spark.exchange.rpc.client import Client
+from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster import discovery
 from codedmr_spark.spark.private import driver
-from codedmr_spark.spark.private.rdds import ExecutorSlots
+from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, is_local
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
@@ -34,22 +44,23 @@ _REPROBE_SECONDS = 120.0
 
 @dataclass(frozen=True)
 class Servers:
-    """Those that one shuffle uses."""
+    """The servers that one shuffle uses: their agents, their executors, and how they multicast."""
 
     roster: list[Address]
-    pins: ExecutorSlots
+    slots: ExecutorSlots
     channel: Channel
 
 
 def call_all(
-    client: Client, agents: Sequence[Address], name: str, shuffle: int, *arguments: object, timeout: float | None = None
-) -> list[Any]:
+    client: Client, agents: Sequence[Address], request: Request[Answer], *, timeout: float | None = None
+) -> list[Answer | OSError]:
     """Each agent's answer to the same request, or the `OSError` in its place."""
 
-    def call(agent: Address) -> Any:
+    def call(agent: Address) -> Answer | OSError:
         try:
-            return client.call(agent, name, shuffle, *arguments, timeout=timeout)
+            return client.call(agent, request, timeout=timeout)
         except OSError as error:
+            _log.info("shuffle %d: %s did not answer %s: %r", request.shuffle, agent, type(request).__name__, error)
             return error
 
     with ThreadPoolExecutor(max(1, len(agents))) as pool:
@@ -57,13 +68,21 @@ def call_all(
 
 
 class Cluster:
+    """Finds an application's servers, and tests the multicast between them."""
+
     def __init__(self, sc: SparkContext, conf: Mapping[str, str]) -> None:
         self._sc, self._conf = sc, conf
         self._network = network = NetworkSettings.of(conf)
         config = AgentConfig(
-            secrets.token_hex(32), network.interface, list(network.ports), float(network.rate), network.timeout
+            secrets.token_hex(32),
+            network.interface,
+            list(network.ports),
+            float(network.rate),
+            network.timeout,
+            network.trace,
         )
-        self.site = AgentLocator(config, virtual=is_local(conf["spark.master"]))
+        logs = os.path.join(network.logs, sc.applicationId) if network.logs else None
+        self.locator = AgentLocator(config, is_local(conf["spark.master"]), logs)
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
         chance = random.SystemRandom()
@@ -71,24 +90,26 @@ class Cluster:
         self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
         self._has_waited = False
         self._agents: dict[str, Address] = {}
-        self._greeted: set[str] = set()
+        self._discovered: set[str] = set()
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
 
     def servers(self, settings: Settings) -> Servers:
-        """Raises `LeftToSpark` if there are too few and that may pass, or `SettingsError` if it will not."""
+        """The servers for these settings, with their agents running.
+
+        If there are too few, it raises `LeftToSpark` where that may pass, and `SettingsError` where it will not.
+        """
         wanted = self._executors(settings)
-        if not self._greeted >= wanted.keys():
-            known = set() if self.site.virtual else self._greeted & self._agents.keys()
+        if not self._discovered >= wanted.keys():
+            known = set() if self.locator.virtual else self._discovered & self._agents.keys()
             missing = {key: wanted[key] for key in wanted if key not in known}
-            self._agents.update(discovery.start_agents(self._sc, self.site, missing))
-            self._greeted |= wanted.keys()
+            self._agents.update(discovery.start_agents(self._sc, self.locator, missing))
+            self._discovered |= wanted.keys()
         chosen = tuple(sorted(wanted.keys() & self._agents.keys(), key=lambda key: (len(key), key)))[: settings.servers]
         if len(chosen) < settings.fewest_servers:
-            self._greeted.clear()
-            raise LeftToSpark(
-                "too-few-executors", f"Only {len(chosen)} of {len(wanted)} executors were free to answer."
-            )
+            self._discovered.clear()
+            problem = f"only {len(chosen)} of {len(wanted)} were free to answer."
+            raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=problem))
         if chosen not in self._servers:
             self._servers = {key: kept for key, kept in self._servers.items() if wanted.keys() >= set(key)}
             roster = [self._agents[key] for key in chosen]
@@ -98,28 +119,28 @@ class Cluster:
         return self._servers[chosen]
 
     def multicast_problem(self, servers: Servers) -> str | None:
-        """None if every agent hears a full-sized datagram from every other. A failure is tried again after a while."""
+        """Why some agent does not hear a full datagram from another, or None. A failure is probed again later."""
         key = tuple(servers.roster)
         probed_at, problem = self._probes.get(key, (0.0, "not probed"))
         if problem and (not probed_at or time.monotonic() - probed_at > _REPROBE_SECONDS):
             everyone = range(len(servers.roster))
             streams = [(k, [other for other in everyone if other != k], servers.channel.piece) for k in everyone]
-            problem = self.trial(servers, streams, _PROBE_SECONDS)
+            problem = self.try_multicast(servers, streams, _PROBE_SECONDS)
             self._probes[key] = (time.monotonic(), problem)
             _log.info("Multicast between %d servers: %s", len(key), problem or "works")
         return problem
 
     def doubt_multicast(self) -> None:
+        """Forget what the probes found, so that the next shuffle probes again."""
         self._probes.clear()
 
-    def trial(
+    def try_multicast(
         self, servers: Servers, streams: Iterable[tuple[int, list[int], int]], patience: float, limit: float = 30.0
     ) -> str | None:
         """Multicast zeros, as `(sender, receivers, bytes)` say and all at once. Return what went wrong, if anything."""
         tagged = [Stream(new_tag(), *stream) for stream in streams if stream[1]]
-        answers = call_all(
-            self.client, servers.roster, "trial", 0, servers.roster, servers.channel, tagged, patience, timeout=limit
-        )
+        request = TryMulticast(NETWORK_TEST, servers.roster, servers.channel, tagged, patience)
+        answers = call_all(self.client, servers.roster, request, timeout=limit)
         for agent, answer in zip(servers.roster, answers):
             if answer is not True:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")
@@ -128,7 +149,7 @@ class Cluster:
     def _executors(self, settings: Settings) -> dict[str, str | None]:
         """The location of each executor, by id."""
         dynamic = self._conf.get("spark.dynamicAllocation.enabled", "").lower() == "true"
-        if self.site.virtual:
+        if self.locator.virtual:
             count = settings.servers or VIRTUAL_SERVERS
             executors: dict[str, str | None] = {str(server): None for server in range(count)}
             found, remedy = f"a local master has {count} virtual servers", "raise servers"
@@ -146,20 +167,22 @@ class Cluster:
             settings.check_fits(count, found, remedy)
         except SettingsError as error:
             # Executors that were lost, or are yet to be allocated, are no fault of the settings.
-            if settings.lenient or dynamic or (not self.site.virtual and len(self._agents) >= settings.fewest_servers):
-                raise LeftToSpark("too-few-executors", str(error)) from None
+            if (
+                settings.lenient
+                or dynamic
+                or (not self.locator.virtual and len(self._agents) >= settings.fewest_servers)
+            ):
+                raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=error)) from None
             raise
         return executors
 
     def _fit(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""
-        mtus = call_all(self.client, roster, "mtu", 0, roster)
-        for agent, mtu in zip(roster, mtus):
+        mtus = []
+        for agent, mtu in zip(roster, call_all(self.client, roster, GetMtu(NETWORK_TEST, roster))):
             if isinstance(mtu, OSError):
-                self._greeted.clear()  # Only a task can start an agent whose supervisor has died.
-                raise LeftToSpark(
-                    "agents-unavailable",
-                    f"The driver cannot reach the agent at {agent} ({mtu}). Open spark.codedmr.ports in the firewall.",
-                )
+                self._discovered.clear()  # Only a task can start an agent whose supervisor has died.
+                raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"the driver cannot reach {agent} ({mtu})"))
+            mtus.append(mtu)
         loopback = len({agent.host for agent in roster}) == 1 or any(agent.host.startswith("127.") for agent in roster)
         return self._channel._replace(piece=piece_size(min(mtus)), loopback=loopback)

@@ -4,13 +4,15 @@ Each is first called as Spark's own. That checks the arguments, resolves the key
 left to Spark. Otherwise the shuffle is put into that plan, and Spark's own operators still do the work.
 """
 
+import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, GroupedData
 
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.dataframe import reports
@@ -21,6 +23,8 @@ from codedmr_spark.spark.private.plans import Plans
 from codedmr_spark.spark.private.sql import Plan
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
+
+_log = logging.getLogger(__name__)
 
 
 class CodedDataFrame:
@@ -39,6 +43,7 @@ class CodedDataFrame:
         raise AttributeError(name)
 
     def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:
+        """Spark's `repartition`, coded."""
         stock = self.data.repartition(numPartitions, *cols)
 
         def build() -> tuple[DataFrame, list[ShuffleState]]:
@@ -47,30 +52,34 @@ class CodedDataFrame:
             if not counted and all(map(sql.is_constant, keys)):
                 raise LeftToSpark(None, "There is no key to shuffle by.")
             shuffle = self._shuffle(sql.inputs(plan)[0], "repartition")
-            leaf, record = shuffle.by_keys(keys, partitions) if keys else shuffle.in_turn(plan, partitions)
-            return self._plans.frame(self._plans.with_operator(plan, leaf)), [record]
+            leaf, state = shuffle.by_keys(keys, partitions) if keys else shuffle.in_turn(plan, partitions)
+            return self._plans.frame(self._plans.with_operator(plan, leaf)), [state]
 
         return self._or_spark("repartition", stock, build)
 
     def groupBy(self, *cols: Any) -> GroupedData:
+        """Spark's `groupBy`, coded."""
         stock = self.data.groupBy(*cols)
         counted = None
-        with suppress(AnalysisException):  # Spark raises it only once it is asked for an aggregate.
+        # Spark raises this only once it is asked for an aggregate.
+        with tolerating(AnalysisException, _log, "groupBy has keys that Spark will refuse", logging.DEBUG):
             counted = stock.count()
 
         def build() -> tuple[DataFrame, list[ShuffleState]]:
             if counted is None:
                 raise LeftToSpark(None, "Spark cannot group by these keys.")
             shuffle = self._shuffle(sql.plan_of(self.data), "groupBy")
-            leaf, record = shuffle.for_operator(sql.group_keys(sql.plan_of(counted)), alone=True)
-            return self._plans.frame(leaf), [record]
+            leaf, state = shuffle.for_operator(sql.group_keys(sql.plan_of(counted)), alone=True)
+            return self._plans.frame(leaf), [state]
 
         return self._or_spark("groupBy", self._plans.copy(self.data), build).groupBy(*cols)
 
     def dropDuplicates(self, subset: list[str] | None = None) -> DataFrame:
+        """Spark's `dropDuplicates`, coded."""
         return self._deduplicate("dropDuplicates", self.data.dropDuplicates(subset))
 
     def distinct(self) -> DataFrame:
+        """Spark's `distinct`, coded."""
         return self._deduplicate("distinct", self.data.distinct())
 
     groupby = groupBy
@@ -82,7 +91,7 @@ class CodedDataFrame:
         on: str | list[str] | Column | list[Column] | None = None,
         how: str | None = None,
     ) -> DataFrame:
-        """Each side has a shuffle of its own, so one may be coded while the other is left to Spark."""
+        """Spark's `join`, coded. Each side has a shuffle of its own, so one may be left to Spark and the other not."""
         stock = self.data.join(other.data if isinstance(other, CodedDataFrame) else other, on, how)
 
         def build() -> tuple[DataFrame, list[ShuffleState]]:
@@ -92,11 +101,11 @@ class CodedDataFrame:
                 raise LeftToSpark(None, "One side is to be broadcast, so the join needs no shuffle.")
             if not (keys := self._plans.join_keys(plan)):
                 raise LeftToSpark(None, "The join compares no keys for equality, so it needs no shuffle.")
-            leaves, records = zip(*map(self._side, sides, keys, ("join (left)", "join (right)")))
+            leaves, states = zip(*map(self._side, sides, keys, ("join (left)", "join (right)")))
             joined = self._plans.with_inputs(plan, leaves)
             if all(leaf is not side for leaf, side in zip(leaves, sides)):
-                self._check_paired(joined, records)
-            return self._plans.frame(joined), list(records)
+                self._check_paired(joined, states)
+            return self._plans.frame(joined), list(states)
 
         return self._or_spark("join", stock, build)
 
@@ -107,20 +116,17 @@ class CodedDataFrame:
         except LeftToSpark as why:
             return Shuffled(source, self._leave(name, why))
 
-    def _check_paired(self, joined: Plan, records: Sequence[ShuffleState]) -> None:
-        if PlanCompiler(self.data.sparkSession).query(joined).shuffles():
-            for record in records:
-                Application.of(self._plans.sc).discard(record)
-            raise LeftToSpark(
-                "key-not-codable",
-                "Spark would shuffle again for this condition. Make each key a column first, and compare with ==.",
-            )
+    def _check_paired(self, joined: Plan, states: Sequence[ShuffleState]) -> None:
+        if PlanCompiler(self.data.sparkSession).query(joined).has_shuffle():
+            for state in states:
+                Application.of(self._plans.sc).discard(state)
+            raise LeftToSpark(*fallbacks.KEY_NOT_CODABLE(what="this condition"))
 
     def _deduplicate(self, name: str, stock: DataFrame) -> DataFrame:
         def build() -> tuple[DataFrame, list[ShuffleState]]:
             plan = sql.plan_of(stock)
-            leaf, record = self._shuffle(sql.inputs(plan)[0], name).for_operator(sql.group_keys(plan), alone=True)
-            return self._plans.frame(self._plans.with_inputs(plan, [leaf])), [record]
+            leaf, state = self._shuffle(sql.inputs(plan)[0], name).for_operator(sql.group_keys(plan), alone=True)
+            return self._plans.frame(self._plans.with_inputs(plan, [leaf])), [state]
 
         return self._or_spark(name, stock, build)
 
@@ -131,12 +137,12 @@ class CodedDataFrame:
             if not self.settings.enabled:
                 raise LeftToSpark(None, "enabled is false.")
             if stock.isStreaming:
-                raise LeftToSpark("streaming", "The DataFrame is streaming. Use coded() inside foreachBatch.")
+                raise LeftToSpark(*fallbacks.STREAMING())
             with planning():
-                result, records = build()
+                result, states = build()
         except LeftToSpark as why:
-            result, records = stock, [self._leave(name, why)]
-        reports.attach(records, result)
+            result, states = stock, [self._leave(name, why)]
+        reports.attach(states, result)
         return result
 
     def _shuffle(self, source: Plan, name: str) -> PlanShuffle:

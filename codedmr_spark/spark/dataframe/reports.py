@@ -15,21 +15,24 @@ _ADDED = ("splits", "abandoned", "block_bytes", "conventional_bytes", "uncoded_b
 _OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds")
 
 
-def attach(records: Sequence[ShuffleState], result: DataFrame) -> None:
-    Plans(result.sparkSession).mark(sql.plan_of(result), " ".join(str(record.number) for record in records))
+def attach(states: Sequence[ShuffleState], result: DataFrame) -> None:
+    """Let `find` lead from a DataFrame, and from all that is derived from it, to these shuffles."""
+    Plans(result.sparkSession).mark(sql.plan_of(result), " ".join(str(state.number) for state in states))
 
 
 def find(app: Application, data: DataFrame) -> list[ShuffleState]:
+    """The shuffles of the nearest coded operation in a DataFrame's plan."""
     for origin in Plans(data.sparkSession).origins(sql.plan_of(data)):
         if isinstance(origin, str):
             numbers = origin.split()
-            return [record for record in app.history.records if str(record.number) in numbers]
-        if record := app.find(origin):
-            return [record]
+            return [state for state in app.history.states if str(state.number) in numbers]
+        if state := app.find(origin):
+            return [state]
     return []
 
 
 def combined(reports: Sequence[ShuffleReport]) -> ShuffleReport:
+    """One report for the sides of a join. Bytes are added, and times overlap."""
     if len(reports) == 1:
         return reports[0]
     whole = replace(

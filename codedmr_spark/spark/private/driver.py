@@ -1,5 +1,6 @@
 """What the driver's JVM knows of executors and shuffles."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark import Accumulator, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
+
+_log = logging.getLogger(__name__)
 
 
 def executors(sc: SparkContext) -> dict[str, str]:
@@ -23,20 +26,23 @@ def executors(sc: SparkContext) -> dict[str, str]:
 
 
 def is_stopped(sc: SparkContext) -> bool:
+    """Whether the context has been stopped."""
     return sc._jsc is None
 
 
 @contextmanager
 def unless_job_fails() -> Iterator[None]:
-    """For jobs that we run early. If one fails, the user's action is to meet the error, as it would in Spark."""
+    """Go on if a job that we run early fails. The user's action is to meet the error, as it would in Spark."""
     try:
         yield
     except (Py4JJavaError, PySparkException) as error:
         if re.search(r"Job \d+ cancelled", str(error)):
             raise
+        _log.info("A job that ran early has failed, and the action will fail alike: %s", error)
 
 
 def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:
+    """Have `action` run first when the context is stopped."""
     stop = sc.stop
 
     def act_and_stop() -> None:
@@ -49,6 +55,7 @@ def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:
 
 
 def forget_accumulator(accumulator: Accumulator[Any]) -> None:
+    """Take an accumulator out of PySpark's registry, which would keep it for ever."""
     _accumulatorRegistry.pop(accumulator.aid, None)
 
 
@@ -66,19 +73,21 @@ class ShuffleWatch:
         self._numbers = self._jvm.java.util.concurrent.ConcurrentHashMap()
 
     def add(self, dependency: Any) -> int:
-        """Spark's number for the shuffle."""
+        """Watch a shuffle, and return Spark's number for it."""
         number = int(dependency.shuffleId())
         self._numbers.put(self._jvm.java.lang.ref.WeakReference(dependency, self._cleared), number)
         return number
 
     def in_use(self) -> set[int] | None:
-        """None if the scheduler was changing its books just then."""
+        """The shuffles that running jobs use, or None if the scheduler was changing its books just then."""
         try:
             return {int(number) for number in self._stages.keySet().mkString(" ").split()}
-        except Py4JError:
+        except Py4JError as error:
+            _log.debug("The shuffles in use could not be listed: %r", error)
             return None
 
     def freed(self) -> list[int]:
+        """The watched shuffles that have been freed since the last call."""
         numbers = []
         while (reference := self._cleared.poll()) is not None:
             numbers.append(self._numbers.remove(reference))
@@ -86,6 +95,8 @@ class ShuffleWatch:
 
 
 class Stage(NamedTuple):
+    """What a finished stage did."""
+
     seconds: float
     wrote_shuffle: bool
     read_shuffle: bool

@@ -5,12 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark import RDD, SparkContext
+from pyspark import RDD, AccumulatorParam, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 
 from codedmr_spark.spark.private.rdds import take_apart
 
 _PICKLED_ACCUMULATOR, _PICKLED_BROADCAST = b"_deserialize_accumulator", b"_from_id"
+
+
+class OwnAccumulatorParam(AccumulatorParam[Any]):
+    """Marks an accumulator as the shuffle's own, which replicas may add to without harm."""
 
 
 @dataclass
@@ -27,9 +31,10 @@ class Lineage:
 
 
 def inspect(rdd: RDD[Any], *, plain_sql: bool = False, sql_may_count: bool = True) -> Lineage:
-    """`plain_sql` vouches that the SQL operators beneath run no user's code.
+    """Find what lies beneath an RDD.
 
-    Where they do, a false `sql_may_count` vouches that it holds no accumulator.
+    `plain_sql` vouches that the SQL operators there run no user's code. Where they do, a false `sql_may_count` vouches
+    that it holds no accumulator.
     """
     found = Lineage(special=rdd._is_barrier())
     pending, seen = [(take_apart(rdd).base._jrdd.rdd(), False)], set()
@@ -83,10 +88,9 @@ def function_may_count(function: Any) -> bool:
 
 
 def has_accumulators() -> bool:
-    """On the driver: whether the user has made any. In a task: whether its functions hold any."""
-    own = __name__.partition(".")[0]
+    """Whether the user has made any accumulators, on the driver; or whether its functions hold any, in a task."""
     return any(
-        number >= 0 and not type(accumulator.accum_param).__module__.startswith(own + ".spark.")
+        number >= 0 and not isinstance(accumulator.accum_param, OwnAccumulatorParam)
         for number, accumulator in list(_accumulatorRegistry.items())
     )
 

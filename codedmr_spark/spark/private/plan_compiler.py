@@ -44,7 +44,7 @@ _PLAIN_OPERATORS = frozenset(
 
 
 class UserCode(NamedTuple):
-    """Whether any runs in a plan, and whether it may add to an accumulator."""
+    """Whether any of the user's code runs in a plan, and whether it may add to an accumulator."""
 
     runs: bool
     may_count: bool
@@ -63,9 +63,11 @@ class PlanCompiler(Plans):
             conf.set(key, value)
 
     def query(self, plan: Plan) -> "Query":
+        """Prepare a plan to be optimised and run."""
         return Query(self._dataset(plan).queryExecution())
 
     def user_code(self, query: "Query", keys: Sequence[Expression]) -> UserCode:
+        """Whether a query or its keys run the user's own code, and whether that may add to an accumulator."""
         runs = may_count = False
         expressions = list(keys)
         for node in walk(query.optimised()):
@@ -97,7 +99,7 @@ class PlanCompiler(Plans):
         return plan.partitioning(), False
 
     def with_partition_column(self, scan: Plan, partitioning: Partitioning, *, forgiving: bool) -> Plan:
-        """If `forgiving`, a row whose key cannot be computed goes to partition 0."""
+        """Add a column with each row's partition. If `forgiving`, a row whose key cannot be computed gets 0."""
         zero = self._object(SQL + "catalyst.expressions.Literal").apply(0)
         number = zero if kind(partitioning) == "SinglePartition" else partitioning.partitionIdExpression()
         if forgiving:
@@ -113,6 +115,7 @@ class PlanCompiler(Plans):
         return [(random(split).nextInt(partitions) + 1) % partitions for split in range(splits)]
 
     def batches(self, plan: Plan) -> RDD[bytes]:
+        """A plan's rows, as serialised Arrow batches."""
         return RDD(self._dataset(plan).toArrowBatchRdd().toJavaRDD(), self.sc, NoOpSerializer())
 
     def reader(self, like: Plan) -> Callable[[RDD[bytes]], Rows]:
@@ -149,17 +152,20 @@ class Query:
         self._execution = execution
 
     def optimised(self) -> Plan:
+        """The logical plan, optimised."""
         return self._execution.optimizedPlan()
 
     def physical(self) -> Plan:
+        """The plan that Spark would run."""
         return self._execution.executedPlan()
 
-    def shuffles(self) -> bool:
-        """A shuffle beneath a broadcast does not count, since it is read only once."""
+    def has_shuffle(self) -> bool:
+        """Whether Spark shuffles to compute this plan. One beneath a broadcast does not count: it is read only once."""
         nodes = walk(self.physical(), lambda node: kind(node) != "BroadcastExchangeExec")
         return any(kind(node) == "ShuffleExchangeExec" for node in nodes)
 
     def rows(self) -> Rows:
+        """The query's result, as an RDD in the JVM."""
         return self._execution.toRdd()
 
     def dealt_rows(self) -> tuple[Rows, int] | None:

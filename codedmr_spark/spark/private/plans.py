@@ -34,14 +34,16 @@ class Plans:
         self._none = self._object("scala.None")
 
     def default_partitions(self) -> int:
+        """The session's `spark.sql.shuffle.partitions`."""
         return int(self._jsession.sessionState().conf().numShufflePartitions())
 
     def arrow_works(self) -> bool:
-        """The Arrow library of Spark 3 cannot allocate memory from Java 21 on."""
+        """Whether Spark's Arrow library works on this Java. That of Spark 3 cannot allocate memory from Java 21 on."""
         java = self._jvm.System.getProperty("java.specification.version")
         return not self.sc.version.startswith("3.") or float(java) < 21
 
     def frame(self, plan: Plan) -> DataFrame:
+        """A DataFrame of a plan."""
         return DataFrame(self._dataset(plan), self.session)
 
     def copy(self, data: DataFrame) -> DataFrame:
@@ -49,7 +51,7 @@ class Plans:
         return self.frame(plan_of(data).clone())
 
     def mark(self, plan: Plan, text: str) -> None:
-        """The mark stays in the plans of all that is derived from this one."""
+        """Put a text on a plan. It stays in the plans of all that is derived from this one."""
         plan.setTagValue(self._tag(), text)
 
     def origins(self, plan: Plan) -> Iterator[str | RDD[Any]]:
@@ -72,9 +74,11 @@ class Plans:
         return [[normalize(key) for key in items(side)] for side in (found.get()._2(), found.get()._3())]
 
     def with_inputs(self, plan: Plan, children: Sequence[Plan]) -> Plan:
+        """The plan, with other children beneath its operator."""
         return self.with_operator(plan, operator(plan).withNewChildren(self._seq(children)))
 
     def with_operator(self, plan: Plan, replacement: Plan) -> Plan:
+        """The plan, with another node in the place of its operator."""
         if kind(plan) != "Project":
             return replacement
         return plan.withNewChildren(self._seq([self.with_operator(plan.child(), replacement)]))
@@ -86,6 +90,7 @@ class Plans:
         return self._fill(SQL + "execution.LogicalRDD", [like.output(), rows, partitioning], known)
 
     def stand_in(self, original: Plan, rows: Rows, partitioning: Partitioning | None) -> Plan:
+        """A leaf that reads `rows`, to take the place of `original`."""
         leaf = self.scan(original, rows, partitioning)
         leaf.copyTagsFrom(original)  # By these Spark notices ambiguous columns in a self-join.
         return leaf

@@ -20,10 +20,12 @@ _USER_CODE = ("UDF", "UDAF", "UDTF", "Aggregator", "Reflection", "ApplyFunction"
 
 
 def kind(node: Any) -> str:
+    """The simple name of a JVM object's class."""
     return str(node.getClass().getName()).rpartition(".")[2].rstrip("$")
 
 
 def items(sequence: Any) -> list[Any]:
+    """A Scala sequence as a list."""
     return [sequence.apply(index) for index in range(sequence.size())]
 
 
@@ -37,10 +39,12 @@ def walk(root: Any, enter: Callable[[Any], bool] = lambda _: True) -> Iterator[A
 
 
 def plan_of(data: DataFrame) -> Plan:
+    """A DataFrame's analysed plan."""
     return data._jdf.logicalPlan()
 
 
 def grouped_frame(data: GroupedData) -> DataFrame:
+    """The DataFrame that was grouped."""
     return data._df
 
 
@@ -57,14 +61,17 @@ def columns(plan: Plan) -> list[dict[str, Any]]:
 
 
 def type_json(expression: Expression) -> str:
+    """An expression's type, in Spark's JSON form."""
     return str(expression.dataType().json())
 
 
 def label(expression: Expression) -> str:
+    """An expression as SQL, for messages."""
     return str(expression.sql())
 
 
 def is_constant(expression: Expression) -> bool:
+    """Whether an expression has one value for all rows."""
     return bool(expression.foldable())
 
 
@@ -75,7 +82,7 @@ def is_plain(expression: Expression) -> bool:
 
 
 def holds_accumulator(expression: Expression) -> bool:
-    """True where in doubt."""
+    """Whether an expression may add to an accumulator. True where in doubt."""
     return any(
         "Subquery" in (name := kind(node)) or (name.startswith("PythonU") and lineage.function_may_count(node.func()))
         for node in walk(expression)
@@ -95,15 +102,18 @@ def group_keys(plan: Plan) -> list[Expression]:
 
 
 def inputs(plan: Plan) -> list[Plan]:
+    """The children of a plan's operator."""
     return items(operator(plan).children())
 
 
 def asks_for_broadcast(plan: Plan) -> bool:
+    """Whether a side of a join has a broadcast hint."""
     nodes = walk(plan, lambda node: node.children().size() == 1)
     return any(kind(node) == "ResolvedHint" and "broadcast" in node.hints().toString() for node in nodes)
 
 
 def is_observed(plan: Plan) -> bool:
+    """Whether a plan has an `observe()`."""
     return any(kind(node) == "CollectMetrics" for node in walk(plan))
 
 
@@ -117,6 +127,7 @@ class Request(NamedTuple):
 
 
 def request(plan: Plan) -> Request:
+    """What the `repartition` at the top of a plan asks for."""
     node = operator(plan)
     if kind(node) == "Repartition":
         return Request([], node.numPartitions(), True)

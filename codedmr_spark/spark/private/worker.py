@@ -11,6 +11,8 @@ from pyspark.accumulators import _accumulatorRegistry
 
 
 class Executor(NamedTuple):
+    """An executor's id, its host's name and its JVM's process."""
+
     id: str
     host: str
     process: int
@@ -29,7 +31,7 @@ def _process(number: int) -> tuple[int, list[str]]:
 
 @cache
 def executor() -> Executor:
-    """Read from the arguments of the JVM above this process. Under a local master that is the driver."""
+    """This worker's executor, from the arguments of the JVM above it. Under a local master that is the driver."""
     number = os.getppid()
     while number:
         parent, arguments = _process(number)
@@ -46,6 +48,7 @@ def local_folder() -> str:
 
 
 def task() -> TaskContext:
+    """The running task's context."""
     context = TaskContext.get()
     assert context
     return context
@@ -57,4 +60,5 @@ def pose_as(partition: int) -> None:
 
 
 def discard_accumulator_updates() -> None:
+    """Let nothing that this task has added to accumulators reach the driver."""
     _accumulatorRegistry.clear()

@@ -82,11 +82,13 @@ class CodedRDD:
 
     @_or_spark
     def partitionBy(self, numPartitions: int | None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        """Spark's `partitionBy`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
         return self._shuffle([self.rdd], bucketer, bucketer.flat).mapPartitions(grouping.pairs, True)
 
     @_or_spark
     def groupByKey(self, numPartitions: int | None = None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        """Spark's `groupByKey`, coded."""
         return self._group([self.rdd], numPartitions, partitionFunc).mapValues(ResultIterable)
 
     @_or_spark
@@ -98,6 +100,7 @@ class CodedRDD:
         numPartitions: int | None = None,
         partitionFunc: Unary = portable_hash,
     ) -> RDD[Any]:
+        """Spark's `combineByKey`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
         frames = self._shuffle(
             [self.rdd], bucketer, partial(bucketer.combined, create=createCombiner, merge=mergeValue)
@@ -108,6 +111,7 @@ class CodedRDD:
     def reduceByKey(
         self, func: Binary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash
     ) -> RDD[Any]:
+        """Spark's `reduceByKey`, coded."""
         return self.combineByKey(_same, func, func, numPartitions, partitionFunc)
 
     @_or_spark
@@ -119,6 +123,8 @@ class CodedRDD:
         numPartitions: int | None = None,
         partitionFunc: Unary = portable_hash,
     ) -> RDD[Any]:
+        """Spark's `aggregateByKey`, coded."""
+
         def start(value: Any) -> Any:
             return seqFunc(copy.deepcopy(zeroValue), value)
 
@@ -128,14 +134,17 @@ class CodedRDD:
     def foldByKey(
         self, zeroValue: Any, func: Binary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash
     ) -> RDD[Any]:
+        """Spark's `foldByKey`, coded."""
         return self.aggregateByKey(zeroValue, func, func, numPartitions, partitionFunc)
 
     @_or_spark
     def groupBy(self, f: Unary, numPartitions: int | None = None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
+        """Spark's `groupBy`, coded."""
         return self._of(self.rdd.keyBy(f)).groupByKey(numPartitions, partitionFunc)
 
     @_or_spark
     def distinct(self, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `distinct`, coded."""
         return self._of(_as_keys(self.rdd)).reduceByKey(lambda first, _: first, numPartitions).keys()
 
     @_or_spark
@@ -146,6 +155,7 @@ class CodedRDD:
         ascending: bool = True,
         keyfunc: Unary = _same,
     ) -> RDD[Any]:
+        """Spark's `repartitionAndSortWithinPartitions`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
         order = None if keyfunc is _same else keyfunc
         sort = partial(sorting.sort, keyfunc=order, descending=not ascending, memory=bucketer.memory)
@@ -153,6 +163,7 @@ class CodedRDD:
 
     @_or_spark
     def sortByKey(self, ascending: bool = True, numPartitions: int | None = None, keyfunc: Unary = _same) -> RDD[Any]:
+        """Spark's `sortByKey`, coded. Like Spark's, it samples the input when it is called."""
         partitions = rdds.default_partitions([self.rdd]) if numPartitions is None else numPartitions
         if partitions <= 1:
             raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
@@ -176,34 +187,42 @@ class CodedRDD:
 
     @_or_spark
     def sortBy(self, keyfunc: Unary, ascending: bool = True, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `sortBy`, coded."""
         return self._of(self.rdd.keyBy(keyfunc)).sortByKey(ascending, numPartitions).values()
 
     @_or_spark
     def cogroup(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `cogroup`, coded."""
         return self._both(other, numPartitions).mapValues(joins.cogrouped)
 
     @_or_spark
     def join(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `join`, coded."""
         return self._join(other, numPartitions, keep_left=False, keep_right=False)
 
     @_or_spark
     def leftOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `leftOuterJoin`, coded."""
         return self._join(other, numPartitions, keep_left=True, keep_right=False)
 
     @_or_spark
     def rightOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `rightOuterJoin`, coded."""
         return self._join(other, numPartitions, keep_left=False, keep_right=True)
 
     @_or_spark
     def fullOuterJoin(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `fullOuterJoin`, coded."""
         return self._join(other, numPartitions, keep_left=True, keep_right=True)
 
     @_or_spark
     def subtractByKey(self, other: Other, numPartitions: int | None = None) -> RDD[Any]:
+        """Spark's `subtractByKey`, coded."""
         return self._both(other, numPartitions).flatMapValues(joins.only_left)
 
     @_or_spark
     def intersection(self, other: Other) -> RDD[Any]:
+        """Spark's `intersection`, coded."""
         both = self._of(_as_keys(self.rdd))._both(_as_keys(_plain(other)), None)
         return both.filter(lambda pair: all(joins.sides(pair[1]))).keys()
 
@@ -239,10 +258,10 @@ class CodedRDD:
 
     def _by_spark(self, why: LeftToSpark, build: Callable[[], RDD[Any]]) -> RDD[Any]:
         app = Application.of(self.rdd.context)
-        record = app.leave_to_spark(_operation.get(), self.settings, why)
+        state = app.leave_to_spark(_operation.get(), self.settings, why)
         result = build()
         if result is not self.rdd or not app.find(result):
-            app.attach(record, result)
+            app.attach(state, result)
         return result
 
 

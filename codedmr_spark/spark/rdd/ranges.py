@@ -24,7 +24,10 @@ _DRAWS = 8192
 
 
 def sample_keys(pairs: RDD[Any], partitions: int, *, one_pass: bool) -> list[Any] | None:
-    """None for an empty input. Two passes need only Spark on the executors, and run the map as often as Spark does."""
+    """Spark's sample of the keys, or None for an empty input.
+
+    Two passes need only Spark on the executors, and run the map as often as Spark does.
+    """
     wanted = _KEYS_A_PARTITION * partitions
     with named(pairs.context, "codedmr: sample for a sort"):
         if one_pass and wanted * pairs.getNumPartitions() <= _MOST_CANDIDATES:
@@ -67,7 +70,7 @@ def _candidates(wanted: float, split: int, pairs: Iterable[Any]) -> Iterator[tup
 def range_function(
     sample: list[Any], partitions: int, ascending: bool, keyfunc: Callable[[Any], Any] | None
 ) -> Callable[[Any], int]:
-    """Unlike Spark, this compares `keyfunc(key)` with bounds that have been through `keyfunc` too."""
+    """The function that gives a key's partition. Unlike Spark's, its bounds have been through `keyfunc` too."""
     ordered = sorted(sample if keyfunc is None else [keyfunc(key) for key in sample])
     bounds = [ordered[int(len(ordered) * step / partitions)] for step in range(1, partitions)] if ordered else []
     if ascending and keyfunc is None:

@@ -4,10 +4,10 @@ Executors still encode and decode. Messages travel in rounds of bounded size. A 
 undelivered or damaged, and reducers then fetch those blocks.
 """
 
+import logging
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,17 +15,20 @@ from typing import Any, NamedTuple
 from pyspark import Broadcast
 
 from codedmr_spark.exchange.coordinator import versions
-from codedmr_spark.exchange.coordinator.coordinator import true_replicas
 from codedmr_spark.exchange.coordinator.planning import group_order, plan_lacking
+from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Counters, GroupOrder, ShuffleSpec
-from codedmr_spark.exchange.storage.groups import GroupMember
-from codedmr_spark.exchange.storage.store import Assembly, ShuffleStore
+from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
+from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.coding import message_sizes
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
-from codedmr_spark.spark.private.rdds import ManifestShuffle, named
+from codedmr_spark.spark.private.rdds import named
+from codedmr_spark.spark.private.slots import ManifestShuffle
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
+
+_log = logging.getLogger(__name__)
 
 ROUND_BYTES = 64 << 20
 
@@ -40,23 +43,24 @@ class _Slice(NamedTuple):
 
 
 def exchange(
-    app: Application, servers: Servers, spec: ShuffleSpec, record: ShuffleState, gathered: Sequence[ManifestShuffle]
+    app: Application, servers: Servers, spec: ShuffleSpec, state: ShuffleState, stages: Sequence[ManifestShuffle]
 ) -> None:
-    sc, worker = app.sc, _Worker(app.cluster.site, spec)
-    with named(sc, f"codedmr: map of {record.draft.name}"):
-        manifests = [pickle.loads(each) for stage in gathered for each in stage.collect()]
+    """Run the map now, and carry all its messages through the driver."""
+    sc, worker = app.sc, _Worker(app.cluster.locator, spec)
+    with named(sc, f"codedmr: map of {state.draft.name}"):
+        manifests = [pickle.loads(each) for stage in stages for each in stage.collect()]
     replicas = versions.by_split(manifests, spec.splits)
-    truths = true_replicas(replicas, versions.choose(None, replicas, 0).versions)
+    truths = versions.true_replicas(replicas, versions.choose(None, replicas, 0).versions)
     groups = plan_lacking(spec, truths, dict.fromkeys(range(len(spec.roster)), ()))
-    started, sent = time.time(), 0
+    by_split, started, sent = dict(enumerate(truths)), time.time(), 0
 
     def on_servers(jobs: dict[int, Callable[[], list[Any]]]) -> list[Any]:
         """A closure for each server, so that each fetches only the broadcasts of its own groups."""
-        rdds = [servers.pins.tasks([server]).flatMap(partial(_call, job)) for server, job in jobs.items()]
+        rdds = [servers.slots.tasks([server]).flatMap(partial(_call, job)) for server, job in jobs.items()]
         return sc.union(rdds).collect() if rdds else []
 
-    with named(sc, f"codedmr: exchange of {record.draft.name}"):
-        for slices in _rounds(group_order(group, lambda split: truths[split][0]) for group in groups):
+    with named(sc, f"codedmr: exchange of {state.draft.name}"):
+        for slices in _rounds(group_order(group, by_split) for group in groups):
             shares = {
                 k: [n for n, part in enumerate(slices) if k in part.order.members] for k in range(len(spec.roster))
             }
@@ -77,8 +81,8 @@ def exchange(
             finally:
                 for variable in variables:
                     variable.destroy()
-    record.count(Counters("broadcast", sent, 0, started, time.time(), False))
-    record.note("Spark carried the messages through the driver, and wire_bytes does not include them.")
+    state.count(Counters("broadcast", sent, 0, started, time.time(), False))
+    state.note("Spark carried the messages through the driver, and wire_bytes does not include them.")
 
 
 def _call(job: Callable[[], list[Any]], _: object) -> list[Any]:
@@ -104,38 +108,39 @@ def _rounds(orders: Iterable[GroupOrder]) -> Iterator[list[_Slice]]:
 
 @dataclass(frozen=True)
 class _Worker:
-    site: AgentLocator
+    locator: AgentLocator
     spec: ShuffleSpec
 
-    def _shelf(self, server: int) -> ShuffleStore | None:
+    def _store(self, server: int) -> ShuffleStore | None:
         """None if Spark ran this task elsewhere, where the parcels are not."""
-        here = self.site.open(server)
-        return ShuffleStore(here.store, self.spec.shuffle) if here.agent == self.spec.roster[server] else None
+        here = self.locator.open(server)
+        return ShuffleStore(here.store, self.spec.shuffle) if here.address == self.spec.roster[server] else None
 
     def encode(self, server: int, slices: dict[int, _Slice]) -> list[tuple[int, int, bytes]]:
-        if not (shelf := self._shelf(server)):
+        if not (store := self._store(server)):
             return []
         encoded = []
         for number, (order, offset, size, _) in slices.items():
-            part = GroupMember(shelf, order, server)
-            with suppress(OSError):
+            part = GroupMember(store, order, server)
+            with tolerating(OSError, _log, f"shuffle {self.spec.shuffle}: a message cannot be encoded"):
                 if (size := min(size, part.code.sizes[part.me] - offset)) > 0:
                     encoded.append((number, part.me, part.encode(offset, size)))
         return encoded
 
     def decode(self, server: int, slices: list[tuple[_Slice, Broadcast[dict[int, bytes]]]]) -> list[None]:
-        if not (shelf := self._shelf(server)):
+        if not (store := self._store(server)):
             return []
         for (order, offset, _, is_last), variable in slices:
-            part = GroupMember(shelf, order, server)
+            part = GroupMember(store, order, server)
             assembly = Assembly(part.demand, order.tag)
             try:
-                shelf.create()
+                store.create()
                 for sender in part.senders:
                     if part.code.sizes[sender] > offset:
                         assembly.write(*part.decode(sender, offset, variable.value[sender]))
                 if is_last:
                     assembly.conclude()
-            except (OSError, KeyError):
+            except (OSError, KeyError) as error:
+                _log.warning("shuffle %d: a message cannot be decoded: %r", self.spec.shuffle, error)
                 assembly.discard()
         return []

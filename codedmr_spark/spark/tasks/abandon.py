@@ -4,10 +4,13 @@ A thread asks, and interrupts the map with a signal. The user's code may swallow
 counts: once it is set, the replica is empty whatever the map went on to do.
 """
 
+import logging
 import signal
 import threading
 from collections.abc import Callable
 from typing import TypeVar
+
+_log = logging.getLogger(__name__)
 
 _ASK_SECONDS = 0.1
 _SIGNAL = signal.SIGURG
@@ -45,9 +48,10 @@ def unless_needless(work: Callable[[], T], is_needless: Callable[[], bool]) -> T
             result = work()
         finally:
             working = False
-    except BaseException:
+    except BaseException as error:
         if not flagged.is_set():
             raise
+        _log.debug("an abandoned replica ended with %r", error)
         return None
     finally:
         over.set()

@@ -1,32 +1,43 @@
-"""A task's way to its own server's store and agent."""
+"""A task's way to its own server's store, agent and log."""
 
 import gc
+import logging
 import os
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
-from codedmr_spark.exchange.agent.launch import ensure_agent
-from codedmr_spark.exchange.agent.service import AgentConfig
-from codedmr_spark.exchange.messages import Address
-from codedmr_spark.exchange.rpc.connection import Client, Refused
+from codedmr_spark.exchange.agent.launch import default_log, ensure_agent
+from codedmr_spark.exchange.logs import log_to, tolerating
+from codedmr_spark.exchange.messages import Address, AgentConfig, Answer, Request, ShuffleSpec
+from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.spark.private import worker
+
+_log = logging.getLogger(__name__)
 
 _TRIES = 4
 
 
 @dataclass(frozen=True)
 class AgentLocator:
-    """Under a local master the servers are `virtual`: a task acts as the one that it was meant for."""
+    """Finds the agent of the executor that a task runs on.
+
+    Under a local master the servers are `virtual`: a task acts as the one that it was meant for. `logs` is the folder
+    for this application's logs, if they are not to be in the stores.
+    """
 
     config: AgentConfig
     virtual: bool
+    logs: str | None = None
 
     def open(self, server: int) -> "LocalAgent":
+        """The agent for a task that was meant for `server`. It is started if it is not running."""
         store = os.path.join(worker.local_folder(), f"codedmr-{server}" if self.virtual else "codedmr")
-        return LocalAgent(store, self.config)
+        log = default_log(store)
+        if self.logs:
+            os.makedirs(self.logs, exist_ok=True)
+            log = os.path.join(self.logs, f"{server if self.virtual else worker.executor().id}.log")
+        return LocalAgent(store, self.config, log)
 
 
 @cache
@@ -37,31 +48,39 @@ def _client(key: bytes, timeout: float) -> Client:
 
 
 class LocalAgent:
-    def __init__(self, store: str, config: AgentConfig) -> None:
+    """The agent of a task's own server. Once there is one, the worker logs to that agent's log."""
+
+    def __init__(self, store: str, config: AgentConfig, log: str) -> None:
         self.store = store
         self.client = _client(config.key, config.timeout)
-        self._config = config
-        self.agent = self._ensure()
+        self._config, self._log = config, log
+        self.address = self._ensure()
+        log_to(log, "task", trace=config.trace)
 
-    def _ensure(self) -> Address:
-        executor = worker.executor()
-        return ensure_agent(self.store, executor.host, executor.process, self._config)
-
-    def call(self, name: str, shuffle: int, *arguments: object, patience: float = 1.5) -> Any:
-        """Ask this server's agent, and bear its being restarted. `patience` is in units of the timeout."""
+    def call(self, request: Request[Answer], spec: ShuffleSpec | None = None, *, patience: float = 1.5) -> Answer:
+        """Ask the agent, and bear its being restarted. `patience` is in units of the timeout."""
         timeout = patience * self._config.timeout
         for _ in range(_TRIES - 1):
             try:
-                return self.client.call(self.agent, name, shuffle, *arguments, timeout=timeout)
+                return self.client.call(self.address, request, spec=spec, timeout=timeout)
             except Refused:
                 raise
-            except OSError:
+            except OSError as error:
+                _log.warning("%s, and is asked again: %r", _unanswered(request), error)
                 time.sleep(0.3)
-                self.agent = self._ensure()
-        return self.client.call(self.agent, name, shuffle, *arguments, timeout=timeout)
+                self.address = self._ensure()
+        return self.client.call(self.address, request, spec=spec, timeout=timeout)
 
-    def tell(self, name: str, shuffle: int, *arguments: object) -> Any:
-        """Ask once and briefly, for what only saves time or fills the report."""
-        with suppress(OSError):
-            return self.client.call(self.agent, name, shuffle, *arguments, timeout=min(3.0, self._config.timeout))
+    def try_call(self, request: Request[Answer], spec: ShuffleSpec | None = None) -> Answer | None:
+        """Ask once and briefly, for what only saves time or fills the report. None if there is no answer."""
+        with tolerating(OSError, _log, _unanswered(request)):
+            return self.client.call(self.address, request, spec=spec, timeout=min(3.0, self._config.timeout))
         return None
+
+    def _ensure(self) -> Address:
+        executor = worker.executor()
+        return ensure_agent(self.store, executor.host, executor.process, self._config, self._log)
+
+
+def _unanswered(request: Request[Answer]) -> str:
+    return f"shuffle {request.shuffle}: this server's agent did not answer {type(request).__name__}"

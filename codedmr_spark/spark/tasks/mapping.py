@@ -1,21 +1,34 @@
 """The map task: run one replica of a split as the user wrote it, store its parcels, and yield its manifest."""
 
+import logging
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.messages import Address, Manifest, ParcelRef, ShuffleSpec
-from codedmr_spark.exchange.storage.store import ReplicaWriter, ShuffleStore
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.messages import (
+    Address,
+    AnnounceReplica,
+    IsReplicaNeedless,
+    Manifest,
+    ParcelRef,
+    ShuffleSpec,
+)
+from codedmr_spark.exchange.storage.parcels import ReplicaWriter
+from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
+from codedmr_spark.scheme.placement import partitions_by_server
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.private.rdds import Step
 from codedmr_spark.spark.tasks.abandon import unless_needless
 from codedmr_spark.spark.tasks.local_agent import AgentLocator, LocalAgent
+
+_log = logging.getLogger(__name__)
 
 Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
 """Turns a split's records into `(partition, frame)` pairs."""
@@ -26,7 +39,7 @@ _DRAIN_SECONDS = 0.1
 
 
 class Replica(NamedTuple):
-    """`split` counts within one input. The replica of turn 0 is the one whose accumulators count."""
+    """One server's run of one split, whose number counts within its input. Only turn 0 adds to accumulators."""
 
     split: int
     server: int
@@ -41,72 +54,80 @@ class MapInput:
     framer: Framer
     first: int
 
-    def store(
-        self, shelf: ShuffleStore, split: int, records: Iterable[Any], servers: int, partitions: int
+    def write(
+        self, store: ShuffleStore, split: int, records: Iterable[Any], shares: Sequence[Sequence[int]]
     ) -> list[ParcelRef]:
+        """Map one split and store its parcels. `shares` has the partitions of each server."""
         worker.pose_as(self.first + split)
-        with closing(ReplicaWriter(shelf, self.first + split, servers, partitions)) as writer:
+        with closing(ReplicaWriter(store, self.first + split, shares)) as writer:
             for partition, frame in self.framer(self.step(split, records)):
-                with _storing(shelf):
+                with _storing(store):
                     writer.add(partition, codec.pack(frame))
-            with _storing(shelf):
+            with _storing(store):
                 return writer.finish()
 
 
 @contextmanager
-def _storing(shelf: ShuffleStore) -> Iterator[None]:
+def _storing(store: ShuffleStore) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise ShuffleError(
-            f"Shuffle blocks could not be written under {shelf.folder}: {error.strerror or error}. "
+            f"Shuffle blocks could not be written under {store.folder}: {error.strerror or error}. "
             "Free some space there, point spark.local.dir at a larger disk, or lower redundancy."
         ) from error
 
 
 @dataclass(frozen=True)
 class MapTask:
-    site: AgentLocator
+    """The function of a map stage's tasks. Task n runs `replicas[n]`."""
+
+    locator: AgentLocator
     spec: ShuffleSpec
-    side: MapInput
+    map_input: MapInput
     replicas: Sequence[Replica]
     sampled: Sampled
 
     def __call__(self, index: int, records: Iterable[Any]) -> Iterator[bytes]:
+        """Store the replica's parcels, announce them, and yield its pickled manifest."""
         replica, spec, started = self.replicas[index], self.spec, time.time()
-        split, server = self.side.first + replica.split, self.site.open(replica.server)
-        shelf = ShuffleStore(server.store, spec.shuffle)
+        split, agent = self.map_input.first + replica.split, self.locator.open(replica.server)
+        store = ShuffleStore(agent.store, spec.shuffle)
 
-        def store() -> list[ParcelRef]:
-            return self.side.store(shelf, replica.split, records, len(spec.roster), spec.partitions)
+        def write() -> list[ParcelRef]:
+            shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
+            return self.map_input.write(store, replica.split, records, shares)
 
-        parcels = self.sampled.get((split, server.agent))
-        if not parcels or not all(shelf.has(digest) for digest, size in parcels if size):
-            parcels = self._unless_needless(store, server, split, replica.turn)
-        _drain(records)
+        parcels = self.sampled.get((split, agent.address))
+        if not parcels or not all(store.has(digest) for digest, size in parcels if size):
+            parcels = self._unless_needless(write, agent, split, replica.turn)
+        _drain(records, spec.shuffle)
         if replica.turn:
             worker.discard_accumulator_updates()
         sizes, digests = [each.size for each in parcels or ()], [each.digest for each in parcels or ()]
-        manifest = Manifest(
-            split, replica.turn, worker.task().stageId(), server.agent, sizes, digests, started, time.time()
-        )
+        stage = worker.task().stageId()
+        manifest = Manifest(split, replica.turn, stage, agent.address, sizes, digests, started, time.time())
+        outcome = f"stored {sum(sizes)} bytes" if parcels else "was abandoned"
+        _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, split, outcome)
         if parcels:
-            server.tell("announce", spec.shuffle, spec, manifest)
+            agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
         yield pickle.dumps(manifest)
 
     def _unless_needless(
-        self, store: Callable[[], list[ParcelRef]], server: LocalAgent, split: int, turn: int
+        self, write: Callable[[], list[ParcelRef]], agent: LocalAgent, split: int, turn: int
     ) -> list[ParcelRef] | None:
         spec = self.spec
         if spec.assignment == spec.redundancy or worker.task().attemptNumber() or (turn == 0 and has_accumulators()):
-            return store()
-        return unless_needless(store, lambda: bool(server.tell("is_needless", spec.shuffle, spec, split, turn)))
+            return write()
+        return unless_needless(write, lambda: bool(agent.try_call(IsReplicaNeedless(spec.shuffle, split, turn), spec)))
 
 
-def _drain(records: Iterable[Any]) -> None:
+def _drain(records: Iterable[Any], shuffle: int) -> None:
     """Spark discards a worker that leaves input unread, and a new one costs more than reading a little."""
     deadline = time.monotonic() + _DRAIN_SECONDS
-    with suppress(Exception):
+    with tolerating(
+        Exception, _log, f"shuffle {shuffle}: input that the map did not need cannot be read", logging.INFO
+    ):
         for _ in records:
             if time.monotonic() > deadline:
                 return

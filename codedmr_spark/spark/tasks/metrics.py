@@ -3,9 +3,11 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from codedmr_spark.exchange.messages import Address, Counters, Fallback, Manifest, ShuffleSpec
+from codedmr_spark.exchange.messages import Address, Counters, Manifest, ShuffleSpec
+from codedmr_spark.spark.fallbacks import Fallback
+from codedmr_spark.spark.private.lineage import OwnAccumulatorParam
 
 
 class Summary(NamedTuple):
@@ -23,7 +25,7 @@ class Summary(NamedTuple):
 
 @dataclass
 class ReduceMetrics:
-    """One reducer's account."""
+    """What one reducer saw of a shuffle."""
 
     shuffle: int
     stage: int
@@ -39,8 +41,21 @@ class ReduceMetrics:
         return {**vars(self), "ended": time.time()}
 
 
+class MetricsParam(OwnAccumulatorParam):
+    """Carries `ReduceMetrics`. Tasks fill a list; the driver's value is its history, so that nothing piles up."""
+
+    def zero(self, value: Any) -> list[ReduceMetrics]:
+        """A task's starting value."""
+        return []
+
+    def addInPlace(self, value1: Any, value2: Any) -> Any:
+        """Extend the first value by the second."""
+        value1.extend(value2)
+        return value1
+
+
 def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence[Sequence[Manifest]]) -> Summary:
-    """With one replica a split could have been on any of its holders, so the conventional load is their mean."""
+    """Add up the manifests. A lone replica could have been on any holder, so the conventional load is their mean."""
     numbers = {agent: server for server, agent in enumerate(spec.roster)}
     total, conventional, uncoded = 0, 0.0, 0
     for replicas in truths:

@@ -6,6 +6,8 @@ from collections import Counter
 from itertools import count
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_poll
 from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
@@ -13,6 +15,8 @@ from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
 KEY = b"k" * 32
 PIECE = 100
 TIMEOUT = 10.0
+SEEDS = st.integers(0, 2**32)
+"""For the fate of each datagram, which takes too many draws to come from Hypothesis itself."""
 
 
 class Network:
@@ -48,8 +52,8 @@ class Network:
         for message in self.messages:
             self.sender.add(message)
         for _ in range(1_000_000):
-            for _, burst in self.sender.step(self.now):
-                for datagram in burst:
+            while burst := self.sender.next_burst(self.now):
+                for datagram in burst.datagrams():
                     self.sent[HEAD.unpack_from(datagram)[1] == POLL] += 1
                     for member in self.members:
                         self._carry(member, datagram)
@@ -102,7 +106,8 @@ def test_perfect_link_carries_each_piece_once():
     assert network.pieces_sent == PIECES
 
 
-@pytest.mark.parametrize("seed", range(3))
+@settings(max_examples=4)
+@given(seed=SEEDS)
 @pytest.mark.parametrize(("loss", "most_copies"), [(0.01, 1.1), (0.05, 1.3), (0.2, 1.9)])
 def test_loss_costs_little_more_than_its_repairs(seed, loss, most_copies):
     network = Network(seed, SIZES, loss=loss).run()
@@ -111,7 +116,8 @@ def test_loss_costs_little_more_than_its_repairs(seed, loss, most_copies):
     assert not network.dropped
 
 
-@pytest.mark.parametrize("seed", range(3))
+@settings(max_examples=4)
+@given(seed=SEEDS)
 @pytest.mark.parametrize(
     "faults", [{"jitter": 0.02}, {"duplicates": 0.5}, {"loss": 0.2, "jitter": 0.1, "duplicates": 0.3}], ids=str
 )
@@ -134,13 +140,23 @@ def test_receiver_that_makes_no_progress_is_dropped_and_the_others_get_everythin
     assert network.now < 2 * TIMEOUT, "one wait serves for all messages"
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_receiver_that_dies_midway_holds_up_the_others_only_once(seed):
-    heard = count(random.Random(seed).randrange(PIECES // 2), -1)
+@settings(max_examples=15)
+@given(seed=SEEDS, last_heard=st.integers(0, PIECES // 2))
+def test_receiver_that_dies_midway_holds_up_the_others_only_once(seed, last_heard):
+    heard = count(last_heard, -1)
     network = Network(seed, SIZES, loss=0.01, deaf=lambda member, _: member == 2 and next(heard) <= 0).run()
     assert network.dropped == {"peer 2"}
     assert network.has_all(0) and network.has_all(1)
     assert network.now < 2 * TIMEOUT
+
+
+def test_trace_says_which_receiver_lacked_a_piece_that_is_resent(caplog):
+    caplog.set_level("DEBUG", "codedmr_spark")
+    losses = [(1, 7)]
+    network = Network(0, [10 * PIECE], deaf=lambda *heard: heard in losses and losses.pop()).run()
+    assert network.pieces_sent == 11
+    resends = [line for line in caplog.messages if "resend" in line]
+    assert resends == ["shuffle 0: message 0: will resend pieces [7]: peer 1 lacked them after burst 2"]
 
 
 def test_messages_end_when_every_receiver_is_dead():
@@ -182,9 +198,10 @@ def test_receiver_ignores_pieces_of_a_wrong_size_or_number():
     assert delivered == [b"a" * 100 + b"b" * 50]
 
 
-@pytest.mark.parametrize("last_heard", range(0, 120, 6))
-def test_message_ends_whenever_a_receiver_dies_on_a_link_that_has_shrunk_the_window(last_heard):
-    heard, chance = count(), random.Random(last_heard)
+@settings(max_examples=20)
+@given(seed=SEEDS, last_heard=st.integers(0, 120))
+def test_message_ends_whenever_a_receiver_dies_on_a_link_that_has_shrunk_the_window(seed, last_heard):
+    heard, chance = count(), random.Random(seed)
 
     def deaf(member, number):
         return next(heard) > last_heard if member else number != POLL and chance.random() < 0.4

@@ -81,6 +81,8 @@ def check(ours, stock, view=rows):
     assert view(ours) == view(stock)
     report = shuffle_report(ours)
     assert (report.fallbacks, report.ran, report.redundancy) == ([], True, 2)
+    if report.block_bytes and report.partitions > 2 and not any("Spark ran" in note for note in report.notes):
+        assert report.coded_bytes <= report.uncoded_bytes < report.conventional_bytes
 
 
 def as_text(data):

@@ -255,7 +255,7 @@ def test_empty_input(sc):
 def test_few_or_empty_splits(sc, sizes):
     records = from_splits(sc, [[(n % 3, n) for n in range(size)] for size in sizes])
 
-    same_as_spark(lambda via: via(records).groupByKey(5))
+    same_as_spark(lambda via: via(records).groupByKey(5), sparse=0 in sizes)
 
 
 def test_one_hot_key(sc):

@@ -10,28 +10,39 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from pathlib import Path
 
 import psutil
 import pytest
 
 from codedmr_spark.exchange.agent import launch
-from codedmr_spark.exchange.agent.service import ZEROS, AgentConfig
+from codedmr_spark.exchange.interfaces import bound
 from codedmr_spark.exchange.messages import (
+    ZEROS,
     Address,
+    AgentConfig,
+    AwaitParcel,
     Channel,
-    Counters,
+    Drop,
+    GetCounters,
     GroupOrder,
+    Halt,
     Manifest,
     ParcelRef,
+    PrepareReduce,
+    ReadParcel,
     ShuffleSpec,
+    StartTransfers,
     Stream,
-    parse,
+    TryMulticast,
 )
 from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL
-from codedmr_spark.exchange.multicast.sockets import Transmitter, bound, joined
-from codedmr_spark.exchange.rpc.connection import Client, Refused
+from codedmr_spark.exchange.multicast.sockets import Transmitter, joined
+from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.storage.fetch import download, local_block, remote_block
-from codedmr_spark.exchange.storage.store import Index, ReplicaWriter, ShuffleStore
+from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
+from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.scheme.placement import Placement
 
 import support
 
@@ -40,6 +51,7 @@ GROUP = "239.255.201.9"
 PORTS = range(28_100, 28_200)
 RATE = 4e6
 SERVERS = 3
+PLACEMENT = Placement([[1, 2], [2, 0], [0, 1]], [0, 1, 2])
 
 
 class Host:
@@ -95,7 +107,7 @@ def block(split, partition):
 
 
 def mapped(host, shuffle, split, turn=0):
-    with closing(ReplicaWriter(ShuffleStore(host.store, shuffle), split, SERVERS, SERVERS)) as writer:
+    with closing(ReplicaWriter(ShuffleStore(host.store, shuffle), split, [[k] for k in range(SERVERS)])) as writer:
         for partition in range(SERVERS):
             writer.add(partition, block(split, partition))
         digests, sizes = zip(*writer.finish())
@@ -103,25 +115,27 @@ def mapped(host, shuffle, split, turn=0):
 
 
 def spec_of(hosts, shuffle, channel):
-    return ShuffleSpec(shuffle, [host.address for host in hosts], "combinatorial", 2, 2, 3, 3, "multicast", channel)
+    return ShuffleSpec(
+        shuffle, [host.address for host in hosts], "combinatorial", 2, 2, PLACEMENT, "multicast", channel
+    )
 
 
 def exchange(hosts, client, shuffle, channel):
     """Server k lacks split k. Check that it gets its block of that, and return the payload bytes that were sent."""
     manifests = [mapped(hosts[(n + 1 + turn) % SERVERS], shuffle, n, turn) for n in range(SERVERS) for turn in (0, 1)]
-    client.call(hosts[0].address, "prepare", shuffle, spec_of(hosts, shuffle, channel), manifests, 1)
+    client.call(hosts[0].address, PrepareReduce(shuffle, manifests, 1), spec=spec_of(hosts, shuffle, channel))
     for k, host in enumerate(hosts):
         digest = manifests[2 * k].digests[k]
         assert outcome(client, host, shuffle, digest) is None
-        file, size = local_block(ShuffleStore(host.store, shuffle), Index(k, k, SERVERS, SERVERS), digest, k)
+        file, size = local_block(ShuffleStore(host.store, shuffle), Index(k, k, [k]), digest, k)
         assert file.read(size) == block(k, k)
-    return sum(parse(Counters, client.call(host.address, "counters", shuffle)).coded_bytes for host in hosts)
+    return sum(client.call(host.address, GetCounters(shuffle)).coded_bytes for host in hosts)
 
 
 def outcome(client, host, shuffle, digest):
     """Why the parcel failed, once it is no longer awaited."""
-    support.eventually(lambda: not client.call(host.address, "wait", shuffle, digest)[0])
-    return client.call(host.address, "wait", shuffle, digest)[1]
+    support.eventually(lambda: not client.call(host.address, AwaitParcel(shuffle, digest))[0])
+    return client.call(host.address, AwaitParcel(shuffle, digest))[1]
 
 
 def test_exchange_sends_half_of_what_is_lacking_among_stray_datagrams(hosts, client, channel):
@@ -135,7 +149,7 @@ def test_exchange_sends_half_of_what_is_lacking_among_stray_datagrams(hosts, cli
                 for stray in b"", poll, chance.randbytes(chance.choice([5, 12, 30, 1472, 20_000])):
                     stranger.sock.sendto(stray, tuple(target))
     assert sent.result() == pytest.approx(SERVERS * 200_000 / 2, rel=0.01)
-    assert not any(parse(Counters, client.call(host.address, "counters", 1)).restarted for host in hosts)
+    assert not any(client.call(host.address, GetCounters(1)).restarted for host in hosts)
 
 
 def test_agents_keep_to_their_ports_and_addresses(hosts, client, channel):
@@ -165,7 +179,7 @@ def test_rate_cap_holds_for_tcp_and_for_multicast(hosts, client, channel):
     assert sum(map(len, download(client, roster[0], 0, ZEROS, 0, size))) == size
     assert time.monotonic() - started > 0.4
     streams, started = [Stream(1, 0, [1], size)], time.monotonic()
-    assert all(client.call(roster[k], "trial", 0, roster, channel, streams, 30.0) for k in (1, 0))
+    assert all(client.call(roster[k], TryMulticast(0, roster, channel, streams, 30.0)) for k in (1, 0))
     assert time.monotonic() - started > 0.4
 
 
@@ -177,17 +191,17 @@ def test_full_port_range_is_an_error_that_names_the_setting(hosts):
 def test_client_without_the_secret_gets_only_a_nonce(hosts, client):
     address, manifest = hosts[0].address, mapped(hosts[0], 4, 0)
     with pytest.raises(ConnectionError):
-        Client(b"a guess", 60.0).call(address, "drop", 4)
+        Client(b"a guess", 60.0).call(address, Drop(4))
     with socket.create_connection(address, 60) as sock, sock.makefile("rb") as answer:
         sock.sendall(bytes(32))
         assert len(answer.read()) == 16
-    assert client.call(address, "read", 4, manifest.digests[0], 0, 1)
+    assert client.call(address, ReadParcel(4, manifest.digests[0], 0, 1))
 
 
 def test_bad_request_is_refused_and_the_agent_serves_on(hosts, client):
     with pytest.raises(Refused, match="expected Digest"):
-        client.call(hosts[0].address, "read", 1, "../alive", 0, 1)
-    assert client.call(hosts[0].address, "read", 0, ZEROS, 0, 1) == b"\0"
+        client.call(hosts[0].address, ReadParcel(1, "../alive", 0, 1))
+    assert client.call(hosts[0].address, ReadParcel(0, ZEROS, 0, 1)) == b"\0"
 
 
 def test_holder_that_stays_silent_is_tried_last_from_then_on(hosts):
@@ -205,9 +219,20 @@ def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
     wanted = ParcelRef("ab" * 16, 1000)
     order = GroupOrder(77, [0, 1], [[wanted], []])
     for _ in range(2):
-        client.call(hosts[0].address, "order", 5, spec_of(hosts, 5, channel), None, [order], [])
-    client.call(hosts[0].address, "halt", 5)
-    assert outcome(client, hosts[0], 5, wanted.digest)[0] == "multicast-failed"
+        client.call(hosts[0].address, StartTransfers(5, None, [order], []), spec=spec_of(hosts, 5, channel))
+    client.call(hosts[0].address, Halt(5))
+    assert outcome(client, hosts[0], 5, wanted.digest) == (True, False, "no job was using the shuffle")
+    assert "shuffle 5: parcel abab" in Path(launch.default_log(hosts[0].store)).read_text()
+
+
+def test_dropping_a_shuffle_leaves_neither_its_parcels_nor_its_spec_nor_its_counts(hosts, client, channel):
+    assert exchange(hosts, client, 6, channel)
+    host = hosts[0]
+    assert client.call(host.address, Drop(6)).coded_bytes
+    assert not os.path.exists(ShuffleStore(host.store, 6).folder)
+    assert client.call(host.address, GetCounters(6)).coded_bytes == 0
+    with pytest.raises(Refused, match="UnknownShuffle"):
+        client.call(host.address, StartTransfers(6, None, [], []))
 
 
 def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner(tmp_path):
@@ -215,9 +240,9 @@ def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner
     client, manifest, runs = Client(host.config.key, 60.0), mapped(host, 1, 0), set()
 
     def serves_from_a_new_run():
-        index = Index(0, 0, SERVERS, SERVERS)
+        index = Index(0, 0, [0])
         file, size = remote_block(client, host.address, 1, host.store, index, manifest.digests[0], 0)
-        counters = parse(Counters, client.call(host.address, "counters", 1))
+        counters = client.call(host.address, GetCounters(1))
         assert file.read(size) == block(0, 0)
         assert counters.run not in runs
         assert counters.restarted or not runs

@@ -1,0 +1,136 @@
+"""All that an agent holds of one shuffle. Once this object is dropped, nothing of the shuffle is left."""
+
+import json
+import logging
+import os
+import threading
+from collections.abc import Callable
+
+from codedmr_spark.exchange.agent.transfer_state import TransferState
+from codedmr_spark.exchange.agent.transfers import Transfers, Transports
+from codedmr_spark.exchange.coordinator import versions
+from codedmr_spark.exchange.coordinator.coordinator import Coordinator
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.messages import (
+    Counters,
+    Decide,
+    Decision,
+    Digest,
+    GetCounters,
+    Inventory,
+    ListReplicas,
+    Manifest,
+    ShuffleSpec,
+    StartTransfers,
+    UnknownShuffle,
+    VersionChoice,
+    digest_of,
+)
+from codedmr_spark.exchange.parsing import parse
+from codedmr_spark.exchange.storage.store import ShuffleStore
+
+_log = logging.getLogger(__name__)
+
+_CHOICE_FILE = "versions.json"
+_DECIDING_TIMEOUTS = 4
+
+
+class _SharedDecision:
+    """The latest decision, which all reducers of a stage that bring the same manifests get."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._latest: tuple[tuple[int, Digest], Decision] | None = None
+
+    def get(self, manifests: list[Manifest], stage: int, decide: Callable[[], Decision]) -> Decision:
+        key = (stage, digest_of(json.dumps(sorted(manifests)).encode()))
+        with self._lock:
+            if not self._latest or self._latest[0] != key:
+                self._latest = (key, decide())
+            return self._latest[1]
+
+
+class RunningShuffle:
+    """One shuffle's parcels, transfers and chosen versions on this server, and its coordinator if that is here."""
+
+    def __init__(self, number: int, store: ShuffleStore, transports: Transports, counters: Counters) -> None:
+        self.store = store
+        self.state = TransferState(counters)
+        self._number = number
+        self._peers = transports.peers
+        self._transfers = Transfers(number, store, self.state, transports)
+        self._lock = threading.Lock()
+        self._spec: ShuffleSpec | None = None
+        self._choice: VersionChoice | None = None
+        self._coordinator: Coordinator | None = None
+        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+
+    @property
+    def spec(self) -> ShuffleSpec:
+        """The spec that was registered. Raises `UnknownShuffle` if none has been."""
+        if self._spec is None:
+            raise UnknownShuffle(self._number)
+        return self._spec
+
+    @property
+    def coordinator(self) -> Coordinator:
+        """This agent's coordinator for the shuffle, which is made when an agent first calls on it."""
+        with self._lock:
+            self._coordinator = self._coordinator or Coordinator(self.spec, self._peers)
+            return self._coordinator
+
+    def register(self, spec: ShuffleSpec) -> None:
+        """Keep the shuffle's spec."""
+        if self._spec is None:
+            message = "shuffle %d: %d splits on %d servers at redundancy %d, by %s"
+            _log.info(message, self._number, spec.splits, len(spec.roster), spec.redundancy, spec.transport)
+        self._spec = spec
+
+    def is_needless(self, split: int, turn: int) -> bool:
+        """Whether enough other replicas of a split have finished, on distinct servers that answer now."""
+        spec = self.spec
+        finished = self._peers.call_coordinator(spec, ListReplicas(self._number, split))
+        agents = {manifest.agent for manifest in finished}
+        if len(agents) < spec.redundancy or any(manifest.turn == turn for manifest in finished):
+            return False
+        return len(self._peers.ask_all(spec, dict.fromkeys(agents, GetCounters(self._number)))) >= spec.redundancy
+
+    def prepare_reduce(self, manifests: list[Manifest], stage: int) -> Decision:
+        """Ask the coordinator for its decision, once for all of this server's reducers."""
+        spec, request = self.spec, Decide(self._number, manifests, stage)
+        timeout = _DECIDING_TIMEOUTS * self._peers.client.timeout
+        return self._asked.get(manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout))
+
+    def decide(self, manifests: list[Manifest], stage: int) -> Decision:
+        """Decide as the coordinator, once for all servers."""
+        return self._decided.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
+
+    def inventory(self) -> Inventory:
+        """What this server has or awaits. After a restart, the chosen versions come from the store."""
+        choice, path = self._choice, self.store.path(_CHOICE_FILE)
+        if choice is None and os.path.exists(path):
+            what = f"shuffle {self._number}: the chosen versions cannot be read"
+            with tolerating((OSError, ValueError), _log, what), open(path, "rb") as file:
+                choice = parse(VersionChoice, json.load(file))
+        # In this order, a parcel that arrives meanwhile is in at least one of the lists.
+        return Inventory(choice, [*self.state.awaited(), *self.store.parcels()])
+
+    def start_transfers(self, order: StartTransfers) -> None:
+        """Keep the order's versions if they are the latest, and begin its transfers."""
+        spec = self.spec
+        if order.choice and versions.latest([order.choice, self._choice]) is order.choice:
+            self._choice = order.choice
+            with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
+                self.store.save(_CHOICE_FILE, json.dumps(order.choice).encode())
+        self._transfers.start(spec, order.groups, order.fetches)
+
+    def halt(self) -> None:
+        """Stop all transfers. A later job plans afresh from what the stores hold."""
+        self._transfers.halt()
+        self._coordinator = None
+        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+
+    def drop(self) -> None:
+        """Stop all transfers, and delete the parcels."""
+        self.halt()
+        self.store.drop()

@@ -1,0 +1,54 @@
+"""The log of a server's agent and tasks, and two helpers that let no failure pass without a line in it."""
+
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+
+_FORMAT = "%(asctime)s %(levelname)s {role}[%(process)d] %(message)s"
+_MOST_BYTES = 32 << 20
+
+
+def log_to(path: str, role: str, *, trace: bool) -> None:
+    """Send all of this process's lines to the end of a file, and nowhere else. `trace` adds the debug lines."""
+    logger = logging.getLogger("codedmr_spark")
+    if [getattr(handler, "baseFilename", None) for handler in logger.handlers] == [os.path.abspath(path)]:
+        return
+    while logger.handlers:
+        logger.handlers.pop().close()
+    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+    handler.setFormatter(logging.Formatter(_FORMAT.format(role=role)))
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG if trace else logging.INFO)
+    logger.propagate = False
+
+
+def rotate(path: str) -> None:
+    """Move a long log's lines to `path.1`. It is emptied and not renamed, since several processes hold it open."""
+    if os.path.getsize(path) > _MOST_BYTES:
+        shutil.copyfile(path, f"{path}.1")
+        os.truncate(path, 0)
+
+
+@contextmanager
+def tolerating(
+    errors: type[Exception] | tuple[type[Exception], ...], log: logging.Logger, what: str, level: int = logging.WARNING
+) -> Iterator[None]:
+    """Go on after the block if it raises one of `errors`, and log `what` went wrong with the error."""
+    try:
+        yield
+    except errors as error:
+        log.log(level, "%s: %r", what, error)
+
+
+def log_failure(future: "Future[Any]", log: logging.Logger, what: str) -> None:
+    """Log the error of a future that nobody waits for. One that is no `OSError` is a fault, and gets its traceback."""
+
+    def check(done: "Future[Any]") -> None:
+        if error := done.exception():
+            log.warning("%s: %r", what, error, exc_info=None if isinstance(error, OSError) else error)
+
+    future.add_done_callback(check)

@@ -1,0 +1,137 @@
+"""Every way in which a shuffle can fall back, each with its code, its sentence and its remedy.
+
+To add one, declare it here and call it where it happens: `raise LeftToSpark(*NAME())` on the driver, or `fall_back`
+in a reducer. A test holds the tables of docs/troubleshooting.md to this file, and prints any row that they lack.
+"""
+
+from typing import NamedTuple
+
+
+class Fallback(NamedTuple):
+    """Something that did not go as planned: a stable code, and a message with the cause and the remedy."""
+
+    code: str
+    message: str
+
+
+class FallbackKind(NamedTuple):
+    """The declaration of a fallback. Its sentence may have fields in braces, which each occurrence fills in."""
+
+    code: str
+    sentence: str
+    remedy: str
+
+    def __call__(self, **details: object) -> Fallback:
+        """One occurrence."""
+        return Fallback(self.code, f"{self.sentence.format(**details)} {self.remedy}")
+
+
+# The shuffle is left to Spark
+
+INPUT_IS_SHUFFLED = FallbackKind(
+    "input-is-shuffled",
+    "The input comes out of another shuffle, which every replica would fetch again.",
+    "Cache it to have it coded.",
+)
+HIDDEN_ACCUMULATOR = FallbackKind(
+    "hidden-accumulator",
+    "A step beneath a union, zip, coalesce or SQL operator may use an accumulator, which each replica would add to.",
+    "Cache the input, or move the accumulator above that step.",
+)
+SPECIAL_STAGE = FallbackKind(
+    "special-stage", "The input needs barrier mode or a resource profile.", "Use Spark's own shuffle for it."
+)
+TOO_FEW_EXECUTORS = FallbackKind(
+    "too-few-executors",
+    "There are too few executors: {problem}",
+    "If they are slow to start, raise spark.codedmr.wait.",
+)
+DESIGN_UNFIT = FallbackKind(
+    "design-unfit", "The design does not fit the cluster: {problem}", "`codedmr plan` lists the designs."
+)
+AGENTS_UNAVAILABLE = FallbackKind(
+    "agents-unavailable",
+    "The agents cannot be used: {problem}.",
+    "Install codedmr-spark's dependencies on the executors, and open spark.codedmr.ports; see docs/deploy.md.",
+)
+ENCRYPTION = FallbackKind(
+    "encryption",
+    "{setting} is on, and coded blocks would be sent and stored in the clear.",
+    "Use Spark's own shuffle in this application.",
+)
+EXECUTORS_MAY_LEAVE = FallbackKind(
+    "executors-may-leave",
+    "Spark may remove executors whose shuffle files it keeps elsewhere, and their coded blocks would be lost.",
+    "Use dynamic allocation with shuffle tracking, and with no shuffle service or block migration.",
+)
+
+# The shuffle of a DataFrame is left to Spark
+
+TYPE_NOT_CARRIED = FallbackKind(
+    "type-not-carried", "Arrow cannot carry the type {type} of the column {column}.", "Drop the column, or cast it."
+)
+COLLATED_KEY = FallbackKind("collated-key", "The key {key} has a collation.", "Use a binary key, such as lower(name).")
+KEY_NOT_CODABLE = FallbackKind(
+    "key-not-codable",
+    "Spark would shuffle again for {what}.",
+    "Make each key a column first, with withColumn, and compare with ==.",
+)
+OBSERVED_INPUT = FallbackKind(
+    "observed-input", "The input has observe(), whose metrics would be lost.", "Observe the result instead."
+)
+STREAMING = FallbackKind("streaming", "The DataFrame is streaming.", "Use coded() inside foreachBatch.")
+ARROW_UNAVAILABLE = FallbackKind(
+    "arrow-unavailable", "Spark 3 cannot use Arrow on this Java.", "Use Java 17, or Spark 4."
+)
+PLAN_FAILED = FallbackKind(
+    "plan-failed",
+    "This Spark could not plan the coded shuffle: {error}",
+    "If the job runs without coded(), report this with Spark's version.",
+)
+
+# The shuffle runs, but saves less
+
+MULTICAST_UNAVAILABLE = FallbackKind(
+    "multicast-unavailable",
+    "Multicast does not work: {problem}. Blocks go uncoded over TCP.",
+    'Run `codedmr doctor`, or set transport="tcp".',
+)
+MULTICAST_FAILED = FallbackKind(
+    "multicast-failed",
+    "A multicast failed ({error}), so reducers fetched its blocks.",
+    "Look for a lost host, a firewall, or a switch with no IGMP querier.",
+)
+PREFETCH_FAILED = FallbackKind(
+    "prefetch-failed", "A prefetch failed ({error}), so reducers fetched its blocks.", "Read the agents' logs."
+)
+NOT_DELIVERED = FallbackKind(
+    "not-delivered",
+    "The exchange did not bring some blocks, so reducers fetched them.",
+    "This usually follows from another fallback.",
+)
+REPLICAS_DIFFER = FallbackKind(
+    "replicas-differ",
+    "The replicas of {differing} of {splits} splits differ, so those splits could not be fully coded.",
+    "Seed any randomness by the split's number, and avoid clocks and sets of objects that hash by address.",
+)
+VERSION_FORGOTTEN = FallbackKind(
+    "version-forgotten",
+    "The map gives different records each time, and every server that knew which version was being read is gone.",
+    "If they were lost during this job, it may mix versions, as Spark would: run it again.",
+)
+SERVER_LOST = FallbackKind(
+    "server-lost", "The exchange went on without {agents}, which did not answer.", "Read Spark's log of that executor."
+)
+AGENT_RESTARTED = FallbackKind(
+    "agent-restarted",
+    "An agent was restarted during the shuffle. Bytes that it had sent may be missing from the counts.",
+    "Read its log, and allow more memory overhead.",
+)
+BLOCK_DAMAGED = FallbackKind(
+    "block-damaged", "A block was damaged, and was fetched from another server.", "Check the disks and the network."
+)
+DISK_FULL = FallbackKind(
+    "disk-full",
+    "A server had no room for blocks that it received, so reducers fetched them.",
+    "Free some space, or point spark.local.dir at a larger disk.",
+)

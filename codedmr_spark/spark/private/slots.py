@@ -1,0 +1,98 @@
+"""Build the JVM's RDDs that pin tasks to executors, and that carry manifests from the map to the reducers."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+from pyspark import RDD, SparkContext
+from pyspark.rdd import PipelinedRDD
+from pyspark.serializers import NoOpSerializer
+
+from codedmr_spark.spark.private.rdds import Step, jvm_of, scala_object
+
+
+def _like(model: RDD[Any], jrdd: Any) -> RDD[Any]:
+    return RDD(jrdd, model.ctx, model._jrdd_deserializer)
+
+
+def _keep(sc: SparkContext, jrdd: Any, indices: Iterable[int]) -> Any:
+    """Only these partitions, in rising order. The indices cross to the JVM as one bitmap."""
+    jvm, indices = jvm_of(sc), list(indices)
+    bitmap = bytearray(max(indices) // 8 + 1)
+    for index in indices:
+        bitmap[index // 8] |= 1 << index % 8
+    wanted = scala_object(sc, "scala.collection.immutable.BitSet").fromBitMaskNoCopy(
+        jvm.java.util.BitSet.valueOf(bitmap).toLongArray()
+    )
+    return jvm.org.apache.spark.rdd.PartitionPruningRDD(jrdd.rdd(), wanted, jrdd.classTag()).toJavaRDD()
+
+
+def _ones(sc: SparkContext, count: int) -> Any:
+    """`count` partitions of one element each."""
+    return sc._jsc.parallelize(jvm_of(sc).java.util.Collections.nCopies(count, 0), count)
+
+
+class ExecutorSlots:
+    """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
+
+    def __init__(self, sc: SparkContext, locations: Sequence[str | None]) -> None:
+        jvm = jvm_of(sc)
+        to_seq = jvm.PythonUtils.toSeq
+        rows = [jvm.scala.Tuple2(bytearray(), to_seq([location] if location else [])) for location in locations]
+        self._jrdd = sc._jsc.sc().makeRDD(to_seq(rows), scala_object(sc, "scala.reflect.ClassTag").AnyRef()).toJavaRDD()
+        self._sc = sc
+        self._count = len(locations)
+
+    def replicas(self, base: RDD[Any], tasks: Iterable[tuple[int, int]]) -> RDD[Any]:
+        """A partition for each `(split, server)`, which must be in rising order."""
+        indices = (split * self._count + server for split, server in tasks)
+        return _like(base, _keep(self._sc, base._jrdd.cartesian(self._jrdd).keys(), indices))
+
+    def tasks(self, servers: Iterable[int]) -> RDD[Any]:
+        """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
+        return RDD(_keep(self._sc, self._jrdd, servers), self._sc, NoOpSerializer())
+
+    def readers(self, stages: Sequence["ManifestShuffle"], servers: Sequence[int]) -> RDD[bytes]:
+        """A partition on each of `servers`, in any order, with all the manifests of these stages."""
+        everything = reduce(lambda a, b: a.union(b), (each.items for each in stages))
+        if len(stages) > 1:
+            everything = everything.coalesce(1, False)
+        # Each run of rising servers shares one copy.
+        runs = [0, *accumulate(int(later <= earlier) for earlier, later in pairwise(servers))]
+        copies = _ones(self._sc, runs[-1] + 1).cartesian(everything).values()
+        return self.replicas(RDD(copies, self._sc, NoOpSerializer()), zip(runs, servers))
+
+
+class ManifestShuffle:
+    """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
+
+    def __init__(self, bases: Sequence[RDD[Any]], steps: Sequence[Step]) -> None:
+        self._sc = sc = bases[0].ctx
+        jvm, sides = jvm_of(sc), []
+        for base, step in zip(bases, steps):
+            keyed = PipelinedRDD(base, _keyed(step))
+            keyed._bypass_serializer = True
+            sides.append(keyed._jrdd)
+        pairs = jvm.PairwiseRDD(reduce(lambda a, b: a.union(b), sides).rdd()).asJavaPairRDD()
+        shuffled = pairs.partitionBy(jvm.org.apache.spark.HashPartitioner(2))
+        self.dependency = shuffled.rdd().dependencies().head()
+        self._values = shuffled.values()
+        self.items = _keep(sc, self._values, [0])
+
+    def collect(self) -> list[bytes]:
+        """Run the stage, and bring its manifests to the driver."""
+        return RDD[bytes](self.items, self._sc, NoOpSerializer()).collect()
+
+    def before(self, base: RDD[Any]) -> RDD[Any]:
+        """`base`, to be computed only once these tasks are done. The second partition is empty, so nothing is read."""
+        return _like(base, _keep(self._sc, self._values, [1]).glom().cartesian(base._jrdd).values())
+
+
+def _keyed(step: Step) -> Step:
+    def keyed(index: int, records: Iterable[Any]) -> Iterator[bytes]:
+        for item in step(index, records):
+            yield bytes(8)  # The key: a long, which is 0.
+            yield item
+
+    return keyed

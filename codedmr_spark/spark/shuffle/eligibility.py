@@ -1,0 +1,59 @@
+"""Decide whether a shuffle can be coded. Nothing here runs a job, starts an agent or records anything."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from codedmr_spark.spark import fallbacks
+from codedmr_spark.spark.private.lineage import Lineage
+from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.settings import Settings
+
+_ENCRYPTION = (
+    "spark.network.crypto.enabled",
+    "spark.authenticate.enableSaslEncryption",
+    "spark.ssl.rpc.enabled",
+    "spark.io.encryption.enabled",
+)
+
+
+class Reason(NamedTuple):
+    """Why a shuffle is left to Spark. It has a fallback's code, unless that is as the user wants or nothing is sent."""
+
+    code: str | None
+    message: str
+
+
+def reasons_against(
+    conf: Mapping[str, str], settings: Settings, splits: int, lineages: Sequence[Lineage]
+) -> list[Reason]:
+    """Every reason not to code a shuffle of inputs with these lineages, the weightiest first."""
+    reasons = [] if settings.enabled else [Reason(None, "enabled is false.")]
+    reasons += _application_reasons(conf)
+    if not splits:
+        reasons.append(Reason(None, "The input has no splits."))
+    for lineage in lineages:
+        found = {
+            fallbacks.SPECIAL_STAGE: lineage.special,
+            fallbacks.INPUT_IS_SHUFFLED: lineage.shuffled,
+            fallbacks.HIDDEN_ACCUMULATOR: lineage.hidden_accumulator,
+        }
+        reasons += [Reason(*kind()) for kind, applies in found.items() if applies]
+    return list(dict.fromkeys(reasons))
+
+
+def check_application(conf: Mapping[str, str]) -> None:
+    """Raise `LeftToSpark` if Spark's settings rule out every coded shuffle."""
+    if reasons := _application_reasons(conf):
+        raise LeftToSpark(*reasons[0])
+
+
+def _application_reasons(conf: Mapping[str, str]) -> list[Reason]:
+    def is_on(key: str) -> bool:
+        return conf.get(key, "").strip().lower() == "true"
+
+    reasons = [Reason(*fallbacks.ENCRYPTION(setting=key)) for key in filter(is_on, _ENCRYPTION)]
+    if (is_on("spark.dynamicAllocation.enabled") and is_on("spark.shuffle.service.enabled")) or (
+        is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled")
+    ):
+        reasons.append(Reason(*fallbacks.EXECUTORS_MAY_LEAVE()))
+    return reasons

@@ -1,0 +1,75 @@
+"""Build the stages that carry out a placement: the replicas of the map, and the reducers."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+from pyspark import RDD
+
+from codedmr_spark.exchange.messages import ShuffleSpec
+from codedmr_spark.spark.private import rdds
+from codedmr_spark.spark.private.slots import ExecutorSlots, ManifestShuffle
+from codedmr_spark.spark.tasks.local_agent import AgentLocator
+from codedmr_spark.spark.tasks.mapping import MapInput, MapTask, Replica, Sampled
+from codedmr_spark.spark.tasks.reducing import ReduceTask
+
+
+class Source(NamedTuple):
+    """One input of a shuffle: the JVM's RDD, and what a map task does with each of its splits."""
+
+    base: RDD[Any]
+    map_input: MapInput
+
+    @property
+    def splits(self) -> range:
+        """The numbers of its splits, among those of all inputs."""
+        return range(self.map_input.first, self.map_input.first + self.base.getNumPartitions())
+
+
+def map_stages(
+    spec: ShuffleSpec,
+    slots: ExecutorSlots,
+    locator: AgentLocator,
+    sources: Sequence[Source],
+    sampled: Sampled,
+    *,
+    staged: bool,
+) -> list[ManifestShuffle]:
+    """Pin every replica to its server, and gather their manifests.
+
+    There is one stage, in an order that lets the exchange start early. Spare replicas come last, so that they run only
+    for splits that are late. If the map is `staged`, there is a stage for each turn instead, so that a task's number is
+    its split's. Later turns then wait for the first, which fills any cache with the one version that all will read.
+    """
+    turns = range(spec.assignment)
+    layout = [[turns[n : n + 1]] for n in turns] if staged else [[turns[: spec.redundancy], turns[spec.redundancy :]]]
+    stages: list[ManifestShuffle] = []
+    for waves in layout:
+        pinned, tasks = [], []
+        for wave, source in product(waves, sources):
+            replicas = [
+                Replica(split - source.map_input.first, server, turn)
+                for split in source.splits
+                for turn, server in enumerate(spec.placement.mappers[split])
+                if turn in wave
+            ]
+            if replicas:
+                base = stages[0].before(source.base) if stages else source.base
+                pinned.append(slots.replicas(base, (replica[:2] for replica in replicas)))
+                tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled))
+        stages.append(ManifestShuffle(pinned, tasks))
+    return stages
+
+
+def reduce_stage(
+    task: ReduceTask,
+    slots: ExecutorSlots,
+    manifests: Sequence[ManifestShuffle],
+    partition_function: Callable[[Any], int] | None,
+) -> RDD[bytes]:
+    """Pin each partition's reducer to its server. The result has each partition's frames."""
+    reducers = task.spec.placement.reducers
+    readers = slots.readers(manifests, reducers)
+    if partition_function:
+        rdds.declare_partitioner(readers, len(reducers), partition_function)
+    return readers.mapPartitionsWithIndex(task, preservesPartitioning=True)
