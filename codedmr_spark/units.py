@@ -25,7 +25,7 @@ _LARGEST = 1e21
 
 
 def parse_size(text: str, name: str) -> int:
-    """Bytes, at least 1. A number alone counts bytes."""
+    """Read a size such as `500MB` as bytes, at least 1. A number alone counts bytes."""
     remedy = "Write a size such as 500MB or 1.5GiB."
     number, unit = _quantity(text, name, remedy)
     prefix, binary, base, per_second = _parts(unit, text, name, remedy)
@@ -40,7 +40,7 @@ def parse_size(text: str, name: str) -> int:
 
 
 def parse_rate(text: str, name: str) -> float:
-    """Bytes per second, above zero. The unit must tell bits from bytes."""
+    """Read a rate such as `100mbit` as bytes per second, above zero. The unit must tell bits from bytes."""
     remedy = "Write a rate such as 100mbit, 1Gbps or 12.5MB/s."
     number, unit = _quantity(text, name, remedy)
     prefix, binary, base, per_second = _parts(unit, text, name, remedy)
@@ -58,7 +58,7 @@ def parse_rate(text: str, name: str) -> float:
 
 
 def parse_seconds(text: str, name: str) -> float:
-    """Seconds, zero or more. A number alone counts seconds."""
+    """Read a time such as `2min` as seconds, zero or more. A number alone counts seconds."""
     remedy = "Write a time such as 90, 500ms, 45s, 2min or 1.5h."
     number, unit = _quantity(text, name, remedy)
     if unit.lower() not in _SECONDS:
@@ -67,10 +67,12 @@ def parse_seconds(text: str, name: str) -> float:
 
 
 def format_size(n: float) -> str:
+    """Write `n` bytes to three significant digits, in powers of 1000, such as `1.5 MB`."""
     return _with_prefix(n, "B")
 
 
 def format_rate(bytes_per_second: float) -> str:
+    """Write a rate in bits a second, to three significant digits, such as `100 Mbit/s`."""
     return _with_prefix(8 * bytes_per_second, "bit/s")
 
 

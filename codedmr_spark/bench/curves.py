@@ -1,4 +1,4 @@
-"""Draw a survey: load against redundancy, and whichever times it has."""
+"""Plot a survey: load against redundancy, and map and job times if it has them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,6 +17,7 @@ _MOST_SLOWDOWN = 2
 
 
 def draw_survey(path: Path, title: str, rows: Sequence[Row], advice: Advice | None) -> None:
+    """Plot the load at each redundancy to `path`, adding map times if the rows have them and job times if advised."""
     panels: list[Callable[[Axes, Sequence[Row]], None]] = [_load]
     if rows[0].map_time is not None:
         panels += [_map_time, _trade]

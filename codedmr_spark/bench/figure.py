@@ -45,7 +45,7 @@ def check_plot(path: Path, name: str = "--plot") -> None:
 
 @contextmanager
 def figure(path: Path, panels: int = 1, title: str = "") -> Iterator[list["Axes"]]:
-    """Axes to draw on, two to a row if there are four or more. The file is written when the block ends."""
+    """Yield `panels` axes to draw on, and write the file when the block ends. Four or more go two to a row."""
     check_plot(path)
     from matplotlib import rc_context
     from matplotlib.figure import Figure

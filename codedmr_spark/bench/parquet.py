@@ -21,7 +21,10 @@ def prepare(sc: SparkContext, rows: int, splits: int, folder: str) -> None:
 
 
 def run(sc: SparkContext, folder: str, partitions: int, via: Callable[[DataFrame], Any]) -> tuple[object, DataFrame]:
-    """An answer that depends on every byte and on each row's partition, and the shuffled DataFrame."""
+    """Repartition the files in `folder` by key, and return a digest and the shuffled DataFrame.
+
+    The digest depends on every byte and on each row's partition.
+    """
     spark = SparkSession(sc).newSession()
     for key in "spark.sql.files.maxPartitionBytes", "spark.sql.files.openCostInBytes":
         spark.conf.set(key, _LARGER_THAN_ANY_FILE)  # So that each file is one split.

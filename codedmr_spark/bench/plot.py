@@ -1,4 +1,4 @@
-"""The picture of one race."""
+"""Plot the results of a race as bars."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +8,7 @@ from codedmr_spark.bench.results import Row
 
 
 def plot_race(rows: Sequence[Row], path: Path) -> None:
-    """A panel for each workload, with a bar for each side's median and a line over its spread."""
+    """Plot to `path` a panel for each workload, with a bar for each side's median and a line over its spread."""
     workloads = list(dict.fromkeys(row.workload for row in rows))
     with figure(path, len(workloads)) as panels:
         for axes, workload in zip(panels, workloads):

@@ -21,7 +21,10 @@ _WARM_UP_RECORDS, _WARM_UP_TEXT = 20_000, 50_000
 
 @dataclass(frozen=True)
 class Run:
-    """`wire_bytes` is by the kernel's counters in the shaped network, and elsewhere as the side itself counts."""
+    """The measurements of one timed run of a workload by one side.
+
+    `wire_bytes` comes from the kernel's counters in the shaped network, and elsewhere from the side's own count.
+    """
 
     workload: str
     side: str
@@ -86,7 +89,11 @@ def race(
     runs: int,
     answers: dict[str, object],
 ) -> Iterator[Run]:
-    """Each side first runs a small version, untimed. `answers` keeps each workload's first answer, to compare."""
+    """Time each side `runs` times, in turn, and yield each run as it ends.
+
+    Each side first runs a small version, untimed. `answers` keeps each workload's first answer, and a side that gives
+    another raises `ShuffleError`.
+    """
     small = replace(size, records=min(size.records, _WARM_UP_RECORDS), copies=1, text=size.text[:_WARM_UP_TEXT])
     warm_up = WORKLOADS[workload](sc, small)
     for side in sides:

@@ -1,4 +1,4 @@
-"""Runs as medians: in a table, and in a plot."""
+"""Summarise the runs of a race as medians, and lay them out as a table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from codedmr_spark.units import format_size
 
 @dataclass(frozen=True)
 class Row:
-    """`speedup` is over the quickest of Spark's sides."""
+    """The medians of one side's runs of one workload. `speedup` is over the quickest of Spark's sides, if any ran."""
 
     workload: str
     side: str
@@ -34,6 +34,7 @@ def _median(values: Sequence[float | None]) -> float | None:
 
 
 def summarise(runs: Sequence[Run]) -> list[Row]:
+    """Reduce the runs to a row for each workload and side, with Spark's sides first in each workload."""
     rows = []
     for workload in dict.fromkeys(run.workload for run in runs):
         sides: dict[str, list[Run]] = {}
@@ -64,6 +65,8 @@ def summarise(runs: Sequence[Run]) -> list[Row]:
 
 
 def table(rows: Sequence[Row]) -> str:
+    """Lay the rows out as aligned text under a header, with `-` for a figure that is unknown."""
+
     def shown(value: float | None, form: str = "{:.1f}") -> str:
         return "-" if value is None else form.format(value)
 

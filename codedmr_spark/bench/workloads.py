@@ -28,6 +28,12 @@ _STEP = 8192
 
 @dataclass(frozen=True)
 class Size:
+    """How much input a workload makes, and into how many splits and partitions it is cut.
+
+    Workloads on a book read `copies` of `text`, and the others make `records` rows. The Parquet one writes them in
+    `folder`.
+    """
+
     records: int
     copies: int
     splits: int
@@ -37,7 +43,7 @@ class Size:
 
 
 def read_text(path: str | None) -> str:
-    """The file, or else the King James Bible."""
+    """Read the book at `path`, or with no path the King James Bible from Debian's `bible` command."""
     if path:
         try:
             with open(path, encoding="utf-8-sig") as file:

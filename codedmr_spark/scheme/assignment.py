@@ -26,7 +26,10 @@ Servers = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Design:
-    """A rule for placing splits, and for the groups that follow from it."""
+    """A rule for placing splits on servers, and for the multicast groups that follow from it.
+
+    Each split is given to `assignment` servers (the paper's p), of which `redundancy` (its r) must finish mapping it.
+    """
 
     name: str
     servers: int
@@ -42,6 +45,7 @@ class Design:
 
     @property
     def groups(self) -> int:
+        """How many multicast groups there are when every batch has a split."""
         if self.name == "resolvable":
             return self.batches * (self.servers // self.redundancy - 1)
         return comb(self.servers, self.redundancy + 1)
@@ -62,7 +66,10 @@ def _has_one_in_each_row(holders: Servers, width: int, rows: int) -> bool:
 
 
 def choose_design(name: str, servers: int, splits: int, redundancy: int, assignment: int) -> Design:
-    """Resolve `auto`, and refuse a design that cannot be built or has too many groups."""
+    """Build the design called `name`, or raise `SettingsError` if it is impossible or has too many groups.
+
+    `auto` is the combinatorial design, unless that has too many groups or too few splits and a resolvable one fits.
+    """
     paper = Design("combinatorial", servers, redundancy, assignment)
     resolvable = Design("resolvable", servers, redundancy, assignment)
     can_resolve = assignment == redundancy >= 2 and servers % redundancy == 0
@@ -93,7 +100,7 @@ def _workable(servers: int, redundancy: int) -> str:
 
 
 def assign(design: Design, splits: int) -> list[Servers]:
-    """For each split, its servers in rising order."""
+    """Choose the servers that map each split, and list them in rising order. Two calls agree."""
     if design.batches > MAX_LISTED_SETS:
         return _unlisted(design, splits)
     sets = _all_sets(design)
@@ -182,7 +189,10 @@ def in_turns(placed: list[Servers]) -> list[Servers]:
 
 
 def take_rarest(servers: Iterable[int], size: int, used: Counter[Servers]) -> Servers:
-    """The least used set of `size` of the servers, sorted, and then counted in `used`. Earlier servers win ties."""
+    """Pick the least used subset of `size` servers, count it in `used`, and return it sorted.
+
+    Only the first few subsets are tried, and earlier servers win ties.
+    """
     subsets = islice(combinations(servers, size), _MAX_SUBSETS_TRIED)
     rarest = min((tuple(sorted(subset)) for subset in subsets), key=used.__getitem__)
     used[rarest] += 1

@@ -27,7 +27,10 @@ def message_sizes(demands: Sequence[int]) -> list[int]:
 
 
 class Code:
-    """Where each segment of a group lies."""
+    """The encoder and decoder of one group, built from the bytes that each member lacks.
+
+    `sizes[i]` is the length of member i's message.
+    """
 
     def __init__(self, demands: Sequence[int]) -> None:
         self.sizes = message_sizes(demands)
@@ -44,10 +47,15 @@ class Code:
         return list(self._segments[sender])
 
     def encode(self, sender: int, offset: int, size: int, read: Reader) -> bytes:
+        """Compute `size` bytes of the sender's message, from `offset`, by XOR of the other members' segments."""
         return self._mix(sender, offset, bytearray(size), read, None)
 
     def decode(self, sender: int, receiver: int, offset: int, chunk: bytes, read: Reader) -> tuple[int, bytes]:
-        """From a range of a message: an offset in the receiver's demand, and the bytes that belong there."""
+        """Recover the receiver's share of `chunk`, which lies at `offset` in the sender's message.
+
+        Returns an offset in the receiver's demand and the bytes that belong there, which are none if `chunk` lies past
+        the end of its segment. `read` is asked only for other members' demands.
+        """
         start, length = self._segments[sender][receiver]
         useful = bytearray(chunk[: max(0, length - offset)])
         return start + offset, self._mix(sender, offset, useful, read, receiver)

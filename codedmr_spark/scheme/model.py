@@ -41,7 +41,11 @@ _CHEAP_EFFORT = 10_000
 
 @dataclass(frozen=True)
 class Network:
-    """`rate` is in bytes a second: for all servers together if `shared`, else for each one."""
+    """The link between the servers: its speed, what limits it, and whether it carries multicast.
+
+    `rate` is in bytes a second. It limits all servers together if `shared`, what each sends if `egress`, and both what
+    each sends and what each receives if `duplex`.
+    """
 
     rate: float
     shape: Literal["shared", "egress", "duplex"]
@@ -56,7 +60,11 @@ class Network:
 
 @dataclass(frozen=True)
 class Job:
-    """`shuffle_bytes` is all map output, compressed. The times are those of whole stages at r = 1, with no network."""
+    """The size and CPU time of a job with one shuffle.
+
+    `shuffle_bytes` is all map output, compressed. The times are those of whole stages at r = 1, with no network.
+    `partitions` defaults to one for each server.
+    """
 
     servers: int
     splits: int
@@ -74,7 +82,10 @@ class Job:
 
 @dataclass(frozen=True)
 class Advice:
-    """`redundancy`, `assignment` and `design` are None where the shuffle is best left to Spark."""
+    """The recommended settings, the predicted seconds with them and with Spark's shuffle, and a sentence on why.
+
+    `redundancy`, `assignment` and `design` are None where the shuffle is best left to Spark.
+    """
 
     redundancy: int | None
     assignment: int | None
@@ -102,6 +113,10 @@ def best_design(job: Job, network: Network, redundancy: int) -> tuple[str, float
 
 
 def recommend(job: Job, network: Network) -> Advice:
+    """Choose the quickest redundancy and design, or Spark's own shuffle.
+
+    A higher redundancy wins only if it cuts the time to `WORTHWHILE` of the best simpler choice.
+    """
     spark = seconds = _spark_seconds(job, network)
     chosen = None
     for redundancy in range(1, job.servers + 1):

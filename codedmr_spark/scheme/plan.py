@@ -15,6 +15,8 @@ _TOLERATED_WASTE = 1.02
 
 
 class Parcel(NamedTuple):
+    """All the blocks of one split for one server, with their total `size` in bytes."""
+
     split: int
     size: int
 
@@ -28,18 +30,22 @@ class Group:
 
     @property
     def demands(self) -> list[int]:
+        """Bytes that each member lacks, in the order of `members`."""
         return [sum(parcel.size for parcel in parcels) for parcels in self.wants]
 
     @property
     def cost(self) -> int:
+        """Bytes that the members multicast in all to meet their demands."""
         return group_cost(self.demands)
 
     @property
     def last_split(self) -> int:
+        """The highest split that the group carries, which sets its place in the plan."""
         return max(parcels[-1].split for parcels in self.wants if parcels)
 
 
 def ceil_div(a: int, b: int) -> int:
+    """Divide and round up, exactly for integers of any size."""
     return -(-a // b)
 
 
@@ -49,7 +55,10 @@ def group_cost(demands: Sequence[int]) -> int:
 
 
 def plan(design: Design, holders: Mapping[int, Servers], lacking: Mapping[int, Mapping[int, int]]) -> list[Group]:
-    """Groups, in the order that reducers need them. `lacking[split][server]` is the size of a missing parcel."""
+    """Put every missing parcel in a group, and return the groups in the order that reducers need them.
+
+    `holders[split]` lists the servers that have a split, and `lacking[split][server]` is the size of a missing parcel.
+    """
     choices = [holders]
     if any(len(servers) > design.redundancy for servers in holders.values()):
         # Spare holders allow larger groups, but these may be too empty to gain anything.
@@ -142,7 +151,10 @@ class EarlyPlanner:
                     pending.to_come[members.index(server)] += count
 
     def add(self, split: int, sizes: Sequence[int]) -> list[Group]:
-        """Note that a split's assigned servers all hold it, with a parcel of `sizes[k]` bytes for server k."""
+        """Note that all of a split's assigned servers hold it, and return the groups that are now ready to send.
+
+        `sizes[k]` is the bytes of its parcel for server k.
+        """
         ready = []
         for server, pending in self._fed[self._placed[split]].items():
             place = pending.members.index(server)

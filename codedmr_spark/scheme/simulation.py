@@ -18,7 +18,7 @@ RUNS = 20
 
 @dataclass(frozen=True)
 class Simulated:
-    """Mean loads, in blocks."""
+    """Mean loads in blocks: without coding, with the paper's equal segments, and with our uneven ones."""
 
     uncoded: float
     equal_segments: float
@@ -26,6 +26,7 @@ class Simulated:
 
 
 def simulate(design: Design, splits: int, partitions: int) -> Simulated:
+    """Count the blocks that a shuffle sends. With p > r it is the mean of `RUNS` draws of the finishers."""
     placed = assign(design, splits)
     shares = [len(range(server, partitions, design.servers)) for server in range(design.servers)]
     rng = random.Random(0)

@@ -16,6 +16,8 @@ _TOTAL_EFFORT = 2_500_000
 
 @dataclass(frozen=True)
 class Resolvable:
+    """The resolvable design at one redundancy: its coded load in blocks, and how many batches and groups it has."""
+
     coded: float
     batches: int
     groups: int
@@ -23,7 +25,10 @@ class Resolvable:
 
 @dataclass(frozen=True)
 class Row:
-    """Loads are in blocks. None marks a figure that was not asked for, does not exist, or is too slow to simulate."""
+    """The loads and times at one redundancy.
+
+    Loads are in blocks. None marks a figure that was not asked for, does not exist, or is too slow to simulate.
+    """
 
     redundancy: int
     assignment: int
@@ -50,7 +55,10 @@ def survey(
     map_rate: float | None = None,
     setting: tuple[Job, Network] | None = None,
 ) -> list[Row]:
-    """A row for each r up to `assignment`, or with p = r up to `servers`."""
+    """Work out a row for each r up to `assignment`, or with p = r up to `servers`.
+
+    Map times need `map_rate`, and job times need `setting`.
+    """
     rows = []
     spare = _TOTAL_EFFORT
     for redundancy in range(1, (assignment or servers) + 1):

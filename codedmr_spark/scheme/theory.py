@@ -19,6 +19,8 @@ _LONGEST_SUM = 1000
 
 @dataclass(frozen=True)
 class Loads:
+    """Blocks sent by a shuffle at r = 1, with redundancy alone, with coding too, and the fewest that any could send."""
+
     conventional: float
     uncoded: float
     coded: float
@@ -26,7 +28,7 @@ class Loads:
 
 
 def loads(design: Design, splits: int, partitions: int) -> Loads:
-    """`coded` is the limit for many splits. The other three do not depend on the design."""
+    """Compute the paper's four loads. `coded` is the limit for many splits, and alone depends on the kind of design."""
     k, r, blocks = design.servers, design.redundancy, splits * partitions
     uncoded = blocks * (k - r) / k
     s = np.arange(1, k // r + 1)
@@ -40,7 +42,10 @@ def full_gain(design: Design) -> int:
 
 
 def expected_gain(design: Design, splits: int) -> float:
-    """Uncoded over coded load with uneven segments and p = r, if the splits left after even dealing fall at random."""
+    """Estimate the uncoded load over the coded one, with uneven segments and p = r.
+
+    It assumes that the splits left after even dealing fall at random.
+    """
     members = full_gain(design) + 1
     each, rest = divmod(splits, design.batches)
     chance = rest / design.batches
