@@ -6,6 +6,7 @@ Spark hands the driver only the text of a stack trace, so the sentence meant for
 from codedmr_spark.errors import CodedError
 
 OPENING, CLOSING = "[codedmr[", "]codedmr]"
+"""`Bridge.java` spells out the same two marks."""
 
 
 class TaskFailure(CodedError):

@@ -5,11 +5,9 @@ of the front end that reaches into the JVM, besides `output`, which is handed a 
 """
 
 import os
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,7 +17,7 @@ from pyspark.errors.exceptions.captured import CapturedException
 from pyspark.serializers import NoOpSerializer
 
 from codedmr_spark.errors import CodedError
-from codedmr_spark.streaming import bridge
+from codedmr_spark.spark.private import janino
 from codedmr_spark.streaming.arguments import Arguments
 
 JAVA_ERRORS = (Py4JJavaError, CapturedException)  # the second, once the process has had a SparkSession
@@ -54,8 +52,7 @@ class Hadoop:
         self._sc: Any = sc
         self._jvm = cast(Any, sc._jvm)
         self._classes = self._jvm.org.apache.hadoop
-        self._bridge, classes = _compile_bridge(self._sc._gateway)
-        self._ship_bridge(classes)
+        self._bridge = janino.load(sc, "Bridge")
         self.conf = self._classes.mapred.JobConf(self._sc._jsc.hadoopConfiguration())
         self.set({"mapreduce.job.maps": "1"})
         for file in arguments.values("conf"):
@@ -128,19 +125,3 @@ class Hadoop:
         raw: Any = text.map(bytes)
         raw._bypass_serializer = True
         return list(raw._jrdd.mapPartitions(self._bridge.writer(self.conf, pending, lazy)).collect())
-
-    def _ship_bridge(self, classes: Mapping[str, bytes]) -> None:
-        jar = self.scratch / "codedmr-streaming.jar"
-        if not jar.exists():
-            with zipfile.ZipFile(jar, "w") as archive:
-                for name, code in classes.items():
-                    archive.writestr(name.replace(".", "/") + ".class", code)
-            self._sc._jsc.addJar(jar.as_uri())
-
-
-@cache
-def _compile_bridge(gateway: Any) -> tuple[Any, dict[str, bytes]]:
-    """Once for each JVM, because Py4J confuses two classes of one name."""
-    compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
-    compiler.cook(bridge.SOURCE)
-    return compiler.getClassLoader().loadClass(bridge.MAIN_CLASS).newInstance(), dict(compiler.getBytecodes())

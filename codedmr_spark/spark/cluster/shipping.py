@@ -13,18 +13,20 @@ from typing import Any
 from pyspark import SparkContext, SparkFiles
 
 _PACKAGE = "codedmr_spark"
+_SHIPPED = (".py", ".java", ".properties")
 
 
 def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.is_dir():
             yield from _sources(entry, f"{path}/{entry.name}")
-        elif entry.name.endswith(".py"):
+        elif entry.name.endswith(_SHIPPED):
             yield f"{path}/{entry.name}", entry.read_bytes()
 
 
 @cache
 def archive() -> bytes:
+    """Zip the package's Python, Java and log settings. The same files give the same bytes, whatever their dates."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as zipped:
         for name, source in _sources(files(_PACKAGE), _PACKAGE):
@@ -33,7 +35,10 @@ def archive() -> bytes:
 
 
 def ship_package(sc: SparkContext) -> None:
-    """The archive is written in Spark's own scratch folder, which lasts as long as the application."""
+    """Put the package on the path of every Python worker, unless this application has it already.
+
+    The archive is written in Spark's own scratch folder, which lasts as long as the application.
+    """
     name = f"{_PACKAGE}-{hashlib.sha256(archive()).hexdigest()[:12]}.zip"
     if not any(path.endswith(name) for path in sc.listFiles):
         path = os.path.join(tempfile.mkdtemp(dir=SparkFiles.getRootDirectory()), name)

@@ -1,0 +1,58 @@
+"""Compile the files of `java/` with Janino, the compiler inside Spark, so that there is no jar to build or install.
+
+Each file is compiled alone, and sees Spark's and Hadoop's classes but not those of another file. Executors load the
+classes of all files together, so no two may share a qualified name. Janino knows neither generics nor lambdas.
+"""
+
+import threading
+import zipfile
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from pyspark import SparkContext
+
+_lock = threading.Lock()
+
+
+def load(sc: SparkContext, name: str) -> Any:
+    """Return a new instance of the public class of `java/<name>.java`, which must also be called `name`.
+
+    The file is compiled once for each JVM, and its classes are sent to the executors once for each `SparkContext`.
+    """
+    with _lock:
+        public_class, bytecodes = _compile(sc._gateway, name)
+        _ship(sc, name, bytecodes)
+    return public_class.newInstance()
+
+
+def source(name: str) -> str:
+    """Read `java/<name>.java`, whether the package is a folder or a zip."""
+    return (files("codedmr_spark.spark.private") / "java" / f"{name}.java").read_text(encoding="utf-8")
+
+
+@cache
+def _compile(gateway: Any, name: str) -> tuple[Any, dict[str, bytes]]:
+    """Compile a file into its public class and the code of all its classes. Py4J would confuse two compilations."""
+    compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
+    compiler.cook(source(name))
+    bytecodes = dict(compiler.getBytecodes())
+    [qualified] = [each for each in bytecodes if each.rpartition(".")[2] == name]
+    return compiler.getClassLoader().loadClass(qualified), bytecodes
+
+
+def _ship(sc: Any, name: str, bytecodes: Mapping[str, bytes]) -> None:
+    """Add the classes as a jar. It lies in the context's own folder, so it exists only if this context has it."""
+    jar = Path(sc._temp_dir, f"codedmr-{name}.jar")
+    if jar.exists():
+        return
+    try:
+        with zipfile.ZipFile(jar, "w") as archive:
+            for qualified, code in bytecodes.items():
+                archive.writestr(qualified.replace(".", "/") + ".class", code)
+        sc._jsc.addJar(jar.as_uri())
+    except BaseException:
+        jar.unlink(missing_ok=True)
+        raise

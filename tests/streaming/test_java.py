@@ -1,0 +1,47 @@
+"""Our Java is compiled once, reaches the executors, and travels with the package."""
+
+import io
+import subprocess
+import sys
+import zipfile
+
+from codedmr_spark.spark.cluster.shipping import archive
+from codedmr_spark.spark.private import janino
+from codedmr_spark.streaming import bridge
+from codedmr_spark.streaming.failure import CLOSING, OPENING
+
+import support
+
+PACKAGE = support.ROOT / "codedmr_spark"
+
+
+def test_a_file_is_compiled_and_shipped_once(sc):
+    first, second = janino.load(sc, "Bridge"), janino.load(sc, "Bridge")
+
+    assert first.getClass().getName() == bridge.MAIN_CLASS
+    assert first.getClass().equals(second.getClass())
+    assert sc._jsc.sc().listJars().mkString(" ").count("codedmr-Bridge.jar") == 1
+
+
+def test_java_marks_a_failure_as_python_does():
+    assert f'"{OPENING}" + sentence + "{CLOSING}"' in bridge.SOURCE
+
+
+def test_the_shipped_zip_has_the_java_and_the_log_settings():
+    with zipfile.ZipFile(io.BytesIO(archive())) as zipped:
+        for path in PACKAGE / "spark/quiet.properties", *PACKAGE.rglob("*.java"):
+            assert zipped.read(str(path.relative_to(support.ROOT))) == path.read_bytes()
+
+
+def test_java_can_be_read_from_the_shipped_zip(tmp_path):
+    zipped = tmp_path / "package.zip"
+    zipped.write_bytes(archive())
+    script = (
+        "import sys; sys.path.insert(0, sys.argv[1]); from codedmr_spark.spark.private import janino;"
+        "print(janino.__file__); print(janino.source('Bridge'), end='')"
+    )
+
+    origin, _, text = subprocess.check_output([sys.executable, "-c", script, zipped], text=True).partition("\n")
+
+    assert origin.startswith(str(zipped))
+    assert text == (PACKAGE / "spark/private/java/Bridge.java").read_text()
