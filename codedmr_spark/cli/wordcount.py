@@ -71,7 +71,7 @@ def _rank(pair: tuple[str, int]) -> tuple[int, str]:
     return -pair[1], pair[0]
 
 
-def _count_split(stretches: Iterable[text.Stretch]) -> Iterable[tuple[str, int]]:
+def _count_split(stretches: Iterable[text.FileRange]) -> Iterable[tuple[str, int]]:
     counts: Counter[str] = Counter()
     for stretch in stretches:
         for words in text.words(stretch):

@@ -61,7 +61,7 @@ def _gather(frames: Iterable[bytes], empty: Callable[[], Groups | Combiners], me
         else:
             yield from gathered.table.items()
             return
-        runs = _deal(chain(_drain(gathered), parts), file, memory // 16, depth)
+        runs = _repartition(chain(_drain(gathered), parts), file, memory // 16, depth)
     for run in runs:
         yield from _gather(file.read(run), empty, memory, depth + 1)
 
@@ -86,7 +86,7 @@ def _drain(gathered: Groups | Combiners) -> Iterator[_Part]:
     gathered.table.clear()
 
 
-def _deal(parts: Iterable[_Part], file: SpillFile, window: int, depth: int) -> list[Run]:
+def _repartition(parts: Iterable[_Part], file: SpillFile, window: int, depth: int) -> list[Run]:
     runs: list[Run] = [[] for _ in range(_RUNS)]
     buckets, layout = Buckets(_RUNS, lambda key: hash((depth, key)) >> 8), False
 

@@ -32,7 +32,7 @@ _READ_BYTES = 1 << 20
 _SMALLEST_SPLIT, _LARGEST_SPLIT = 512, 64 << 20
 
 
-class Stretch(NamedTuple):
+class FileRange(NamedTuple):
     """Part of a file, or all of it if `end` is None."""
 
     path: str
@@ -69,11 +69,11 @@ def find_files(names: Sequence[str]) -> list[str]:
     return [os.path.realpath(path) for path in files]
 
 
-def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[Stretch]]:
+def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[FileRange]]:
     """Splits of about equal size. Where there is enough text, their number is a multiple of `multiple`."""
     total = sum(map(os.path.getsize, files))
     size = max(_SMALLEST_SPLIT, ceil_div(total, multiple * max(1, ceil_div(total, multiple * _LARGEST_SPLIT))))
-    splits: list[list[Stretch]] = [[]]
+    splits: list[list[FileRange]] = [[]]
     room = size
     for path in files:
         whole, cuttable = _describe(path, encoding)
@@ -101,7 +101,7 @@ def _open(path: str) -> tuple[BufferedIOBase, bool]:
     return open(path, "rb"), True
 
 
-def _describe(path: str, encoding: str) -> tuple[Stretch, bool]:
+def _describe(path: str, encoding: str) -> tuple[FileRange, bool]:
     try:
         file, plain = _open(path)
         with file:
@@ -109,7 +109,7 @@ def _describe(path: str, encoding: str) -> tuple[Stretch, bool]:
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise _unreadable(path, error) from None
     encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
-    return Stretch(path, encoding), plain and bool(_CUTTABLE.fullmatch(encoding))
+    return FileRange(path, encoding), plain and bool(_CUTTABLE.fullmatch(encoding))
 
 
 def _unreadable(path: str, error: Exception) -> SettingsError:
@@ -118,13 +118,13 @@ def _unreadable(path: str, error: Exception) -> SettingsError:
     return SettingsError(f"The input {path} cannot be read ({error}). Check its permissions, and that it is whole.")
 
 
-def _chunks(stretch: Stretch) -> Iterator[bytes]:
-    with _open(stretch.path)[0] as file:
-        if stretch.end is None:
+def _chunks(file_range: FileRange) -> Iterator[bytes]:
+    with _open(file_range.path)[0] as file:
+        if file_range.end is None:
             yield from iter(lambda: file.read(_READ_BYTES), b"")
             return
-        end = _next_space(file, stretch.end)
-        start = file.seek(_next_space(file, stretch.start) if stretch.start else 0)
+        end = _next_space(file, file_range.end)
+        start = file.seek(_next_space(file, file_range.start) if file_range.start else 0)
         for at in range(start, end, _READ_BYTES):
             yield file.read(min(_READ_BYTES, end - at))
 
@@ -144,11 +144,11 @@ def undecodable(name: str, encoding: str) -> SettingsError:
     )
 
 
-def words(stretch: Stretch) -> Iterator[list[str]]:
-    """The stretch's words, a list at a time."""
-    decoder, partial, first = codecs.getincrementaldecoder(stretch.encoding)(), "", not stretch.start
+def words(file_range: FileRange) -> Iterator[list[str]]:
+    """The range's words, a list at a time."""
+    decoder, partial, first = codecs.getincrementaldecoder(file_range.encoding)(), "", not file_range.start
     try:
-        for chunk in _chunks(stretch):
+        for chunk in _chunks(file_range):
             text = partial + decoder.decode(chunk)
             if first:
                 text, first = text.removeprefix("\ufeff"), False
@@ -159,6 +159,6 @@ def words(stretch: Stretch) -> Iterator[list[str]]:
             yield found
         yield (partial + decoder.decode(b"", final=True)).split()
     except UnicodeError:
-        raise undecodable(stretch.path, stretch.encoding) from None
+        raise undecodable(file_range.path, file_range.encoding) from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise _unreadable(stretch.path, error) from None
+        raise _unreadable(file_range.path, error) from None

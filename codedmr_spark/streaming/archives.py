@@ -37,9 +37,9 @@ def _unzip(archive: Path, folder: Path) -> None:
             if member.is_dir():
                 _inside(folder, member.filename).mkdir(parents=True, exist_ok=True)
             elif stat.S_ISLNK(member.external_attr >> 16):
-                _vacancy(folder, member.filename).symlink_to(os.fsdecode(members.read(member)))
+                _free_path(folder, member.filename).symlink_to(os.fsdecode(members.read(member)))
             else:
-                _write(members.open(member), _vacancy(folder, member.filename))
+                _write(members.open(member), _free_path(folder, member.filename))
 
 
 def _untar(archive: Path, folder: Path) -> None:
@@ -48,12 +48,12 @@ def _untar(archive: Path, folder: Path) -> None:
             if member.isdir():
                 _inside(folder, member.name).mkdir(parents=True, exist_ok=True)
             elif member.issym():
-                _vacancy(folder, member.name).symlink_to(member.linkname)
+                _free_path(folder, member.name).symlink_to(member.linkname)
             elif member.islnk():
                 original = _inside(folder, member.linkname)
-                _write(original.open("rb"), _vacancy(folder, member.name))
+                _write(original.open("rb"), _free_path(folder, member.name))
             elif member.isfile() and (source := members.extractfile(member)):
-                _write(source, _vacancy(folder, member.name))
+                _write(source, _free_path(folder, member.name))
             else:
                 raise ValueError(f"{member.name} is not a file, a folder or a link")
 
@@ -65,7 +65,7 @@ def _inside(folder: Path, name: str) -> Path:
     return path
 
 
-def _vacancy(folder: Path, name: str) -> Path:
+def _free_path(folder: Path, name: str) -> Path:
     """A free place for a member. What an earlier member left there is removed, not followed."""
     parent, last = os.path.split(name)
     if last in ("", ".", "..") or not (path := (folder / parent).resolve() / last).is_relative_to(folder):

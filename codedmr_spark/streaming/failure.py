@@ -1,4 +1,4 @@
-"""Carry a task's complaint to the driver.
+"""Carry the message of a failed task to the driver.
 
 Spark hands the driver only the text of a stack trace, so the sentence meant for the user travels between two marks.
 """
@@ -16,7 +16,7 @@ class TaskFailure(CodedError):
         return OPENING + super().__str__() + CLOSING
 
 
-def complaint(trace: str) -> str | None:
+def marked_message(trace: str) -> str | None:
     """The first marked sentence in a stack trace."""
     sentence, closed, _ = trace.partition(OPENING)[2].partition(CLOSING)
     return sentence if closed else None

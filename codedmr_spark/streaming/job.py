@@ -15,7 +15,7 @@ from typing import TypeVar
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.keyfields import KeyFields, Range, parse_ranges
 from codedmr_spark.streaming.partitioning import Partitioner
-from codedmr_spark.streaming.program import Conduct
+from codedmr_spark.streaming.program import ProgramOptions
 from codedmr_spark.streaming.sorting import Order, offset_order
 
 _T = TypeVar("_T")
@@ -78,7 +78,7 @@ _FIXED: dict[str, Collection[str]] = {
 
 
 @dataclass(frozen=True)
-class Wiring:
+class LineFormat:
     """How records become a program's input lines, and how its output lines become records."""
 
     input_separator: bytes
@@ -93,9 +93,9 @@ class Job:
     mapper: str | Builtin
     combiner: str | Builtin
     reducer: str | Builtin
-    map_wiring: Wiring
-    reduce_wiring: Wiring
-    conduct: Conduct
+    map_line_format: LineFormat
+    reduce_line_format: LineFormat
+    program_options: ProgramOptions
     reducers: int
     partitioner: Partitioner
     order: Order
@@ -138,9 +138,9 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         mapper=mapper,
         combiner=combiner,
         reducer=reducer,
-        map_wiring=_wiring(settings, "map"),
-        reduce_wiring=_wiring(settings, "reduce"),
-        conduct=Conduct(
+        map_line_format=_line_format(settings, "map"),
+        reduce_line_format=_line_format(settings, "reduce"),
+        program_options=ProgramOptions(
             is_true(settings, "stream.non.zero.exit.is.failure", True),
             _bytes(settings, "stream.stderr.reporter.prefix", "reporter:"),
             min(max(whole_number(settings, "mapreduce.task.timeout", 600_000), 0), 2 * 10**9) / 1000 or None,
@@ -196,8 +196,8 @@ def _step(
     return command
 
 
-def _wiring(settings: Mapping[str, str], phase: str) -> Wiring:
-    return Wiring(
+def _line_format(settings: Mapping[str, str], phase: str) -> LineFormat:
+    return LineFormat(
         _bytes(settings, f"stream.{phase}.input.field.separator"),
         _bytes(settings, f"stream.{phase}.output.field.separator"),
         whole_number(settings, f"stream.num.{phase}.output.key.fields", 1),

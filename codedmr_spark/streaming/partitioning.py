@@ -49,9 +49,9 @@ class Partitioner:
 
 
 def _polynomial(units: Numbers, bounds: Numbers, seed: int) -> Numbers:
-    """For each stretch of units, the 32 bits that `h = 31 * h + unit` leaves, starting from `h = seed`.
+    """For each range of units, the 32 bits that `h = 31 * h + unit` leaves, starting from `h = seed`.
 
-    31 has an inverse modulo 2^32. So divide unit i by 31^(i+1), add up each stretch, and multiply by 31^stop.
+    31 has an inverse modulo 2^32. So divide unit i by 31^(i+1), add up each range, and multiply by 31^stop.
     """
     rows = len(units) // _ROW + 1
     terms = np.zeros((rows, _ROW), np.uint32)

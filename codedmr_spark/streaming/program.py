@@ -23,7 +23,7 @@ from codedmr_spark.streaming.failure import TaskFailure
 
 _BLOCK = 1 << 20
 _HADOOP_BUFFER = 128 << 10
-_TRICKLE, _PAUSE = 16 << 10, 0.0005
+_SMALL_READ, _PAUSE = 16 << 10, 0.0005
 _TAIL = 2000
 _LONGEST_ERROR_LINE = 1 << 20
 _WORD = re.compile(r"""'([^']*)'?|"([^"]*)"?|([^ '"]+)""")
@@ -40,7 +40,7 @@ def split_command(command: str) -> list[str]:
 
 
 @dataclass
-class Tally:
+class TaskProgress:
     """What one task has counted and last said of itself."""
 
     counters: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -48,7 +48,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Conduct:
+class ProgramOptions:
     """The job's rules for all of its programs."""
 
     exit_status_matters: bool = True
@@ -63,24 +63,24 @@ class Program:
     source: str  # its input, in words
     folder: str
     environment: Mapping[str, str]
-    conduct: Conduct
+    options: ProgramOptions
 
-    def run(self, feed: Iterable[bytes], tally: Tally) -> Iterator[bytes]:
-        errors = _ErrorReader(self.conduct.reporter_prefix, tally)
+    def run(self, feed: Iterable[bytes], progress: TaskProgress) -> Iterator[bytes]:
+        errors = _ErrorReader(self.options.reporter_prefix, progress)
         writer = _Writer(feed)
         with self._start() as process:
             try:
-                yield from self._pump(process, writer, errors)
-                status = process.wait(self.conduct.timeout)
+                yield from self._communicate(process, writer, errors)
+                status = process.wait(self.options.timeout)
             except subprocess.TimeoutExpired:
                 raise self._failure(
-                    f"read and printed nothing for {self.conduct.timeout:g} s",
+                    f"read and printed nothing for {self.options.timeout:g} s",
                     "Have it print reporter:status: lines, or raise mapreduce.task.timeout.",
                     errors,
                 ) from None
             finally:
                 process.kill()
-        if status and self.conduct.exit_status_matters:
+        if status and self.options.exit_status_matters:
             remedy = "If that is no failure, pass -D stream.non.zero.exit.is.failure=false." if status > 0 else ""
             raise self._failure(_ending(status), remedy, errors)
         if writer.lost_input():
@@ -113,7 +113,9 @@ class Program:
         pipe = subprocess.PIPE
         return subprocess.Popen(words, 0, stdin=pipe, stdout=pipe, stderr=pipe, cwd=self.folder, env=self.environment)
 
-    def _pump(self, process: "subprocess.Popen[bytes]", writer: "_Writer", errors: "_ErrorReader") -> Iterator[bytes]:
+    def _communicate(
+        self, process: "subprocess.Popen[bytes]", writer: "_Writer", errors: "_ErrorReader"
+    ) -> Iterator[bytes]:
         assert process.stdin and process.stdout and process.stderr
         os.set_blocking(process.stdin.fileno(), False)
         with suppress(AttributeError, OSError):  # Linux only: the program works on while we handle a block
@@ -124,8 +126,8 @@ class Program:
             selector.register(process.stdout, selectors.EVENT_READ)
             selector.register(process.stderr, selectors.EVENT_READ)
             while selector.get_map():
-                if not (events := selector.select(self.conduct.timeout)):
-                    raise subprocess.TimeoutExpired(self.command, self.conduct.timeout or 0)
+                if not (events := selector.select(self.options.timeout)):
+                    raise subprocess.TimeoutExpired(self.command, self.options.timeout or 0)
                 for ready, _ in events:
                     if ready.fileobj is process.stdin:
                         if not writer.write(ready.fd):
@@ -139,7 +141,7 @@ class Program:
                         errors.read(data)
                         continue
                     output += data
-                    if len(events) == 1 and 0 < len(data) < _TRICKLE:
+                    if len(events) == 1 and 0 < len(data) < _SMALL_READ:
                         time.sleep(_PAUSE)  # waking for each small write would cost as much as the program does
                 if len(output) == _BLOCK:
                     yield bytes(output)
@@ -197,8 +199,8 @@ class _Writer:
 class _ErrorReader:
     """Count the `reporter:` lines, and pass the others to the executor's log."""
 
-    def __init__(self, prefix: bytes, tally: Tally) -> None:
-        self._prefix, self._tally = prefix, tally
+    def __init__(self, prefix: bytes, progress: TaskProgress) -> None:
+        self._prefix, self._progress = prefix, progress
         self._unended = self._tail = b""
 
     def read(self, data: bytes) -> None:
@@ -225,8 +227,8 @@ class _ErrorReader:
         kind, colon, text = line.partition(":")
         text = text.strip(javatext.BLANKS)
         if kind == "status" and colon:
-            self._tally.status = text
+            self._progress.status = text
         elif kind == "counter":
             with suppress(ValueError):
                 group, name, amount = text.rstrip(",").split(",")
-                self._tally.counters[group, name] += javatext.parse_long(amount)
+                self._progress.counters[group, name] += javatext.parse_long(amount)

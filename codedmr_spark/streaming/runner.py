@@ -22,13 +22,13 @@ from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
 from codedmr_spark.streaming.arguments import Arguments
-from codedmr_spark.streaming.failure import complaint
+from codedmr_spark.streaming.environment import JobEnvironment
+from codedmr_spark.streaming.failure import marked_message
 from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
 from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import SideFile, bundle, list_side_files
 from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
-from codedmr_spark.streaming.workplace import Surroundings
 
 _STATUSES_SHOWN = 20
 
@@ -65,7 +65,7 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
     hadoop.check_codec()
     splits = hadoop.splits(arguments.values("input"), job.input_format, whole_number(given, "mapreduce.job.maps", 1))
     hadoop.set(_derived_settings(arguments, given, job, job_id, output, len(splits)))
-    surroundings = Surroundings(
+    environment = JobEnvironment(
         job_id,
         hadoop.settings(),
         output.pending,
@@ -73,7 +73,7 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
         os.getcwd() if str(sc.master).partition("[")[0] == "local" else None,
     )
     nothing: Finished = {}
-    tasks = Tasks(job, splits, surroundings, sc.accumulator(nothing, FirstOfEach()))
+    tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()))
 
     output.open()
     try:
@@ -90,9 +90,9 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
         raise
 
     counters = Counter({("Job", "Map tasks"): len(splits), ("Job", "Reduce tasks"): job.reducers})
-    for _, tally in finished.values():
-        counters.update(tally.counters)
-    statuses = {task: tally.status for task, (_, tally) in finished.items() if tally.status}
+    for _, progress in finished.values():
+        counters.update(progress.counters)
+    statuses = {task: progress.status for task, (_, progress) in finished.items() if progress.status}
     report = shuffle_report(text) if text is not None and splits and job.reducers else None
     return Outcome(output.path, dict(counters), statuses, report)
 
@@ -143,7 +143,7 @@ def _ship(sc: SparkContext, hadoop: Hadoop, side_files: Mapping[str, SideFile], 
 
 
 def _explain(trace: str) -> str:
-    if sentence := complaint(trace):
+    if sentence := marked_message(trace):
         return sentence
     # Otherwise the cause is the last line before the first Java stack frame.
     lines = [line for line in trace.partition("\n\tat ")[0].splitlines() if line.strip() and "SQLSTATE" not in line]

@@ -1,6 +1,6 @@
 """The map task and the reduce task, as pipelines of batches.
 
-A task reports its tally once, under its own name, when it has finished. So replicas and retries never count twice.
+A task reports its progress once, under its own name, when it has finished. So replicas and retries never count twice.
 """
 
 from collections import defaultdict, deque
@@ -13,9 +13,10 @@ from typing import TypeAlias
 from pyspark import Accumulator, AccumulatorParam
 
 from codedmr_spark.streaming.aggregate import aggregate
+from codedmr_spark.streaming.environment import JobEnvironment, TaskEnvironment
 from codedmr_spark.streaming.hadoop import Split
-from codedmr_spark.streaming.job import Builtin, Job, Wiring
-from codedmr_spark.streaming.program import Program, Tally
+from codedmr_spark.streaming.job import Builtin, Job, LineFormat
+from codedmr_spark.streaming.program import Program, TaskProgress
 from codedmr_spark.streaming.records import (
     Records,
     concatenate,
@@ -26,13 +27,12 @@ from codedmr_spark.streaming.records import (
     whole_lines,
 )
 from codedmr_spark.streaming.sorting import Sorter
-from codedmr_spark.streaming.workplace import Surroundings, Workplace
 
 FRAMEWORK = "Map-Reduce Framework"
 _FRAME_WEIGHT = 256 << 10
 _PIECES_AHEAD = 16
 
-Finished: TypeAlias = dict[str, tuple[str, Tally]]  # task -> its attempt and tally
+Finished: TypeAlias = dict[str, tuple[str, TaskProgress]]  # task -> its attempt and progress
 
 
 class FirstOfEach(AccumulatorParam[Finished]):
@@ -49,27 +49,27 @@ class FirstOfEach(AccumulatorParam[Finished]):
 class Tasks:
     job: Job
     splits: Sequence[Split]
-    surroundings: Surroundings
+    environment: JobEnvironment
     finished: "Accumulator[Finished]"
 
     def map_to_frames(self, index: int, frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
-        with self.surroundings.workplace(index, self.splits[index]) as place:
-            task = _Task(self.job, place, _describe(self.splits[index]))
+        with self.environment.for_task(index, self.splits[index]) as environment:
+            task = _Task(self.job, environment, _describe(self.splits[index]))
             for partition, records in task.combine(task.map(frames)):
                 yield partition, to_frame(records)
-        self.finished.add({place.name: (place.attempt, task.tally)})
+        self.finished.add({environment.name: (environment.attempt, task.progress)})
 
     def map_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
-        with self.surroundings.workplace(index, self.splits[index]) as place:
-            task = _Task(self.job, place, _describe(self.splits[index]))
+        with self.environment.for_task(index, self.splits[index]) as environment:
+            task = _Task(self.job, environment, _describe(self.splits[index]))
             yield from task.text(task.map(frames))
-        self.finished.add({place.name: (place.attempt, task.tally)})
+        self.finished.add({environment.name: (environment.attempt, task.progress)})
 
     def reduce_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
-        with self.surroundings.workplace(index, None) as place:
-            task = _Task(self.job, place, f"partition {index} of the mappers' output")
+        with self.environment.for_task(index, None) as environment:
+            task = _Task(self.job, environment, f"partition {index} of the mappers' output")
             yield from task.text(task.reduce(frames))
-        self.finished.add({place.name: (place.attempt, task.tally)})
+        self.finished.add({environment.name: (environment.attempt, task.progress)})
 
 
 def _describe(split: Split) -> str:
@@ -77,17 +77,17 @@ def _describe(split: Split) -> str:
 
 
 class _Task:
-    def __init__(self, job: Job, place: Workplace, source: str) -> None:
-        self.tally = Tally()
-        self._job, self._place, self._source = job, place, source
+    def __init__(self, job: Job, environment: TaskEnvironment, source: str) -> None:
+        self.progress = TaskProgress()
+        self._job, self._environment, self._source = job, environment, source
 
     def map(self, frames: Iterable[bytes]) -> Iterator[Records]:
         job = self._job
         batches = self._counted("Map input records", map(from_frame, frames))
         if isinstance(job.mapper, str):
-            separator = job.map_wiring.input_separator if job.reads_keys else b""
+            separator = job.map_line_format.input_separator if job.reads_keys else b""
             lines = (join_lines(records, separator) for records in batches)
-            batches = _records(self._program("mapper", job.mapper).run(lines, self.tally), job.map_wiring)
+            batches = _records(self._program("mapper", job.mapper).run(lines, self.progress), job.map_line_format)
         return self._counted("Map output records", batches)
 
     def combine(self, batches: Iterable[Records]) -> Iterator[tuple[int, Records]]:
@@ -109,7 +109,7 @@ class _Task:
             reduced = self._fold("reducer", self._job.reducer, chain([first], ordered))
             yield from self._counted("Reduce output records", reduced)
         elif isinstance(self._job.reducer, str):
-            for _ in self._program("reducer", self._job.reducer).run((), Tally()):
+            for _ in self._program("reducer", self._job.reducer).run((), TaskProgress()):
                 pass  # Hadoop runs a reducer that has no input, and drops all that it prints and counts
 
     def text(self, batches: Iterable[Records]) -> Iterator[bytes]:
@@ -120,30 +120,37 @@ class _Task:
             return aggregate(batches, role == "combiner", self._source)
         if not isinstance(step, str):
             return batches
-        wiring = self._job.reduce_wiring
-        lines = (join_lines(records, wiring.input_separator) for records in batches)
-        return _records(self._program(role, step).run(_ahead(lines), self.tally), wiring)
+        line_format = self._job.reduce_line_format
+        lines = (join_lines(records, line_format.input_separator) for records in batches)
+        return _records(self._program(role, step).run(_prefetched(lines), self.progress), line_format)
 
     def _sorted(self, batches: Iterable[Records], budget: int) -> Iterator[Records]:
-        sorter = Sorter(self._job.order, budget, self._place.scratch)
+        sorter = Sorter(self._job.order, budget, self._environment.scratch)
         yield from sorter.sort(batches)
-        self.tally.counters[FRAMEWORK, "Spilled Records"] += sorter.spilled
+        self.progress.counters[FRAMEWORK, "Spilled Records"] += sorter.spilled
 
     def _program(self, role: str, command: str) -> Program:
-        return Program(role, command, self._source, self._place.folder, self._place.environment, self._job.conduct)
+        return Program(
+            role,
+            command,
+            self._source,
+            self._environment.folder,
+            self._environment.variables,
+            self._job.program_options,
+        )
 
     def _counted(self, name: str, batches: Iterable[Records]) -> Iterator[Records]:
-        self.tally.counters[FRAMEWORK, name] += 0
+        self.progress.counters[FRAMEWORK, name] += 0
         for records in batches:
-            self.tally.counters[FRAMEWORK, name] += len(records)
+            self.progress.counters[FRAMEWORK, name] += len(records)
             yield records
 
 
-def _records(blocks: Iterable[bytes], wiring: Wiring) -> Iterator[Records]:
-    return (split_lines(text, wiring.output_separator, wiring.key_fields) for text in whole_lines(blocks))
+def _records(blocks: Iterable[bytes], line_format: LineFormat) -> Iterator[Records]:
+    return (split_lines(text, line_format.output_separator, line_format.key_fields) for text in whole_lines(blocks))
 
 
-def _ahead(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _prefetched(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Prepare the next pieces in another thread, so that a program need not wait while runs are merged."""
     with ThreadPoolExecutor(1) as thread:
         coming = deque(thread.submit(next, pieces, b"") for _ in range(_PIECES_AHEAD))

@@ -26,7 +26,7 @@ SAVED = {
 
 def count(*names, encoding="utf-8"):
     splits = text.cut_into_splits(text.find_files(list(map(str, names))), encoding, 12)
-    return Counter(word for split in splits for stretch in split for words in text.words(stretch) for word in words)
+    return Counter(word for split in splits for part in split for words in text.words(part) for word in words)
 
 
 @pytest.mark.parametrize("form", SAVED)

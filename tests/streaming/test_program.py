@@ -3,15 +3,15 @@ import os
 import psutil
 import pytest
 
-from codedmr_spark.streaming.failure import TaskFailure, complaint
-from codedmr_spark.streaming.program import Conduct, Program, Tally, split_command
+from codedmr_spark.streaming.failure import TaskFailure, marked_message
+from codedmr_spark.streaming.program import Program, ProgramOptions, TaskProgress, split_command
 
 
 @pytest.fixture
 def run(tmp_path):
-    def start(command, feed=(), tally=None, **conduct):
-        program = Program("mapper", command, "in.txt", str(tmp_path), dict(os.environ), Conduct(**conduct))
-        return program.run(feed, tally or Tally())
+    def start(command, feed=(), progress=None, **options):
+        program = Program("mapper", command, "in.txt", str(tmp_path), dict(os.environ), ProgramOptions(**options))
+        return program.run(feed, progress or TaskProgress())
 
     return start
 
@@ -19,7 +19,7 @@ def run(tmp_path):
 def failure(blocks):
     with pytest.raises(TaskFailure) as caught:
         list(blocks)
-    return complaint(str(caught.value))
+    return marked_message(str(caught.value))
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_a_script_that_is_not_executable_runs_and_stays_so(run, tmp_path):
 def test_reporter_lines_are_counted_and_kept_out_of_the_log(run, capfd):
     lines = ["counter:G,n,2", "counter: G,n,-5,\r", "counter:G,n,x", "counter:G,n,1,2", "status:early", "odd"]
     feed = "".join(f"my:{line}\n" for line in lines) + "plain\nmy:status: late "
-    tally = Tally()
-    assert list(run("sh -c 'cat >&2'", [feed.encode()], tally, reporter_prefix=b"my:")) == []
-    assert (tally.counters, tally.status) == ({("G", "n"): -3}, "late")
+    progress = TaskProgress()
+    assert list(run("sh -c 'cat >&2'", [feed.encode()], progress, reporter_prefix=b"my:")) == []
+    assert (progress.counters, progress.status) == ({("G", "n"): -3}, "late")
     assert capfd.readouterr().err == "plain\n"

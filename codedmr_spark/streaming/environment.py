@@ -23,16 +23,16 @@ _VARIABLE = re.compile(r"\$([A-Za-z_]\w*)")
 
 
 @dataclass(frozen=True)
-class Workplace:
+class TaskEnvironment:
     name: str  # such as m_000003
     attempt: str  # the attempt's folder among the pending output
     folder: str
     scratch: str
-    environment: Mapping[str, str]
+    variables: Mapping[str, str]
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class JobEnvironment:
     job_id: str
     settings: Mapping[str, str]
     pending: str
@@ -40,7 +40,7 @@ class Surroundings:
     launch_folder: str | None  # seen by programs under a local master, as in Hadoop's local mode
 
     @contextmanager
-    def workplace(self, index: int, split: Split | None) -> Iterator[Workplace]:
+    def for_task(self, index: int, split: Split | None) -> Iterator[TaskEnvironment]:
         """For map task `index` if there is a `split`, else for reduce task `index`."""
         context = TaskContext.get()
         assert context is not None
@@ -51,7 +51,7 @@ class Surroundings:
         with TemporaryDirectory(prefix="streaming-", dir=disk, ignore_cleanup_errors=True) as scratch:
             folder, temporary = Path(scratch, "work").absolute(), Path(scratch, "tmp").absolute()
             temporary.mkdir()
-            self._furnish(folder)
+            self._link_side_files(folder)
             own: dict[tuple[str, str], object] = {
                 ("mapreduce.task.id", "mapred.tip.id"): f"task_{task}",
                 ("mapreduce.task.attempt.id", "mapred.task.id"): f"attempt_{task}_{context.attemptNumber()}",
@@ -66,9 +66,9 @@ class Surroundings:
             settings = {**self.settings, **{name: str(value) for names, value in own.items() for name in names}}
             environment = _environment(settings, "map" if split else "reduce")
             environment.update(PWD=str(folder), TMPDIR=str(temporary))
-            yield Workplace(name, attempt, str(folder), scratch, environment)
+            yield TaskEnvironment(name, attempt, str(folder), scratch, environment)
 
-    def _furnish(self, folder: Path) -> None:
+    def _link_side_files(self, folder: Path) -> None:
         folder.mkdir()
         shipped = str(unbundle(Path(SparkFiles.get(self.bundle)))) if self.bundle else None
         for source in filter(None, (shipped, self.launch_folder)):
