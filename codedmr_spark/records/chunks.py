@@ -1,6 +1,7 @@
 """A chunk of records as a frame, and back. Equal records give equal bytes in every process."""
 
 import io
+import logging
 import pickle
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from pyspark import cloudpickle
 
 from codedmr_spark.records.weights import total_weight
+
+_log = logging.getLogger(__name__)
 
 _FEWEST_TO_PACK = 16
 _MOST_UNSHARED_BYTES = 256 << 20
@@ -45,7 +48,8 @@ def dumps(value: object) -> bytes:
     pickler.fast = True
     try:
         pickler.dump(value)
-    except (ValueError, RecursionError, pickle.PicklingError):
+    except (ValueError, RecursionError, pickle.PicklingError) as error:
+        _log.debug("Pickling again, with the memo: %r", error)
         return bytes(cloudpickle.dumps(value, pickle.HIGHEST_PROTOCOL))  # type: ignore[attr-defined, no-untyped-call, unused-ignore]
     return buffer.getvalue()
 

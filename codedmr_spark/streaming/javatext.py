@@ -1,8 +1,11 @@
 """Read and print text and numbers as Java does, for the few places where Hadoop looks inside a record."""
 
+import logging
 import math
 import re
 from decimal import Decimal
+
+_log = logging.getLogger(__name__)
 
 BLANKS = "".join(map(chr, range(33)))
 
@@ -14,10 +17,10 @@ _HEXADECIMAL = re.compile(r"([+-]?0x(?:[\da-f]+\.?[\da-f]*|\.[\da-f]+)p[+-]?\d+)
 
 def decode(data: bytes) -> str:
     """UTF-8 with replacement. Java replaces an encoded surrogate once, where Python would replace each byte."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return _SURROGATE.sub("\ufffd".encode(), data).decode(errors="replace")
+    text = data.decode(errors="replace")
+    if "\ufffd" not in text:
+        return text
+    return _SURROGATE.sub("\ufffd".encode(), data).decode(errors="replace")
 
 
 def wrap_long(number: int) -> int:
@@ -38,6 +41,7 @@ def parse_double(text: str) -> float:
         try:
             return float.fromhex(match[1])
         except OverflowError:
+            _log.debug("%.80s is too large for a double, so it is infinite, as in Java.", trimmed)
             return -math.inf if trimmed[0] == "-" else math.inf
     raise ValueError(f"{text[:80]!r} is not a number")
 

@@ -4,12 +4,14 @@ Each task attempt writes under `_temporary`. Only once the job has succeeded are
 and `_SUCCESS` comes last. A folder that exists already is never touched.
 """
 
+import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from codedmr_spark.errors import CodedError
-from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, explained
+from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, explained, java_message
+
+_log = logging.getLogger(__name__)
 
 
 class Output:
@@ -42,16 +44,24 @@ class Output:
 
     def discard(self) -> None:
         """Remove what this job wrote, and then the folder unless somebody else has written there."""
-        with suppress(*JAVA_ERRORS):
+        try:
             for path in self._placed:
                 self._files.delete(path, True)
             self._clear_pending()
-            self._files.delete(self._folder, False)
+        except JAVA_ERRORS as error:
+            _log.warning("The unfinished output %s could not be removed: %s", self._name, java_message(error))
+        else:
+            self._delete_if_empty(self._folder)
 
     def _clear_pending(self) -> None:
         self._files.delete(self._pending, True)
-        with suppress(*JAVA_ERRORS):  # not empty, if another job has the same output
-            self._files.delete(self._pending.getParent(), False)
+        self._delete_if_empty(self._pending.getParent())
+
+    def _delete_if_empty(self, folder: Any) -> None:
+        try:
+            self._files.delete(folder, False)
+        except JAVA_ERRORS as error:  # not empty, if another job has the same output
+            _log.debug("A folder of the output %s stays: %s", self._name, java_message(error))
 
     def _move(self, source: Any, target: Any) -> None:
         for entry in self._files.listStatus(source):

@@ -6,6 +6,7 @@ timing. The program has ended by the time the generator has.
 
 import errno
 import fcntl
+import logging
 import os
 import re
 import selectors
@@ -15,11 +16,12 @@ import subprocess
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from codedmr_spark.streaming import javatext
 from codedmr_spark.streaming.failure import TaskFailure
+
+_log = logging.getLogger(__name__)
 
 _BLOCK = 1 << 20
 _HADOOP_BUFFER = 128 << 10
@@ -105,6 +107,7 @@ class Program:
             except OSError as error:
                 if error.errno != errno.ENOEXEC:
                     raise
+                _log.debug("%s has no #! line, so /bin/sh runs it.", path)
                 return self._spawn(["/bin/sh", path, *arguments])  # Java, too, takes a file with no #! for a script
         except OSError as error:
             raise self._failure(f"could not start ({error.strerror})", _REMEDIES.get(error.errno, "")) from None
@@ -118,8 +121,10 @@ class Program:
     ) -> Iterator[bytes]:
         assert process.stdin and process.stdout and process.stderr
         os.set_blocking(process.stdin.fileno(), False)
-        with suppress(AttributeError, OSError):  # Linux only: the program works on while we handle a block
+        try:  # Linux only: the program works on while we handle a block
             fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _BLOCK)
+        except (AttributeError, OSError) as error:
+            _log.debug("The %s's output pipe keeps its default size: %s", self.role, error)
         output = bytearray()
         with selectors.DefaultSelector() as selector:
             selector.register(process.stdin, selectors.EVENT_WRITE)
@@ -182,8 +187,10 @@ class _Writer:
         try:
             count = os.write(descriptor, self._pending)
         except BlockingIOError:
+            _log.debug("The program's input pipe is full, so the write waits.")
             return True
         except BrokenPipeError:
+            _log.debug("The program closed its input after %d bytes were written.", self._written)
             return False
         self._pending, self._written = self._pending[count:], self._written + count
         return True
@@ -216,8 +223,11 @@ class _ErrorReader:
                 plain.append(line)
         if text := b"".join(plain):
             self._tail = (self._tail + text)[-_TAIL:]
-            with suppress(OSError), open(2, "wb", closefd=False) as log:
-                log.write(text)
+            try:
+                with open(2, "wb", closefd=False) as log:
+                    log.write(text)
+            except OSError as error:
+                _log.debug("%d bytes of a program's standard error did not reach the log: %s", len(text), error)
 
     def tail(self) -> str:
         lines = (self._tail + self._unended)[-_TAIL:].decode(errors="replace").splitlines()
@@ -229,6 +239,8 @@ class _ErrorReader:
         if kind == "status" and colon:
             self._progress.status = text
         elif kind == "counter":
-            with suppress(ValueError):
+            try:
                 group, name, amount = text.rstrip(",").split(",")
                 self._progress.counters[group, name] += javatext.parse_long(amount)
+            except ValueError as error:
+                _log.info("The counter %.80r is ignored, as in Hadoop: %s", text, error)

@@ -5,12 +5,12 @@ are then a single Spark action.
 """
 
 import getpass
+import logging
 import os
 import secrets
 import time
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import quote_plus
 
@@ -29,6 +29,8 @@ from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import SideFile, bundle, list_side_files
 from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
+
+_log = logging.getLogger(__name__)
 
 _STATUSES_SHOWN = 20
 
@@ -127,8 +129,10 @@ def _derived_settings(
         "stream.addenvironment": " ".join(["HADOOP_ROOT_LOGGER=", *arguments.values("cmdenv")]),
         **{f"stream.{role}.streamprocessor": quote_plus(step) for role, step in steps.items() if isinstance(step, str)},
     }
-    with suppress(KeyError, OSError):  # a container's user may have no name
+    try:
         settings["mapreduce.job.user.name"] = getpass.getuser()
+    except (KeyError, OSError) as error:  # a container's user may have no name
+        _log.debug("mapreduce.job.user.name is not set: %s", error)
     return settings
 
 

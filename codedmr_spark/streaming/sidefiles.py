@@ -3,6 +3,7 @@
 That happens on the driver, so a missing file or a bad archive stops the job before any task. Originals are only read.
 """
 
+import logging
 import os
 import re
 import shutil
@@ -16,6 +17,8 @@ from urllib.parse import unquote
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.archives import unpack
 from codedmr_spark.streaming.arguments import Arguments
+
+_log = logging.getLogger(__name__)
 
 # Each option, its setting, whether it names archives, and whether a path with no scheme is on this machine.
 _SOURCES = (
@@ -76,9 +79,10 @@ def unbundle(tar: Path) -> Path:
             unpack(tar, tar.name, Path(scratch, "files"))
             try:
                 Path(scratch, "files").rename(folder)
-            except OSError:
+            except OSError as error:
                 if not folder.exists():
                     raise
+                _log.debug("Another task unpacked %s first: %s", tar.name, error)
     return folder
 
 

@@ -3,6 +3,7 @@
 A task reports its progress once, under its own name, when it has finished. So replicas and retries never count twice.
 """
 
+import logging
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,8 @@ from codedmr_spark.streaming.records import (
     whole_lines,
 )
 from codedmr_spark.streaming.sorting import Sorter
+
+_log = logging.getLogger(__name__)
 
 FRAMEWORK = "Map-Reduce Framework"
 _FRAME_WEIGHT = 256 << 10
@@ -154,9 +157,14 @@ def _prefetched(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Prepare the next pieces in another thread, so that a program need not wait while runs are merged."""
     with ThreadPoolExecutor(1) as thread:
         coming = deque(thread.submit(next, pieces, b"") for _ in range(_PIECES_AHEAD))
-        while piece := coming.popleft().result():
-            coming.append(thread.submit(next, pieces, b""))
-            yield piece
+        try:
+            while piece := coming.popleft().result():
+                coming.append(thread.submit(next, pieces, b""))
+                yield piece
+        finally:
+            for unread in coming:
+                if error := unread.exception():
+                    _log.warning("Preparing input that the program never read failed: %r", error)
 
 
 def _buffered(shares: Iterable[tuple[int, Records]], budget: int) -> Iterator[tuple[int, list[Records]]]:
