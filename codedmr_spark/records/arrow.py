@@ -27,11 +27,11 @@ _LAYOUTS = {
 
 
 class NotCarried(Exception):
-    """Arrow has no exact form for the type that is named."""
+    """A column cannot be shuffled, because Arrow has no exact form for its type. The message names the type."""
 
 
 def layout(kind: str | dict[str, Any]) -> pa.DataType:
-    """How Spark lays out in Arrow a type, which is given in Spark's JSON form."""
+    """Find the Arrow type with the same buffers as a Spark type, given in its JSON form, or raise `NotCarried`."""
     if isinstance(kind, str):
         for pattern, found in _LAYOUTS.items():
             if re.fullmatch(pattern, kind):
@@ -50,7 +50,10 @@ def layout(kind: str | dict[str, Any]) -> pa.DataType:
 
 
 def by_last_column(batches: Iterable[bytes], columns: list[pa.DataType]) -> Iterator[tuple[int, bytes]]:
-    """After `columns`, each batch has one more with its rows' partitions. The frames do not have it."""
+    """Cut serialised batches into `(partition, frame)` pairs, by the partition that each row names.
+
+    That is an extra column after `columns`, which the frames leave out.
+    """
     for batch in _merged(batches, [*columns, pa.int32()]):
         last = batch.column(len(columns))
         targets = np.frombuffer(last.buffers()[1], np.int32, len(last), 4 * last.offset)
@@ -60,7 +63,7 @@ def by_last_column(batches: Iterable[bytes], columns: list[pa.DataType]) -> Iter
 def in_turn(
     batches: Iterable[bytes], columns: list[pa.DataType], partitions: int, first: int
 ) -> Iterator[tuple[int, bytes]]:
-    """Deal the rows out one by one, starting with partition `first`."""
+    """Cut serialised batches into `(partition, frame)` pairs, round-robin by row from partition `first`."""
     for batch in _merged(batches, columns):
         yield from _frames(batch, np.arange(first, first + batch.num_rows) % partitions)
         first += batch.num_rows

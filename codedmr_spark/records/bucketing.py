@@ -26,7 +26,7 @@ _MOSTLY_DISTINCT = 0.7
 
 
 class Buckets:
-    """Pairs sorted into partitions."""
+    """A buffer of pairs for each partition. `weight` estimates the bytes that they hold in all."""
 
     def __init__(self, partitions: int, choose: Callable[[Any], int]) -> None:
         self._choose = choose
@@ -35,10 +35,12 @@ class Buckets:
         self.weight = 0
 
     def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        """Put each pair in its key's partition. `heavy` is the weight of them all."""
         self._sort(pairs)
         self.weight += heavy
 
     def flush(self, grouped: bool) -> Frames:
+        """Empty the buffers into a frame for each partition that has pairs. `grouped` marks the values as lists."""
         for partition, keys in enumerate(self._keys):
             if keys:
                 yield partition, encode(Chunk(keys, self._values[partition], grouped))
@@ -58,18 +60,22 @@ class Buckets:
 
 @dataclass(frozen=True)
 class Bucketer:
-    """`memory` is the worker's limit in bytes."""
+    """Turns one split's pairs into `(partition, frame)` pairs.
+
+    `choose` is Spark's partition function, and `memory` the worker's limit in bytes.
+    """
 
     partitions: int
     choose: Callable[[Any], int]
     memory: int
 
     def flat(self, records: Iterable[Any]) -> Frames:
+        """Frame the pairs as they come, with no grouping or combining."""
         with rare_collections():
             yield from self._scatter(batches(records), grouped=False)
 
     def grouped(self, records: Iterable[Any]) -> Frames:
-        """Values are grouped here only where keys repeat, since that is slower otherwise."""
+        """Frame the pairs for `groupByKey`. Values are grouped here only if keys repeat: otherwise it is slower."""
         with rare_collections():
             rest = batches(records)
             first: list[tuple[Any, Any]] = []
@@ -89,6 +95,7 @@ class Bucketer:
     def combined(
         self, records: Iterable[Any], create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
     ) -> Frames:
+        """Fold each key's values into a combiner, and frame those. A key recurs if the table outgrows the memory."""
         with rare_collections():
             yield from self._gather(batches(records), lambda: Combiners(create, merge), self.memory, grouped=False)
 

@@ -24,6 +24,7 @@ class Chunk(NamedTuple):
     grouped: bool = False
 
     def values_weight(self) -> int:
+        """Estimate from a sample the bytes that the values take in memory."""
         if not self.grouped:
             return total_weight(self.values)
         sample = [value for values in self.values[:: len(self.values) // 8 + 1] for value in (values[0], values[-1])]
@@ -68,11 +69,12 @@ def _unpacked(column: list[Any] | tuple[int, bytes]) -> list[Any]:
 
 
 def encode(chunk: Chunk) -> bytes:
+    """Pickle a chunk into a frame, which is not yet compressed."""
     return dumps((_packed(chunk.keys), _packed(chunk.values), chunk.grouped))
 
 
 def decode(frame: bytes) -> tuple[Chunk, int]:
-    """The chunk, and the weight of its values."""
+    """Unpickle a frame, and return its chunk with the weight of the chunk's values."""
     keys, values, grouped = pickle.loads(frame)
     chunk = Chunk(_unpacked(keys), _unpacked(values), grouped)
     # A sample can miss a few huge values, but the frame's length cannot.

@@ -22,14 +22,14 @@ def _shrinks(frame: bytes) -> bool:
 
 
 def pack(frame: bytes) -> bytes:
-    """A frame is stored as it is exactly when its two sizes are equal."""
+    """Put a header before a frame, and compress it if that helps. Two equal sizes in the header mean it did not."""
     if _shrinks(frame) and len(packed := _ZSTD.compress(frame)) < len(frame):
         return b"".join((_HEAD.pack(len(packed), len(frame)), memoryview(packed)))
     return _HEAD.pack(len(frame), len(frame)) + frame
 
 
 def unpack(file: IO[bytes], size: int) -> Iterator[bytes]:
-    """The frames in the next `size` bytes of `file`."""
+    """Read and decompress the frames in the next `size` bytes of `file`."""
     while size:
         stored, whole = _HEAD.unpack(file.read(_HEAD.size))
         data = file.read(stored)

@@ -26,15 +26,17 @@ _Part = tuple[Iterable[tuple[Any, Any]], int, bool]
 
 
 def pairs(frames: Iterable[bytes]) -> Pairs:
+    """Decode frames into their pairs, in order, one frame at a time."""
     return chain.from_iterable(zip(chunk.keys, chunk.values) for chunk, _ in map(decode, frames))
 
 
 def group(frames: Iterable[bytes], memory: int) -> Pairs:
-    """Each key with a sized iterable of its values."""
+    """Yield each key with a sized iterable of its values, spilling to disk to stay within `memory` bytes."""
     return _gather(frames, Groups, memory, 0)
 
 
 def combine(frames: Iterable[bytes], merge: Callable[[Any, Any], Any], memory: int) -> Pairs:
+    """Yield each key with its combiners merged in order, spilling to disk to stay within `memory` bytes."""
     return _gather(frames, lambda: Combiners(lambda combiner: combiner, merge), memory, 0)
 
 

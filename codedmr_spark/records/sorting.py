@@ -16,6 +16,7 @@ _key_of, _value_of = itemgetter(0), itemgetter(1)
 
 
 def sort(frames: Iterable[bytes], keyfunc: Callable[[Any], Any] | None, descending: bool, memory: int) -> Pairs:
+    """Yield the frames' pairs ordered by key, or by `keyfunc` of it, merging from disk if they outgrow `memory`."""
     order: Callable[[Any], Any] = _key_of if keyfunc is None else lambda pair: keyfunc(pair[0])
     records: list[tuple[Any, Any]] = []
     runs: list[Run] = []

@@ -17,6 +17,8 @@ _VALUES_A_FRAME = 1024
 
 
 class SpillFile:
+    """A temporary file on Spark's local disk that holds many runs of frames. The caller keeps each run's index."""
+
     def __init__(self) -> None:
         folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
         self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
@@ -27,10 +29,12 @@ class SpillFile:
             self._file.close()
 
     def append(self, run: Run, frame: bytes) -> None:
+        """Write a frame at the end of the file, and note its place in `run`."""
         start = self._file.seek(0, io.SEEK_END)
         run.append((start, self._file.write(codec.pack(frame))))
 
     def read(self, run: Run) -> Iterator[bytes]:
+        """Yield a run's frames in order. Several runs may be read, and others written, in turns."""
         for start, size in run:
             self._file.seek(start)
             yield from codec.unpack(self._file, size)
@@ -48,6 +52,7 @@ class SpilledValues:
         self.extend = self._recent.extend
 
     def spill(self) -> None:
+        """Move to disk the values that were added since the last call."""
         for values in slices(self._recent, _VALUES_A_FRAME):
             self._file.append(self._run, encode(Chunk([], values)))
         self._stored += len(self._recent)
@@ -66,6 +71,7 @@ class SpilledValues:
 
 
 def slices(values: Iterable[Any], count: int) -> Iterator[list[Any]]:
+    """Cut `values` into lists of `count`, of which the last may be shorter."""
     stream = iter(values)
     while part := list(islice(stream, count)):
         yield part

@@ -20,18 +20,21 @@ class Groups:
         self.values_weight = 0
 
     def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        """Append each value to its key's list. `heavy` is the weight of all the values."""
         table = self.table
         for key, value in pairs:
             table[key].append(value)
         self.values_weight += heavy
 
     def extend(self, groups: Iterable[tuple[Any, list[Any]]], heavy: int) -> None:
+        """Append each list of values to its key's list. `heavy` is the weight of all the values."""
         table = self.table
         for key, values in groups:
             table[key].extend(values)
         self.values_weight += heavy
 
     def is_over(self, limit: int) -> bool:
+        """Whether the keys, the values and the table itself are estimated to take more than `limit` bytes."""
         return self.values_weight + total_weight(self.table.keys()) + ENTRY_WEIGHT * len(self.table) > limit
 
 
@@ -44,6 +47,7 @@ class Combiners:
         self._weighed = self._added = 0
 
     def add(self, pairs: Iterable[Any], heavy: int) -> None:
+        """Fold each value into its key's combiner, which the first one creates. `heavy` is the pairs' weight."""
         before = len(self.table)
         _fold(self.table, pairs, self._create, self._merge)
         self._added += heavy
@@ -51,7 +55,10 @@ class Combiners:
             self._added += fresh * (ENTRY_WEIGHT + weight(next(reversed(self.table.values()))))
 
     def is_over(self, limit: int) -> bool:
-        """Combiners may keep all of their input or none, so they are weighed whenever they could be over."""
+        """Whether the table is near enough to `limit` bytes that it should be flushed.
+
+        Combiners may keep all of their input or none, so they are weighed whenever they could be over.
+        """
         if self._weighed + self._added <= limit or self._added < limit // 4:
             return False
         self._weighed = total_weight(self.table.keys()) + 80 * len(self.table) + sum(map(weight, self.table.values()))

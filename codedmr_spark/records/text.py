@@ -33,7 +33,7 @@ _SMALLEST_SPLIT, _LARGEST_SPLIT = 512, 64 << 20
 
 
 class FileRange(NamedTuple):
-    """Part of a file, or all of it if `end` is None."""
+    """A range of a file's bytes, with the file's encoding. It is the whole file if `end` is None."""
 
     path: str
     encoding: str
@@ -42,6 +42,7 @@ class FileRange(NamedTuple):
 
 
 def check_encoding(name: str) -> str:
+    """Return Python's own name for a text encoding, or raise `SettingsError` if `name` is not one."""
     try:
         b"    ".decode(name, "ignore")
     except LookupError:
@@ -50,7 +51,10 @@ def check_encoding(name: str) -> str:
 
 
 def find_files(names: Sequence[str]) -> list[str]:
-    """A folder stands for all the files beneath it, except those whose names start with `.` or `_`."""
+    """Expand files, folders and globs into the real paths of regular files, or raise `SettingsError`.
+
+    A folder stands for all the files beneath it, except those whose names start with `.` or `_`.
+    """
     files = []
     for name in names:
         if not (matches := [name] if os.path.exists(name) else sorted(glob.glob(name))):
@@ -70,7 +74,7 @@ def find_files(names: Sequence[str]) -> list[str]:
 
 
 def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[FileRange]]:
-    """Splits of about equal size. Where there is enough text, their number is a multiple of `multiple`."""
+    """Cut files into splits of about equal size. Given enough text, their number is a multiple of `multiple`."""
     total = sum(map(os.path.getsize, files))
     size = max(_SMALLEST_SPLIT, ceil_div(total, multiple * max(1, ceil_div(total, multiple * _LARGEST_SPLIT))))
     splits: list[list[FileRange]] = [[]]
@@ -139,13 +143,14 @@ def _next_space(file: BufferedIOBase, offset: int) -> int:
 
 
 def undecodable(name: str, encoding: str) -> SettingsError:
+    """Build the error for an input that is not text in this encoding."""
     return SettingsError(
         f"{name} is not {encoding.upper()} text, or holds NULs. Give its encoding, as in --encoding latin-1."
     )
 
 
 def words(file_range: FileRange) -> Iterator[list[str]]:
-    """The range's words, a list at a time."""
+    """Yield the words of a range, a list at a time. Raises `SettingsError` if it cannot be read or decoded."""
     decoder, partial, first = codecs.getincrementaldecoder(file_range.encoding)(), "", not file_range.start
     try:
         for chunk in _chunks(file_range):

@@ -39,6 +39,7 @@ def weight(value: Any, depth: int = 0) -> int:
 
 
 def total_weight(values: Collection[Any], depth: int = 0) -> int:
+    """Estimate the bytes that a collection's items take, with the pointers to them, from a few of them."""
     most = 8 if depth < 3 else 2
     if isinstance(values, (tuple, list)):
         sample: Sequence[Any] = values if len(values) <= most else values[:: len(values) // most | 1]
@@ -50,10 +51,10 @@ def total_weight(values: Collection[Any], depth: int = 0) -> int:
 
 
 def batches(records: Iterable[Any]) -> Iterator[tuple[Iterator[Any], int]]:
-    """Stretches of `records`, each with its weight as its first record suggests. Use each up before taking the next.
+    """Cut `records` into batches, each with its weight as its first record suggests. Use each up before the next.
 
-    Nothing is read ahead, since a user's generator may reuse an object or yield one that it later invalidates.
-    Stretches start short, and grow only while the records are light.
+    Nothing is read ahead, since a user's generator may reuse an object or yield one that it later invalidates. Batches
+    start short, and grow only while the records are light.
     """
     stream, count = iter(records), 1
     for first in stream:

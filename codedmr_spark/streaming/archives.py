@@ -19,7 +19,10 @@ _ZIPS, _TARS = (".zip", ".jar"), (".tar", ".tar.gz", ".tgz")
 
 
 def unpack(archive: Path, name: str, folder: Path) -> None:
-    """`name` is the archive as the user gave it. Its ending tells the format."""
+    """Create `folder` and unpack a zip or tar file into it, or raise `SettingsError`.
+
+    `name` is the archive as the user gave it. Its ending tells the format.
+    """
     if not name.lower().endswith(_ZIPS + _TARS):
         raise SettingsError(
             f"The archive {name} does not end in {', '.join(_ZIPS + _TARS)}. Repack it, or ship it with -files."

@@ -37,6 +37,8 @@ _SUPPORTED = (*_GENERIC, *_SEVERAL_WORDS, *_REPEATED, *_SINGLE, *_SWITCHES)
 
 @dataclass
 class Arguments:
+    """A command line sorted by kind of option. Names have no leading dash, and `warnings` are for the user."""
+
     options: dict[str, str] = field(default_factory=dict)  # those with one value, or with none
     lists: dict[str, list[str]] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)  # -D and -jobconf, with the last one given last
@@ -44,10 +46,12 @@ class Arguments:
 
     @property
     def wants_help(self) -> bool:
+        """Whether `-help`, `-info` or `-h` was given, in which case the job may be incomplete."""
         return not self.options.keys().isdisjoint(("help", "info", "h"))
 
     @property
     def spark_conf(self) -> dict[str, str]:
+        """The settings that are meant for Spark, with ours renamed from `codedmr.*` to `spark.codedmr.*`."""
         return {
             name if name.startswith("spark.") else f"spark.{name}": value
             for name, value in self.settings.items()
@@ -55,10 +59,12 @@ class Arguments:
         }
 
     def values(self, name: str) -> list[str]:
+        """All that was given for an option that may repeat, such as `input`, in order. Empty if it is absent."""
         return self.lists.get(name, [])
 
 
 def parse_arguments(words: Sequence[str]) -> Arguments:
+    """Read the words after `codedmr streaming`, or raise `SettingsError` at the first that cannot work."""
     for word in words:
         if any("\ud800" <= character <= "\udfff" for character in word):
             raise SettingsError(f"The argument {os.fsencode(word)!r} is not UTF-8, which Hadoop needs. Retype it.")

@@ -24,6 +24,8 @@ _VARIABLE = re.compile(r"\$([A-Za-z_]\w*)")
 
 @dataclass(frozen=True)
 class TaskEnvironment:
+    """One task attempt's names, its working and scratch folders, and the variables that its programs get."""
+
     name: str  # such as m_000003
     attempt: str  # the attempt's folder among the pending output
     folder: str
@@ -33,6 +35,8 @@ class TaskEnvironment:
 
 @dataclass(frozen=True)
 class JobEnvironment:
+    """What all of a job's tasks share, from which each builds its own `TaskEnvironment`."""
+
     job_id: str
     settings: Mapping[str, str]
     pending: str
@@ -41,7 +45,10 @@ class JobEnvironment:
 
     @contextmanager
     def for_task(self, index: int, split: Split | None) -> Iterator[TaskEnvironment]:
-        """For map task `index` if there is a `split`, else for reduce task `index`."""
+        """Set up a task's folders and variables, and remove the folders when the block ends.
+
+        It is map task `index` if there is a `split`, and otherwise reduce task `index`.
+        """
         context = TaskContext.get()
         assert context is not None
         name, attempt = f"{'m' if split else 'r'}_{index:06}", str(context.taskAttemptId())

@@ -10,13 +10,13 @@ OPENING, CLOSING = "[codedmr[", "]codedmr]"
 
 
 class TaskFailure(CodedError):
-    """A program or a record that fails the job."""
+    """A program or a record has failed the job. The message prints between the marks."""
 
     def __str__(self) -> str:
         return OPENING + super().__str__() + CLOSING
 
 
 def marked_message(trace: str) -> str | None:
-    """The first marked sentence in a stack trace."""
+    """Find the first marked sentence in a stack trace, or None if it has none."""
     sentence, closed, _ = trace.partition(OPENING)[2].partition(CLOSING)
     return sentence if closed else None

@@ -25,12 +25,15 @@ JAVA_ERRORS = (Py4JJavaError, CapturedException)  # the second, once the process
 
 @dataclass(frozen=True)
 class Split:
+    """The bytes of an input file that one map task reads, as Hadoop's input format cut them."""
+
     path: str
     start: int
     length: int
 
 
 def java_message(error: Exception) -> str:
+    """The message of one of `JAVA_ERRORS`, or the name of its Java class if it has none."""
     if isinstance(error, Py4JJavaError):
         return str(error.java_exception.getMessage() or error.java_exception.toString())
     return str(error)
@@ -38,7 +41,7 @@ def java_message(error: Exception) -> str:
 
 @contextmanager
 def explained(problem: str, remedy: str = "") -> Iterator[None]:
-    """Turn a Java exception into a sentence."""
+    """Turn a Java exception in the block into a `CodedError`: the problem, Java's message, then the remedy."""
     try:
         yield
     except JAVA_ERRORS as error:
@@ -46,7 +49,7 @@ def explained(problem: str, remedy: str = "") -> Iterator[None]:
 
 
 class Hadoop:
-    """One job's configuration."""
+    """One job's `JobConf`, and the listing, reading and writing of files that depend on it."""
 
     def __init__(self, sc: SparkContext, arguments: Arguments) -> None:
         self._sc: Any = sc
@@ -74,28 +77,30 @@ class Hadoop:
         return Path(self._sc._temp_dir)
 
     def set(self, settings: Mapping[str, str]) -> None:
-        """An empty value sets nothing: Hadoop loses it on the way to the tasks."""
+        """Add settings to the job. One with an empty value is skipped, since Hadoop loses it on the way to tasks."""
         for name, value in settings.items():
             if value:
                 self.conf.set(name, value)
 
     def settings(self) -> dict[str, str]:
+        """All the job's settings, under both old and current names, with variables expanded."""
         with explained("The settings cannot be expanded"):
             words = self._bridge.settings(self.conf).split("\0")
         return dict(zip(words[0::2], words[1::2]))
 
     def path(self, name: str) -> Any:
-        """A qualified `org.apache.hadoop.fs.Path`."""
+        """Resolve `name` against the job's working folder into a qualified `org.apache.hadoop.fs.Path`."""
         path = self._classes.fs.Path(self.conf.getWorkingDirectory(), self._classes.fs.Path(name))
         return path.getFileSystem(self.conf).makeQualified(path)
 
     def download(self, name: str, target: str) -> None:
+        """Copy a side file or folder from any of Hadoop's file systems to the local path `target`."""
         with explained(f"The side file {name} cannot be read"):
             path = self.path(name)
             path.getFileSystem(self.conf).copyToLocalFile(False, path, self._classes.fs.Path(target), True)
 
     def splits(self, inputs: Sequence[str], input_format: str, hint: int) -> list[Split]:
-        """Largest first, which is how Hadoop numbers its map tasks."""
+        """Set the job's inputs and cut them into splits, largest first, as Hadoop numbers its map tasks."""
         self.set({"mapred.input.format.class": input_format})
         remedy = (
             "Check -input. Names that start with _ or . are skipped, and subfolders need "
@@ -109,11 +114,15 @@ class Hadoop:
         return sorted(splits, key=lambda split: -split.length)
 
     def check_codec(self) -> None:
+        """Raise `CodedError` if the output is to be compressed by a codec that does not work on the driver."""
         with explained("The output cannot be compressed", "Use GzipCodec, BZip2Codec or DefaultCodec."):
             self._bridge.extension(self.conf)
 
     def read(self, splits: Sequence[Split], keys: bool) -> "RDD[bytes]":
-        """One partition of frames for each split. Executors open the files themselves."""
+        """Make an RDD with a partition of frames for each split, which executors open themselves.
+
+        Keys are empty unless `keys` is true.
+        """
         listed = "\0".join(f"{split.start},{split.length},{split.path}" for split in splits)
         java = self._jvm.java.util
         descriptions = java.Collections.list(java.StringTokenizer(listed, "\0"))

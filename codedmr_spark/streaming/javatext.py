@@ -16,7 +16,7 @@ _HEXADECIMAL = re.compile(r"([+-]?0x(?:[\da-f]+\.?[\da-f]*|\.[\da-f]+)p[+-]?\d+)
 
 
 def decode(data: bytes) -> str:
-    """UTF-8 with replacement. Java replaces an encoded surrogate once, where Python would replace each byte."""
+    """Decode UTF-8 with replacement. Java replaces an encoded surrogate once, where Python replaces each byte."""
     text = data.decode(errors="replace")
     if "\ufffd" not in text:
         return text
@@ -24,16 +24,19 @@ def decode(data: bytes) -> str:
 
 
 def wrap_long(number: int) -> int:
+    """Overflow a number into 64 signed bits, as arithmetic on Java's `long` does."""
     return (number + 2**63) % 2**64 - 2**63
 
 
 def parse_long(text: str) -> int:
+    """Read a number as `Long.parseLong` does, with no spaces or underscores, or raise `ValueError`."""
     if not _LONG.fullmatch(text) or not -(2**63) <= (number := int(text)) < 2**63:
         raise ValueError(f"{text[:80]!r} is not a whole number of 64 bits")
     return number
 
 
 def parse_double(text: str) -> float:
+    """Read a number as `Double.parseDouble` does, hexadecimal and a final `f` included, or raise `ValueError`."""
     trimmed = text.strip(BLANKS)
     if match := _DECIMAL.fullmatch(trimmed):
         return float(match[1] or match[2])
@@ -47,6 +50,7 @@ def parse_double(text: str) -> float:
 
 
 def format_double(number: float) -> str:
+    """Print a number as `Double.toString` does: in the form `1.0E7` from ten million up, and below 0.001."""
     if not math.isfinite(number):
         return "NaN" if math.isnan(number) else "Infinity" if number > 0 else "-Infinity"
     if number == 0 or 1e-3 <= abs(number) < 1e7:

@@ -25,6 +25,8 @@ _JAVA_CLASS = re.compile(r"([a-z_]\w*\.)+[A-Z][\w$]*")
 
 
 class Builtin(Enum):
+    """A mapper, combiner or reducer that is one of Hadoop's classes, and so runs here with no program."""
+
     IDENTITY = "identity"
     AGGREGATE = "aggregate"
 
@@ -88,6 +90,8 @@ class LineFormat:
 
 @dataclass(frozen=True)
 class Job:
+    """All that a job's tasks need to know of its options. Each step is a command or a `Builtin`."""
+
     input_format: str
     reads_keys: bool  # false if the mapper gets each line alone
     mapper: str | Builtin
@@ -105,7 +109,10 @@ class Job:
 
 
 def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped: Collection[str]) -> Job:
-    """`shipped` has the names of the side files."""
+    """Work out the job from its options and settings, or raise `SettingsError` for what is not supported.
+
+    `shipped` has the names of the side files.
+    """
     for name, allowed in _FIXED.items():
         if name in settings:
             _choose(f"{name}=", settings[name], dict.fromkeys(allowed))
@@ -156,6 +163,7 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
 
 
 def whole_number(settings: Mapping[str, str], name: str, default: int) -> int:
+    """Read a setting as a decimal or `0x` integer, as Hadoop does, or raise `SettingsError`."""
     text = settings.get(name, str(default)).strip()
     if not re.fullmatch(r"[+-]?\d+|-?0[xX][0-9a-fA-F]+", text):
         raise SettingsError(f"{name}={text} is not a whole number. Write one, such as {default}.")
@@ -163,7 +171,7 @@ def whole_number(settings: Mapping[str, str], name: str, default: int) -> int:
 
 
 def is_true(settings: Mapping[str, str], name: str, default: bool) -> bool:
-    """As in Hadoop, a word other than true or false leaves the default."""
+    """Read a setting as a boolean. As in Hadoop, a word other than true or false leaves the default."""
     return {"true": True, "false": False}.get(settings.get(name, "").strip().lower(), default)
 
 

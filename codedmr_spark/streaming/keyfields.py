@@ -19,7 +19,10 @@ _ZEROS_BEFORE_TEXT = re.compile(rb"0+(?=!)")
 
 @dataclass(frozen=True)
 class Range:
-    """Fields and bytes count from 1. A last field of 0 is the key's end, and a last byte of 0 is the field's."""
+    """The part of a key that one `-k` option selects, and how it is compared.
+
+    Fields and bytes count from 1. A last field of 0 is the key's end, and a last byte of 0 is the field's.
+    """
 
     first_field: int = 1
     first_byte: int = 1
@@ -55,6 +58,8 @@ def parse_ranges(options: str, setting: str) -> tuple[Range, ...]:
 
 @dataclass(frozen=True)
 class KeyFields:
+    """The ranges by which keys are partitioned or sorted, with the separator that cuts a key into fields."""
+
     ranges: tuple[Range, ...]
     separator: bytes
 
@@ -63,7 +68,10 @@ class KeyFields:
         return b"".join([key[start:stop] for _, start, stop in self._spans(key) if start >= 0])
 
     def sort_key(self, key: bytes) -> bytes:
-        """No range's code is a prefix of another, so inverting it reverses its order. The key itself breaks ties."""
+        """Encode a key as bytes that sort in the comparator's order. The key itself breaks ties.
+
+        No range's code is a prefix of another, so inverting it reverses its order.
+        """
         codes = []
         for part, start, stop in self._spans(key):
             if start < 0:

@@ -15,6 +15,8 @@ _log = logging.getLogger(__name__)
 
 
 class Output:
+    """A job's output folder, from its creation to its commit or removal. One that exists already is refused."""
+
     def __init__(self, hadoop: Hadoop, name: str, job_id: str) -> None:
         self._name = name
         self._placed: list[Any] = []
@@ -28,11 +30,13 @@ class Output:
         self.pending: str = self._pending.toString()
 
     def open(self) -> None:
+        """Create the folder, and within it the pending one where task attempts write."""
         with explained(f"The output {self._name} cannot be created"):
             if not self._files.mkdirs(self._pending):
                 raise CodedError(f"The output {self._name} cannot be created. Check that you may write there.")
 
     def commit(self, attempts: Iterable[str], marked: bool) -> None:
+        """Move these attempts' files into place, drop all others, and write `_SUCCESS` if `marked`."""
         with explained(f"The output {self._name} cannot be completed"):
             for attempt in attempts:
                 folder = self._pending.suffix(f"/{attempt}")

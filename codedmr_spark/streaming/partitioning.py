@@ -16,13 +16,16 @@ _INVERSE_OF_31 = pow(31, -1, 2**32)
 
 @dataclass(frozen=True)
 class Partitioner:
-    """`rule` is the hash of a Text key, of an offset key, of a Java string, or of some fields."""
+    """Sends each key to one of `reducers` partitions by its hash.
+
+    `rule` says which: that of a Text key, of an offset key, of a Java string, or of some fields.
+    """
 
     reducers: int
     rule: Literal["text", "offset", "string"] | KeyFields = "text"
 
     def divide(self, records: Records) -> Iterator[tuple[int, Records]]:
-        """Each partition's records, in their first order. Empty partitions are left out."""
+        """Yield each partition with its records, in their first order. Empty partitions are left out."""
         if self.reducers == 1:
             yield 0, records
             return
@@ -34,6 +37,7 @@ class Partitioner:
             yield partition, grouped.slice(int(stops[partition] - counts[partition]), int(stops[partition]))
 
     def partitions(self, keys: Column) -> Numbers:
+        """Compute each key's partition: its hash without the sign bit, modulo the number of reducers."""
         return (self._hashes(keys) & 0x7FFFFFFF) % self.reducers
 
     def _hashes(self, keys: Column) -> Numbers:

@@ -37,13 +37,13 @@ _REMEDIES: dict[int | None, str] = {
 
 
 def split_command(command: str) -> list[str]:
-    """Words end at spaces and at quotes. Nothing is escaped or expanded, and empty words vanish."""
+    """Split a command into words at spaces and quotes. Nothing is escaped or expanded, and empty words vanish."""
     return [word for pieces in _WORD.findall(command) if (word := "".join(pieces))]
 
 
 @dataclass
 class TaskProgress:
-    """What one task has counted and last said of itself."""
+    """One task's counters, by group and name, and the last status that its programs reported."""
 
     counters: Counter[tuple[str, str]] = field(default_factory=Counter)
     status: str = ""
@@ -51,7 +51,7 @@ class TaskProgress:
 
 @dataclass(frozen=True)
 class ProgramOptions:
-    """The job's rules for all of its programs."""
+    """The job's rules for all of its programs. `timeout` is how many seconds one may neither read nor print."""
 
     exit_status_matters: bool = True
     reporter_prefix: bytes = b"reporter:"
@@ -60,6 +60,8 @@ class ProgramOptions:
 
 @dataclass(frozen=True)
 class Program:
+    """A mapper, combiner or reducer command, with the folder and variables that it runs in."""
+
     role: str
     command: str
     source: str  # its input, in words
@@ -68,6 +70,10 @@ class Program:
     options: ProgramOptions
 
     def run(self, feed: Iterable[bytes], progress: TaskProgress) -> Iterator[bytes]:
+        """Write `feed` to the program, yield its output in blocks, and note its `reporter:` lines in `progress`.
+
+        Raises `TaskFailure` if it cannot start, fails, times out, or leaves more input unread than Hadoop forgives.
+        """
         errors = _ErrorReader(self.options.reporter_prefix, progress)
         writer = _Writer(feed)
         with self._start() as process:

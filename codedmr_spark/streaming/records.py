@@ -21,6 +21,8 @@ RECORD_OVERHEAD = 40  # bytes of offsets and indices that sorting needs for each
 
 @dataclass(frozen=True)
 class Records:
+    """A batch of records, as a column of keys and a column of values of the same length."""
+
     keys: Column
     values: Column
 
@@ -33,13 +35,16 @@ class Records:
         return len(content(self.keys)) + len(content(self.values)) + RECORD_OVERHEAD * len(self)
 
     def take(self, rows: Numbers) -> "Records":
+        """Copy the records at these positions, in this order. The positions are not checked."""
         return Records(take(self.keys, rows), take(self.values, rows))
 
     def slice(self, start: int, stop: int) -> "Records":
+        """View the records from `start` up to `stop`, without copying them."""
         return Records(self.keys[start:stop], self.values[start:stop])
 
 
 def concatenate(batches: Sequence[Records]) -> Records:
+    """Join one or more batches in order. A lone batch is returned as it is."""
     if len(batches) == 1:
         return batches[0]
     keys, values = [records.keys for records in batches], [records.values for records in batches]
@@ -47,6 +52,7 @@ def concatenate(batches: Sequence[Records]) -> Records:
 
 
 def column(items: Sequence[bytes]) -> Column:
+    """Copy byte strings into one Arrow column."""
     return _from_lengths(np.fromiter(map(len, items), np.int64, len(items)), b"".join(items))
 
 
@@ -63,6 +69,7 @@ def content(items: Column) -> Numbers:
 
 
 def take(items: Column, rows: Numbers) -> Column:
+    """Copy the items at these positions into a new column. The positions are not checked."""
     indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
     return pc.take(items, pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]), boundscheck=False)
 
@@ -127,13 +134,17 @@ def split_lines(text: bytes, separator: bytes, key_fields: int) -> Records:
 
 
 def join_lines(records: Records, separator: bytes) -> bytes:
-    """Key, separator, value and LF for each record."""
+    """Write each record as a line: key, separator, value and LF."""
     between, end, nothing = column([separator, b"\n", b""])
     return content(pc.binary_join_element_wise(records.keys, between, records.values, end, nothing)).tobytes()
 
 
 def to_frame(records: Records) -> bytes:
-    """The count (4 bytes), the width of a length (1 byte), the keys' and the values' lengths, the keys, the values."""
+    """Serialise a batch for the shuffle.
+
+    A frame is the count (4 bytes), the width of a length (1 byte), the keys' and the values' lengths, the keys, and the
+    values.
+    """
     lengths = np.concatenate((np.diff(_bounds(records.keys)), np.diff(_bounds(records.values))))
     width = np.min_scalar_type(lengths.max(initial=0)).itemsize
     head = len(records).to_bytes(4, "big") + bytes([width])
@@ -141,6 +152,7 @@ def to_frame(records: Records) -> bytes:
 
 
 def from_frame(frame: bytes) -> Records:
+    """Read a frame made by `to_frame` or by `Bridge.java`. The records share the frame's memory."""
     count, width = int.from_bytes(frame[:4], "big"), frame[4]
     both = _from_lengths(np.frombuffer(frame, f">u{width}", 2 * count, 5), memoryview(frame)[5 + 2 * count * width :])
     return Records(both[:count], both[count:])

@@ -37,6 +37,8 @@ _STATUSES_SHOWN = 20
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a job that succeeded has to tell. As a string, it is the summary that the command prints."""
+
     output: str
     counters: Mapping[tuple[str, str], int]  # by group and name
     statuses: Mapping[str, str]  # each task's last
@@ -56,7 +58,10 @@ class Outcome:
 
 
 def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
-    """Relative paths start from the current folder. Raises `CodedError` if the job fails."""
+    """Run a streaming job and commit its output, or raise `CodedError` and leave none.
+
+    Relative paths start from the current folder.
+    """
     shuffle_settings = Settings.of({**dict(sc.getConf().getAll()), **arguments.spark_conf})
     job_id = f"job_{time.time_ns() // 10**6}_{secrets.randbelow(10**8):04}"
     hadoop = Hadoop(sc, arguments)

@@ -32,6 +32,8 @@ _LOCAL = re.compile(r"file:(?://(?:localhost)?)?(/.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class SideFile:
+    """A file or folder to put in each task's folder, or an archive to unpack there."""
+
     path: str
     local: bool  # if not, Hadoop reads it
     archive: bool
@@ -52,7 +54,7 @@ def list_side_files(arguments: Arguments, settings: Mapping[str, str]) -> dict[s
 
 
 def bundle(files: Mapping[str, SideFile], download: Callable[[str, str], None], target: Path) -> None:
-    """Write them all into the tar file `target`."""
+    """Write the side files into the tar file `target`, with archives unpacked. `download` fetches remote ones."""
     with TemporaryDirectory(dir=target.parent) as scratch, tarfile.open(target, "w") as tar:
         for number, (name, file) in enumerate(files.items()):
             source, staged = Path(file.path), Path(scratch, f"staged-{number}")

@@ -33,16 +33,23 @@ _FAN_IN = 32
 
 
 def offset_order(key: bytes) -> bytes:
+    """Pad a decimal byte offset with zeros, so that offsets sort as numbers."""
     return key.zfill(20)
 
 
 class Sorter:
+    """An external merge sort that holds about `budget` bytes, and spills into `folder`.
+
+    `spilled` counts the records written to disk, once for each time that they were.
+    """
+
     def __init__(self, order: Order, budget: int, folder: str) -> None:
         self.spilled = 0
         self._order, self._budget, self._folder = order, budget, folder
         self._batch_weight = min(max(budget // (2 * _FAN_IN), 1), 1 << 20)
 
     def sort(self, batches: Iterable[Records]) -> Iterator[Records]:
+        """Read all the batches, and then yield their records in order, in batches of bounded weight."""
         levels: list[list[IO[bytes]]] = [[]]  # a run of one level is the merge of _FAN_IN runs of the level before
         held: list[_Rows] = []
         weight = 0

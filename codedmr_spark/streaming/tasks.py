@@ -39,10 +39,14 @@ Finished: TypeAlias = dict[str, tuple[str, TaskProgress]]  # task -> its attempt
 
 
 class FirstOfEach(AccumulatorParam[Finished]):
+    """Accumulates what tasks report, keeping only the first report under each task's name."""
+
     def zero(self, value: Finished) -> Finished:
+        """Start with no task finished."""
         return {}
 
     def addInPlace(self, value1: Finished, value2: Finished) -> Finished:
+        """Add to `value1` those tasks of `value2` that it lacks."""
         for task, report in value2.items():
             value1.setdefault(task, report)
         return value1
@@ -50,12 +54,15 @@ class FirstOfEach(AccumulatorParam[Finished]):
 
 @dataclass(frozen=True)
 class Tasks:
+    """The functions that Spark runs on a job's partitions. Each adds its task to `finished` when it ends."""
+
     job: Job
     splits: Sequence[Split]
     environment: JobEnvironment
     finished: "Accumulator[Finished]"
 
     def map_to_frames(self, index: int, frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+        """Map and combine split `index`, and yield `(partition, frame)` pairs for the shuffle."""
         with self.environment.for_task(index, self.splits[index]) as environment:
             task = _Task(self.job, environment, _describe(self.splits[index]))
             for partition, records in task.combine(task.map(frames)):
@@ -63,12 +70,14 @@ class Tasks:
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
     def map_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        """Map split `index` of a job with no reducers, and yield the text of its part file."""
         with self.environment.for_task(index, self.splits[index]) as environment:
             task = _Task(self.job, environment, _describe(self.splits[index]))
             yield from task.text(task.map(frames))
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
     def reduce_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        """Sort and reduce partition `index`, and yield the text of its part file."""
         with self.environment.for_task(index, None) as environment:
             task = _Task(self.job, environment, f"partition {index} of the mappers' output")
             yield from task.text(task.reduce(frames))
