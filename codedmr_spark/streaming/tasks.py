@@ -6,7 +6,7 @@ A task reports its progress once, under its own name, when it has finished. So r
 import logging
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain
 from typing import TypeAlias
@@ -172,8 +172,12 @@ def _prefetched(pieces: Iterator[bytes]) -> Iterator[bytes]:
                 yield piece
         finally:
             for unread in coming:
-                if error := unread.exception():
-                    _log.warning("Preparing input that the program never read failed: %r", error)
+                unread.add_done_callback(_log_failure)
+
+
+def _log_failure(unread: Future[bytes]) -> None:
+    if error := unread.exception():
+        _log.warning("Preparing input that the program never read failed: %r", error)
 
 
 def _buffered(shares: Iterable[tuple[int, Records]], budget: int) -> Iterator[tuple[int, list[Records]]]:
