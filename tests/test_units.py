@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seconds, parse_size
@@ -62,7 +64,10 @@ def test_figures_are_printed_to_three_digits():
     assert format_rate(12.5e6) == "100 Mbit/s"
 
 
-@pytest.mark.parametrize("amount", [1, 1234, 5.6e7, 8.9e12])
+@given(st.integers(1, 10**15))
+@example(1234)
+@example(5.6e7)
+@example(8.9e12)
 def test_what_is_printed_can_be_read_back(amount):
     assert parse_size(format_size(amount), "size") == pytest.approx(amount, rel=0.005)
     assert parse_rate(format_rate(amount), "rate") == pytest.approx(amount, rel=0.005)

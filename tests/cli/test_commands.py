@@ -181,4 +181,4 @@ def test_a_stopped_job_ends_quietly_and_leaves_nothing(book, tmp_path, send, num
     assert job.returncode == 128 + number, errors
     assert not [word for word in ("py4j", "codedmr_spark", "\tat ") if word in errors], errors
     assert not output.exists()
-    assert not psutil.wait_procs(family, 30)[1]
+    assert family and not psutil.wait_procs(family, 30)[1]

@@ -89,13 +89,14 @@ def test_doctor_sees_working_multicast_on_one_host(sc):
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
 def test_python_examples_of_the_docs_print_what_they_say(sc, page, capsys):
     examples = re.findall(r"```python\n(.*?)```", (support.ROOT / page).read_text(), re.DOTALL)
-    names = {"sc": sc}
+    names, checked = {"sc": sc}, 0
     try:
         for example in examples:
             exec(example, names)
             printed = capsys.readouterr().out
             for promised in re.findall(r"print\(.*# (.*)", example):
                 assert promised in printed
+                checked += 1
     finally:
         codedmr_spark.uninstall()
-    assert examples
+    assert checked

@@ -96,7 +96,7 @@ def test_one_server_has_nothing_to_send(plan):
         ("--shuffle-size 1GB --map-time 0", "--link-rate and --network"),
         ("--no-multicast", "--shuffle-size"),
         ("--plot plan.doc", "--plot='plan.doc'"),
-        ("--plot no/such/folder/plan.png", "folder"),
+        ("--plot no/such/folder/plan.png", "a folder that does not exist"),
     ],
 )
 def test_a_bad_value_is_refused_by_name(plan, arguments, named):

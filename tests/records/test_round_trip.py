@@ -4,13 +4,16 @@ import io
 import math
 import os
 import pickle
-import random
 import subprocess
 import sys
 from collections import defaultdict
+from hashlib import sha1
+from itertools import cycle
 from operator import add, itemgetter
 
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from pyspark.rdd import portable_hash
 
 from codedmr_spark.records import chunks, codec, grouping, sorting
@@ -25,12 +28,14 @@ def _as_in_a_worker(monkeypatch):
     monkeypatch.setenv("PYTHONHASHSEED", "0")
 
 
-def random_pairs(seed):
-    rng = random.Random(seed)
-    keys = [None, -1, -2, 1, 1.0, True, "a", b"a", (1, None), *range(2, rng.choice([3, 50, 5000]))]
-    weights = [rng.choice([1, 1, 1, 500]) for _ in keys]
-    values = [lambda n: n, lambda _: rng.randbytes(20), lambda n: [str(n)] * (n % 4)][seed % 3]
-    return [(key, values(n)) for n, key in enumerate(rng.choices(keys, weights, k=6000))]
+AWKWARD_KEYS = [None, -1, -2, 1, 1.0, True, "a", b"a", (1, None)]
+VALUES = {"int": lambda n: n, "bytes": lambda n: sha1(b"%d" % n).digest(), "list": lambda n: [str(n)] * (n % 4)}
+
+
+def make_pairs(count, pattern, spread, kind):
+    """Keys repeat `pattern`, in which `...` is one of `spread` integers. So a small example can fill the memory."""
+    keys = (2 + n * 7919 % spread if key is ... else key for n, key in zip(range(count), cycle(pattern)))
+    return [(key, VALUES[kind](n)) for n, key in enumerate(keys)]
 
 
 def by_partition(frames):
@@ -41,9 +46,17 @@ def by_partition(frames):
 
 
 @pytest.mark.parametrize("memory", MEMORIES)
-@pytest.mark.parametrize("seed", range(6))
-def test_groups_and_combiners_match_a_dict(seed, memory):
-    pairs, bucketer = random_pairs(seed), Bucketer(3, portable_hash, memory)
+@settings(max_examples=10)
+@given(
+    count=st.integers(0, 6000),
+    pattern=st.lists(st.just(...) | st.sampled_from(AWKWARD_KEYS), min_size=1),
+    spread=st.integers(1, 5000),
+    kind=st.sampled_from(list(VALUES)),
+)
+@example(count=6000, pattern=[*AWKWARD_KEYS, *[...] * 30], spread=5000, kind="list")
+@example(count=6000, pattern=[*AWKWARD_KEYS, ...], spread=3, kind="bytes")
+def test_groups_and_combiners_match_a_dict(memory, count, pattern, spread, kind):
+    pairs, bucketer = make_pairs(count, pattern, spread, kind), Bucketer(3, portable_hash, memory)
     expected = defaultdict(list)
     for key, value in pairs:
         expected[key].append(value)
@@ -60,9 +73,11 @@ def test_groups_and_combiners_match_a_dict(seed, memory):
 
 @pytest.mark.parametrize("memory", [2000, *MEMORIES])
 @pytest.mark.parametrize(("keyfunc", "descending"), [(None, False), (None, True), (abs, True)])
-def test_sort_is_stable_and_never_compares_values(memory, keyfunc, descending):
-    rng = random.Random(memory)
-    pairs = [(rng.randrange(-99, 99), {"place": n}) for n in range(3000)]
+@settings(max_examples=5)
+@given(count=st.integers(0, 3000), keys=st.lists(st.integers(-99, 99), min_size=1))
+@example(count=3000, keys=[n * 73 % 199 - 99 for n in range(199)])
+def test_sort_is_stable_and_never_compares_values(memory, keyfunc, descending, count, keys):
+    pairs = [(key, {"place": n}) for n, key in zip(range(count), cycle(keys))]
     frames = [frame for _, frame in Bucketer(1, portable_hash, memory).flat(pairs)]
 
     order = (lambda pair: keyfunc(pair[0])) if keyfunc else itemgetter(0)
@@ -71,9 +86,11 @@ def test_sort_is_stable_and_never_compares_values(memory, keyfunc, descending):
 
 @pytest.mark.parametrize("width", [1, 3, 8, 10, 40])
 @pytest.mark.parametrize("descending", [False, True])
-def test_byte_keys_sort_as_python_sorts_them(width, descending):
-    rng = random.Random(width)
-    pairs = [(bytes(rng.choices(b"\0\0\0\x01\x80\xff", k=width)), n) for n in range(5000)]
+@settings(max_examples=8)
+@given(count=st.integers(0, 5000), data=st.data())
+def test_byte_keys_sort_as_python_sorts_them(width, descending, count, data):
+    key = st.lists(st.sampled_from(b"\0\0\0\x01\x80\xff"), min_size=width, max_size=width).map(bytes)
+    pairs = list(zip(cycle(data.draw(st.lists(key, min_size=2), "keys")), range(count)))
     frames = [frame for _, frame in Bucketer(1, portable_hash, 1 << 20).flat(pairs)]
 
     assert list(sorting.sort(frames, None, descending, 1 << 30)) == sorted(pairs, key=itemgetter(0), reverse=descending)
@@ -131,12 +148,14 @@ def test_two_processes_make_the_same_frames():
         "from codedmr_spark.records.bucketing import Bucketer\n"
         "ballast = [bytes(1000) for _ in range(int(sys.argv[1]))]\n"
         "pairs = ((str(n % 999), (n, 'x' * (n % 50))) for n in range(20000))\n"
-        "print(hashlib.sha256(repr(list(Bucketer(3, portable_hash, 200000).grouped(pairs))).encode()).hexdigest())"
+        "frames = list(Bucketer(3, portable_hash, 200000).grouped(pairs))\n"
+        "print(len(frames), hashlib.sha256(repr(frames).encode()).hexdigest())"
     )
 
     digests = {subprocess.check_output([sys.executable, "-c", script, ballast]) for ballast in ("0", "50000")}
 
     assert len(digests) == 1
+    assert int(digests.pop().split()[0]) > 3, "nothing was flushed early, so memory could not have mattered"
 
 
 def test_frames_of_a_block_come_back_and_shrink_only_where_they_can():

@@ -1,9 +1,10 @@
-import random
 import re
 from collections import Counter
 from itertools import combinations, product
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import MAX_GROUPS, Design, assign, choose_design, in_turns, spares_last
@@ -18,9 +19,10 @@ def spread(placed, servers):
     return max(work.values(), default=0) - min(work[server] for server in range(servers))
 
 
-def split_counts(design):
-    rng = random.Random(0)
-    return sorted({0, 1, design.batches, *(rng.randrange(2 * design.batches + 2) for _ in range(10))})
+def assert_even(design, splits):
+    placed = assign(design, splits)
+    assert spread(placed, design.servers) <= (2 if design.name == "resolvable" else 1)
+    assert max(Counter(placed).values(), default=0) == -(-splits // design.batches)
 
 
 @pytest.mark.parametrize("design", PAPER + RESOLVABLE + TOO_MANY_TO_LIST, ids=str)
@@ -34,12 +36,16 @@ def test_each_split_gets_p_distinct_servers_and_the_same_ones_every_time(design)
 
 
 @pytest.mark.parametrize("design", PAPER + RESOLVABLE, ids=str)
-def test_work_is_even(design):
+def test_work_is_even_with_whole_batches_or_a_single_split(design):
     assert spread(assign(design, 3 * design.batches), design.servers) == 0
-    for splits in split_counts(design):
-        placed = assign(design, splits)
-        assert spread(placed, design.servers) <= (2 if design.name == "resolvable" else 1), splits
-        assert max(Counter(placed).values(), default=0) == -(-splits // design.batches)
+    for splits in 0, 1, design.batches:
+        assert_even(design, splits)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(PAPER + RESOLVABLE), st.data())
+def test_work_is_even_with_any_number_of_splits(design, data):
+    assert_even(design, data.draw(st.integers(0, 2 * design.batches + 1), "splits"))
 
 
 @pytest.mark.parametrize("design", TOO_MANY_TO_LIST, ids=str)

@@ -2,9 +2,11 @@
 
 import random
 from collections import Counter
-from itertools import pairwise, product
+from itertools import combinations, pairwise, product
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from codedmr_spark.scheme.assignment import Design, assign
 from codedmr_spark.scheme.coding import Code, message_sizes
@@ -14,17 +16,33 @@ DESIGNS = [Design("combinatorial", k, r, p) for k in range(1, 9) for p in range(
 DESIGNS += [Design("resolvable", k, r, r) for k in range(2, 9) for r in range(2, k + 1) if k % r == 0]
 EXACT = [design for design in DESIGNS if design.assignment == design.redundancy]
 SIZES = {
-    "equal": lambda rng, server: 24,
-    "random": lambda rng, server: rng.randrange(60),
-    "mostly empty": lambda rng, server: rng.choice([0, 0, 0, 1, 9]),
-    "hot server": lambda rng, server: rng.randrange(5 if server else 400),
-    "heavy tail": lambda rng, server: min(2000, int(rng.paretovariate(0.7))),
-    "empty": lambda rng, server: 0,
+    "equal": (st.just(24), st.just(24)),
+    "uneven": (st.integers(0, 59), st.integers(0, 59)),
+    "mostly empty": (st.sampled_from([0, 0, 0, 1, 9]), st.sampled_from([0, 0, 0, 1, 9])),
+    "hot server": (st.integers(0, 399), st.integers(0, 4)),
+    "heavy tail": 2 * (st.integers(1, 2000).map(lambda rank: 2000 // rank),),
+    "empty": (st.just(0), st.just(0)),
 }
+"""The size of a parcel for the first server, and for each other."""
+CUTS = st.tuples(st.lists(st.integers(0, 100), max_size=3), st.lists(st.integers(0, 100), max_size=3))
+"""Where a message is cut, in per cent of its length, to be encoded and to be decoded."""
+SOME_CUTS = ([50], [70, 30])
 
 
-def make_parcels(rng, design, splits, size):
-    return [[rng.randbytes(size(rng, server)) for server in range(design.servers)] for _ in range(splits)]
+def make_parcels(sizes):
+    """Contents are noise, so that a byte from the wrong place shows."""
+    noise = random.Random(0)
+    return [[noise.randbytes(size) for size in row] for row in sizes]
+
+
+def draw_parcels(data, design, splits, kind):
+    first, other = SIZES[kind]
+    row = st.tuples(first, *[other] * (design.servers - 1))
+    return make_parcels(data.draw(st.lists(row, min_size=splits, max_size=splits), "sizes"))
+
+
+def subsets(servers, least):
+    return st.sampled_from([each for size in range(least, len(servers) + 1) for each in combinations(servers, size)])
 
 
 def lacking(parcels, holders):
@@ -34,14 +52,13 @@ def lacking(parcels, holders):
     }
 
 
-def chunks(rng, size):
-    """Ranges that cover `size` bytes, in any order."""
-    cuts = sorted({0, size, *(rng.randint(0, size) for _ in range(rng.randrange(4)))})
-    ranges = [(start, end - start) for start, end in pairwise(cuts)]
-    return rng.sample(ranges, len(ranges))
+def chunks(cuts, size):
+    """Ranges that cover `size` bytes, last first."""
+    bounds = sorted({0, size, *(size * cut // 100 for cut in cuts)})
+    return [(start, end - start) for start, end in pairwise(bounds)][::-1]
 
 
-def exchange(rng, group, parcels, holders):
+def exchange(cuts, group, parcels, holders):
     """What each member decodes, as ((split, server), bytes)."""
     demands = [b"".join(parcels[p.split][server] for p in wants) for server, wants in zip(group.members, group.wants)]
 
@@ -57,11 +74,11 @@ def exchange(rng, group, parcels, holders):
     pieces = [[] for _ in demands]
     for sender, length in enumerate(code.sizes):
         read = reader(group.members[sender])
-        message = b"".join(code.encode(sender, offset, size, read) for offset, size in sorted(chunks(rng, length)))
+        message = b"".join(code.encode(sender, offset, size, read) for offset, size in sorted(chunks(cuts[0], length)))
         assert len(message) == length
         for receiver in code.receivers(sender):
             read = reader(group.members[receiver])
-            for offset, size in chunks(rng, length):
+            for offset, size in chunks(cuts[1], length):
                 pieces[receiver].append(code.decode(sender, receiver, offset, message[offset : offset + size], read))
     for server, wants, received in zip(group.members, group.wants, pieces):
         whole = bytearray()
@@ -74,41 +91,63 @@ def exchange(rng, group, parcels, holders):
         assert not whole
 
 
-def assert_delivered_once(rng, groups, parcels, holders):
+def assert_delivered_once(cuts, groups, parcels, holders):
     wanted = [((s, server), parcels[s][server]) for s, row in lacking(parcels, holders).items() for server in row]
-    assert sorted(item for group in groups for item in exchange(rng, group, parcels, holders)) == sorted(wanted)
+    assert sorted(item for group in groups for item in exchange(cuts, group, parcels, holders)) == sorted(wanted)
+
+
+def assert_plan_delivers(cuts, design, parcels, holders):
+    groups = plan(design, holders, lacking(parcels, holders))
+    assert_delivered_once(cuts, groups, parcels, holders)
+    assert [group.last_split for group in groups] == sorted(group.last_split for group in groups)
+
+
+def assert_early_groups_deliver(cuts, design, parcels, order):
+    placed = assign(design, len(parcels))
+    planner, holders, groups = EarlyPlanner(design, placed), {}, []
+    for split in order:
+        holders[split] = placed[split]
+        ready = planner.add(split, [len(data) for data in parcels[split]])
+        assert all(parcel.split in holders for group in ready for wants in group.wants for parcel in wants)
+        groups += ready
+    assert_delivered_once(cuts, groups, parcels, holders)
 
 
 @pytest.mark.parametrize("design", DESIGNS, ids=str)
-def test_every_server_decodes_exactly_what_it_lacks(design):
-    rng = random.Random(str(design))
-    for size in SIZES.values():
-        splits = rng.choice([1, rng.randrange(40), min(design.batches, 40)])
-        finished = [rng.sample(s, rng.randint(design.redundancy, len(s))) for s in assign(design, splits)]
-        holders = {split: tuple(sorted(servers)) for split, servers in enumerate(finished)}
-        parcels = make_parcels(rng, design, splits, size)
-        groups = plan(design, holders, lacking(parcels, holders))
-        assert_delivered_once(rng, groups, parcels, holders)
-        assert [group.last_split for group in groups] == sorted(group.last_split for group in groups)
+def test_every_design_delivers_a_split_of_each_batch(design):
+    parcels = make_parcels(
+        [(7 * split + 11 * server) % 30 for server in range(design.servers)] for split in range(design.batches)
+    )
+    assert_plan_delivers(SOME_CUTS, design, parcels, dict(enumerate(assign(design, design.batches))))
+    if design in EXACT:
+        assert_early_groups_deliver(SOME_CUTS, design, parcels, range(design.batches))
 
 
-@pytest.mark.parametrize("design", EXACT, ids=str)
-def test_replicas_that_ran_anywhere_still_decode(design):
-    rng = random.Random(str(design))
-    servers = range(design.servers)
-    holders = {split: tuple(sorted(rng.sample(servers, rng.randint(1, design.servers)))) for split in range(25)}
-    parcels = make_parcels(rng, design, 25, SIZES["random"])
-    assert_delivered_once(rng, plan(design, holders, lacking(parcels, holders)), parcels, holders)
+@pytest.mark.parametrize("kind", SIZES)
+@settings(max_examples=40)
+@given(st.sampled_from(DESIGNS), st.integers(0, 40), CUTS, st.data())
+def test_every_server_decodes_exactly_what_it_lacks(kind, design, splits, cuts, data):
+    finished = st.tuples(*(subsets(servers, design.redundancy) for servers in assign(design, splits)))
+    holders = dict(enumerate(data.draw(finished, "holders")))
+    assert_plan_delivers(cuts, design, draw_parcels(data, design, splits, kind), holders)
+
+
+@settings(max_examples=50)
+@given(st.sampled_from(EXACT), st.integers(1, 25), CUTS, st.data())
+def test_replicas_that_ran_anywhere_still_decode(design, splits, cuts, data):
+    anywhere = st.lists(subsets(range(design.servers), 1), min_size=splits, max_size=splits)
+    holders = dict(enumerate(data.draw(anywhere, "holders")))
+    assert_plan_delivers(cuts, design, draw_parcels(data, design, splits, "uneven"), holders)
 
 
 def test_the_worked_example_sends_12_blocks_for_24():
-    rng, design = random.Random(0), Design("combinatorial", 4, 2, 2)
+    design = Design("combinatorial", 4, 2, 2)
     holders = dict(enumerate(assign(design, 12)))
-    parcels = make_parcels(rng, design, 12, lambda rng, server: 100)
+    parcels = make_parcels([[100] * 4] * 12)
     groups = plan(design, holders, lacking(parcels, holders))
     assert sum(sum(group.demands) for group in groups) == 24 * 100
     assert sum(group.cost for group in groups) == 12 * 100
-    assert_delivered_once(rng, groups, parcels, holders)
+    assert_delivered_once(SOME_CUTS, groups, parcels, holders)
 
 
 @pytest.mark.parametrize("members", [2, 3, 4])
@@ -123,20 +162,12 @@ def test_no_smaller_messages_could_serve_a_group(members):
         assert sum(message_sizes(demands)) == group_cost(demands) == least
 
 
-@pytest.mark.parametrize("design", EXACT, ids=str)
-def test_early_groups_deliver_everything_and_use_only_finished_splits(design):
-    rng = random.Random(str(design))
-    for size in SIZES.values():
-        splits = rng.randrange(1, 40)
-        placed = assign(design, splits)
-        parcels = make_parcels(rng, design, splits, size)
-        planner, holders, groups = EarlyPlanner(design, placed), {}, []
-        for split in rng.sample(range(splits), splits):
-            holders[split] = placed[split]
-            ready = planner.add(split, [len(data) for data in parcels[split]])
-            assert all(parcel.split in holders for group in ready for wants in group.wants for parcel in wants)
-            groups += ready
-        assert_delivered_once(rng, groups, parcels, holders)
+@pytest.mark.parametrize("kind", SIZES)
+@settings(max_examples=25)
+@given(st.sampled_from(EXACT), st.integers(1, 39), CUTS, st.data())
+def test_early_groups_deliver_everything_and_use_only_finished_splits(kind, design, splits, cuts, data):
+    parcels = draw_parcels(data, design, splits, kind)
+    assert_early_groups_deliver(cuts, design, parcels, data.draw(st.permutations(range(splits)), "order"))
 
 
 @pytest.mark.parametrize("design", [Design("combinatorial", 6, 2, 2), Design("resolvable", 6, 3, 3)], ids=str)
@@ -149,6 +180,7 @@ def test_planning_early_costs_little_more_than_planning_at_the_end(design, jitte
     for split, row in enumerate(sizes):
         sent[split < len(placed) // 2] += sum(group.cost for group in planner.add(split, row))
     missing = {s: {k: n for k, n in enumerate(row) if k not in placed[s]} for s, row in enumerate(sizes)}
-    assert sent.total() <= 1.03 * sum(group.cost for group in plan(design, dict(enumerate(placed)), missing))
+    at_the_end = sum(group.cost for group in plan(design, dict(enumerate(placed)), missing))
+    assert sent.total() == pytest.approx(at_the_end, rel=0.03)
     if jitter < 0.1:
         assert sent[True] >= 0.4 * sent.total()

@@ -1,9 +1,10 @@
 """Claims that hold however the constants are calibrated."""
 
-import random
 from dataclasses import replace
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import choose_design
@@ -58,12 +59,24 @@ def test_many_servers_with_few_splits_call_for_the_resolvable_design():
     assert (advice.redundancy, advice.design) == (4, "resolvable")
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_advice_can_be_followed_and_no_choice_is_much_quicker(seed):
-    rng = random.Random(seed)
-    servers = rng.randint(1, 10)
-    job = Job(servers, rng.randint(1, 90), 10 ** rng.uniform(3, 12), rng.uniform(0, 60), rng.uniform(0, 9), servers + 3)
-    network = Network(10 ** rng.uniform(6, 10), rng.choice(SHAPES), rng.random() < 0.7)
+def powers_of_ten(least, most):
+    return st.floats(least, most).map(lambda power: 10**power)
+
+
+@given(
+    st.builds(
+        Job,
+        servers=st.integers(1, 10),
+        splits=st.integers(1, 90),
+        shuffle_bytes=powers_of_ten(3, 12),
+        map_seconds=st.floats(0, 60),
+        reduce_seconds=st.floats(0, 9),
+        partitions=st.none() | st.integers(1, 13),
+    ),
+    st.builds(Network, powers_of_ten(6, 10), st.sampled_from(SHAPES), st.booleans()),
+)
+def test_advice_can_be_followed_and_no_choice_is_much_quicker(job, network):
+    servers = job.servers
     advice = recommend(job, network)
     assert advice.seconds == predict(job, network, advice.redundancy, advice.design or "auto") <= advice.spark_seconds
     assert advice.seconds <= 1.1 * min(predict(job, network, r) for r in range(1, servers + 1))

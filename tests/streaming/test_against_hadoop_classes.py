@@ -1,10 +1,11 @@
 """Spark ships Hadoop's partitioners, comparator and aggregators, so ours are compared with the originals."""
 
 import itertools
-import random
 from functools import cache
 
 import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
 
 from codedmr_spark.streaming.aggregate import aggregate
 from codedmr_spark.streaming.failure import TaskFailure
@@ -69,8 +70,8 @@ public class Oracle {
 """
 
 
-@pytest.fixture
 def oracle(sc):
+    """Not a fixture: Hypothesis prints a test's arguments, and cannot print a Java object."""
     return compiled(sc._gateway)
 
 
@@ -81,9 +82,9 @@ def compiled(gateway):
     return compiler.getClassLoader().loadClass("Oracle").newInstance()
 
 
-def job_conf(sc, settings):
+def job_conf(sc, values):
     conf = sc._jvm.org.apache.hadoop.mapred.JobConf(False)
-    for name, value in settings.items():
+    for name, value in values.items():
         conf.set(name, value)
     return conf
 
@@ -92,73 +93,87 @@ def packed(items):
     return b",".join(items).decode("latin-1")
 
 
-def random_keys(rng, pieces, count):
-    return list(dict.fromkeys(b"".join(rng.choices(pieces, k=rng.randrange(9))) for _ in range(count)))
+def examples(count):
+    """Examples may share `sc`, since they do not change it."""
+    allowed = [*settings.default.suppress_health_check, HealthCheck.function_scoped_fixture]
+    return settings(max_examples=count, suppress_health_check=allowed)
 
 
-def random_options(rng, letters):
+def keys_of(pieces):
+    key = st.lists(st.sampled_from(pieces), max_size=8).map(b"".join)
+    return st.lists(key, min_size=10, max_size=40, unique=True)
+
+
+def key_options(letters):
     def position(least):
-        return f"{rng.randint(1, 3)}{rng.choice(['', '', f'.{rng.randint(least, 4)}'])}{rng.choice(letters)}"
+        byte = st.just("") | st.integers(least, 4).map(".{}".format)
+        return st.builds("{}{}{}".format, st.integers(1, 3), byte, st.sampled_from(letters))
 
-    ranges = [f"-k{rng.choice(['', ' '])}{position(1)}{rng.choice(['', f',{position(0)}'])}" for _ in range(3)]
-    return " ".join([*ranges[: rng.randrange(4)], rng.choice(["", "", "-r", "-rn"])]).strip()
+    end = st.just("") | position(0).map(",{}".format)
+    ranges = st.lists(st.builds("-k{}{}{}".format, st.sampled_from(["", " "]), position(1), end), max_size=3)
+    return st.builds(lambda words, last: " ".join([*words, last]).strip(), ranges, st.sampled_from(["", "-r", "-rn"]))
 
 
-def comparisons(sc, oracle, options, separator, keys):
+def comparisons(sc, options, separator, keys):
     """Each pair of keys with Hadoop's verdict and ours, where a tie that only the whole key breaks is `=`."""
-    settings = {
+    conf = {
         "mapreduce.job.output.key.comparator.class": LIB + "KeyFieldBasedComparator",
         "mapreduce.partition.keycomparator.options": options,
         "mapreduce.map.output.key.field.separator": separator,
     }
-    order = define_job({"mapper": "cat"}, settings, ()).order
+    order = define_job({"mapper": "cat"}, conf, ()).order
     codes = {key: order(key).removesuffix(key) if order else key for key in keys}
-    verdicts = dict(zip(itertools.product(keys, keys), oracle.comparisons(job_conf(sc, settings), packed(keys))))
-    for (left, right), verdict in verdicts.items():
-        if verdict == "=" or verdict != verdicts[right, left]:  # Hadoop puts each of two missing fields first
-            yield left, right, verdict, "=><"[(codes[left] > codes[right]) - (codes[left] < codes[right])]
+    answer = oracle(sc).comparisons(job_conf(sc, conf), packed(keys))
+    verdicts = dict(zip(itertools.product(keys, keys), answer, strict=True))
+    return [
+        (left, right, verdict, "=><"[(codes[left] > codes[right]) - (codes[left] < codes[right])])
+        for (left, right), verdict in verdicts.items()
+        if verdict == "=" or verdict != verdicts[right, left]  # Hadoop puts each of two missing fields first
+    ]
+
+
+def assert_same_partitions(sc, trial, keys):
+    keys = [*keys, b"long" * 3000]
+    conf = {"mapred.partitioner.class": LIB + "KeyFieldBasedPartitioner", **trial}
+    ours = define_job({"mapper": "cat", "numReduceTasks": "1009"}, conf, ()).partitioner
+    expected = list(map(int, oracle(sc).partitions(job_conf(sc, conf), packed(keys)).split()))
+    assert ours.partitions(column(keys)).tolist() == expected
+
+
+NOT_UTF8 = [b"\xff", b"\xe2\x82", b"\xed\xa0\x80", b"\xed\xb0", b"\xf0\x9f", b"\xc0\x80", b"\xf4\x90"]
+PIECES = [b"a", b"bc", b"\t", b":", b"::", b"\0", "é".encode(), "🙂".encode(), *NOT_UTF8]
+EVERY_PAIR = [left + right for left, right in itertools.product([b"", *PIECES], repeat=2)]
 
 
 @pytest.mark.short
-def test_keys_go_to_hadoops_partitions(sc, oracle):
-    rng = random.Random(1)
-    pieces = [
-        b"a",
-        b"bc",
-        b"\t",
-        b":",
-        b"::",
-        b"\0",
-        "é".encode(),
-        "🙂".encode(),
-        b"\xff",
-        b"\xe2\x82",
-        b"\xed\xa0\x80",
-    ]
-    keys = [*random_keys(rng, [*pieces, b"\xed\xb0", b"\xf0\x9f", b"\xc0\x80", b"\xf4\x90"], 400), b"long" * 3000]
-    trials = [{"mapred.partitioner.class": LIB + "HashPartitioner"}]
-    trials += [{"num.key.fields.for.partition": count} for count in "012"]
-    trials += [
-        {
-            "mapreduce.partition.keypartitioner.options": random_options(rng, [""]),
-            "mapreduce.map.output.key.field.separator": rng.choice(["\t", ":", "::", "é"]),
-        }
-        for _ in range(60)
-    ]
-    for trial in trials:
-        settings = {"mapred.partitioner.class": LIB + "KeyFieldBasedPartitioner", **trial}
-        ours = define_job({"mapper": "cat", "numReduceTasks": "1009"}, settings, ()).partitioner
-        expected = list(map(int, oracle.partitions(job_conf(sc, settings), packed(keys)).split()))
-        assert ours.partitions(column(keys)).tolist() == expected, trial
+@pytest.mark.parametrize(
+    "trial",
+    [{"mapred.partitioner.class": LIB + "HashPartitioner"}, *({"num.key.fields.for.partition": n} for n in "012")],
+)
+@examples(10)
+@given(keys=keys_of(PIECES))
+@example(keys=EVERY_PAIR)
+def test_keys_go_to_hadoops_partitions(sc, trial, keys):
+    assert_same_partitions(sc, trial, keys)
 
 
-def test_text_ranges_sort_as_in_hadoop(sc, oracle):
-    rng = random.Random(2)
-    for _ in range(80):
-        options, separator = random_options(rng, ["", "", "r"]), rng.choice(["\t", ":", "::"])
-        keys = random_keys(rng, [b"a", b"b", b"\0", b"\1", b"\xff", separator.encode(), separator.encode()], 50)
-        for left, right, hadoops, ours in comparisons(sc, oracle, options, separator, keys):
-            assert ours == hadoops, (options, left, right)
+@pytest.mark.short
+@examples(60)
+@given(options=key_options([""]), separator=st.sampled_from(["\t", ":", "::", "é"]), keys=keys_of(PIECES))
+def test_key_ranges_go_to_hadoops_partitions(sc, options, separator, keys):
+    trial = {
+        "mapreduce.partition.keypartitioner.options": options,
+        "mapreduce.map.output.key.field.separator": separator,
+    }
+    assert_same_partitions(sc, trial, keys + EVERY_PAIR)
+
+
+@examples(80)
+@given(options=key_options(["", "r"]), separator=st.sampled_from(["\t", ":", "::"]), data=st.data())
+def test_text_ranges_sort_as_in_hadoop(sc, options, separator, data):
+    keys = data.draw(keys_of([b"a", b"b", b"\0", b"\1", b"\xff", separator.encode(), separator.encode()]), "keys")
+    for left, right, hadoops, ours in comparisons(sc, options, separator, keys):
+        assert ours == hadoops, (left, right)
 
 
 @pytest.mark.parametrize("options", ["-k1,1n -k2,2", "-k1,1nr -k2,2r", "-nr -k1,1 -k2,2", "-k1.2,1n -k2"])
@@ -171,10 +186,12 @@ def test_text_ranges_sort_as_in_hadoop(sc, oracle):
     ],
     ids=["plain", "padded-or-with-text", "addresses"],
 )
-def test_numeric_ranges_sort_as_in_hadoop(sc, oracle, options, numbers):
+def test_numeric_ranges_sort_as_in_hadoop(sc, options, numbers):
     lead = b"x" if "1.2" in options else b""
     keys = [lead + number.encode() + b"\t" + second for number in ["", *numbers.split()] for second in (b"1", b"2")]
-    for left, right, hadoops, ours in comparisons(sc, oracle, options, "\t", keys):
+    compared = comparisons(sc, options, "\t", keys)
+    assert len(compared) > len(keys) ** 2 / 2
+    for left, right, hadoops, ours in compared:
         if hadoops != ours:  # an empty field or text is zero, so it ties with every zero that has a sign or a point
             assert b"\t" in (left[len(lead) :][:1], right[len(lead) :][:1]), (left, right)
             assert {left.split(b"\t")[0], right.split(b"\t")[0]} & {lead + zero for zero in (b"-0", b"0.0", b"-0.0")}
@@ -192,15 +209,18 @@ def test_numeric_ranges_sort_as_in_hadoop(sc, oracle, options, numbers):
         ("ValueHistogram", "a|b|a\t3|c\t-2|a\tb\t7||\t5|d\tx"),
     ],
 )
-def test_aggregators_report_or_refuse_as_hadoops_do(oracle, kind, values):
-    rng = random.Random(3)
-    choices = values.encode(errors="surrogateescape").split(b"|")
-    for chosen in [[value] for value in choices] + [rng.choices(choices, k=rng.randint(2, 4)) for _ in range(60)]:
+def test_aggregators_report_or_refuse_as_hadoops_do(sc, kind, values):
+    def check(chosen):
         records = [Records(column([f"{kind}:name".encode()] * len(chosen)), column(chosen))]
-        if (expected := oracle.report(kind, packed(chosen))) is None:
+        if (expected := oracle(sc).report(kind, packed(chosen))) is None:
             with pytest.raises(TaskFailure, match="cannot use a value"):
                 list(aggregate(records, False, "a test"))
-            continue
+            return
         for batches in records, aggregate(records, True, "a test"):
             (report,) = aggregate(batches, False, "a test")
             assert (report.keys.to_pylist(), report.values.to_pylist()) == ([b"name"], [expected.encode()]), chosen
+
+    choices = values.encode(errors="surrogateescape").split(b"|")
+    for value in choices:
+        check([value])
+    examples(60)(given(st.lists(st.sampled_from(choices), min_size=2, max_size=4))(check))()

@@ -114,7 +114,7 @@ def test_sequence_files_are_read_as_text(job, tmp_path):
     ("arguments", "said"),
     [
         ("-mapper 'grep fine' -reducer NONE", ["mapper `grep fine`", "exit status 1", "in/bad"]),
-        ("-mapper cat -reducer 'ls absent'", ["reducer", "exit status 2", "partition 0", "standard error", "absent"]),
+        ("-mapper cat -reducer 'ls absent'", ["reducer", "exit status 2", "partition 0", "standard error", "ls: "]),
         ("-mapper cat -reducer aggregate", ["aggregate cannot use the key", "LongValueSum", "/in/"]),
         ("-mapper cat -input cut.gz", ["could not read", "cut.gz"]),
     ],

@@ -5,6 +5,7 @@ import pytest
 
 from codedmr_spark.streaming.failure import TaskFailure, marked_message
 from codedmr_spark.streaming.program import Program, ProgramOptions, TaskProgress, split_command
+from codedmr_spark.streaming.tasks import _prefetched
 
 
 @pytest.fixture
@@ -87,3 +88,14 @@ def test_reporter_lines_are_counted_and_kept_out_of_the_log(run, capfd):
     assert list(run("sh -c 'cat >&2'", [feed.encode()], progress, reporter_prefix=b"my:")) == []
     assert (progress.counters, progress.status) == ({("G", "n"): -3}, "late")
     assert capfd.readouterr().err == "plain\n"
+
+
+def test_a_failure_in_input_that_was_never_read_is_logged(caplog):
+    def pieces():
+        yield b"read"
+        raise OSError("the disk is full")
+
+    prefetched = _prefetched(pieces())
+    assert next(prefetched) == b"read"
+    prefetched.close()
+    assert "the disk is full" in caplog.text
