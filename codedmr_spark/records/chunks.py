@@ -1,6 +1,7 @@
 """A chunk of records as a frame, and back. Equal records give equal bytes in every process."""
 
 import io
+import logging
 import pickle
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from pyspark import cloudpickle
 
 from codedmr_spark.records.weights import total_weight
+
+_log = logging.getLogger(__name__)
 
 _FEWEST_TO_PACK = 16
 _MOST_UNSHARED_BYTES = 256 << 20
@@ -21,6 +24,7 @@ class Chunk(NamedTuple):
     grouped: bool = False
 
     def values_weight(self) -> int:
+        """Estimate from a sample the bytes that the values take in memory."""
         if not self.grouped:
             return total_weight(self.values)
         sample = [value for values in self.values[:: len(self.values) // 8 + 1] for value in (values[0], values[-1])]
@@ -45,7 +49,8 @@ def dumps(value: object) -> bytes:
     pickler.fast = True
     try:
         pickler.dump(value)
-    except (ValueError, RecursionError, pickle.PicklingError):
+    except (ValueError, RecursionError, pickle.PicklingError) as error:
+        _log.debug("Pickling again, with the memo: %r", error)
         return bytes(cloudpickle.dumps(value, pickle.HIGHEST_PROTOCOL))  # type: ignore[attr-defined, no-untyped-call, unused-ignore]
     return buffer.getvalue()
 
@@ -64,11 +69,12 @@ def _unpacked(column: list[Any] | tuple[int, bytes]) -> list[Any]:
 
 
 def encode(chunk: Chunk) -> bytes:
+    """Pickle a chunk into a frame, which is not yet compressed."""
     return dumps((_packed(chunk.keys), _packed(chunk.values), chunk.grouped))
 
 
 def decode(frame: bytes) -> tuple[Chunk, int]:
-    """The chunk, and the weight of its values."""
+    """Unpickle a frame, and return its chunk with the weight of the chunk's values."""
     keys, values, grouped = pickle.loads(frame)
     chunk = Chunk(_unpacked(keys), _unpacked(values), grouped)
     # A sample can miss a few huge values, but the frame's length cannot.

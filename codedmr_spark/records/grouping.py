@@ -26,15 +26,17 @@ _Part = tuple[Iterable[tuple[Any, Any]], int, bool]
 
 
 def pairs(frames: Iterable[bytes]) -> Pairs:
+    """Decode frames into their pairs, in order, one frame at a time."""
     return chain.from_iterable(zip(chunk.keys, chunk.values) for chunk, _ in map(decode, frames))
 
 
 def group(frames: Iterable[bytes], memory: int) -> Pairs:
-    """Each key with a sized iterable of its values."""
+    """Yield each key with a sized iterable of its values, spilling to disk to stay within `memory` bytes."""
     return _gather(frames, Groups, memory, 0)
 
 
 def combine(frames: Iterable[bytes], merge: Callable[[Any, Any], Any], memory: int) -> Pairs:
+    """Yield each key with its combiners merged in order, spilling to disk to stay within `memory` bytes."""
     return _gather(frames, lambda: Combiners(lambda combiner: combiner, merge), memory, 0)
 
 
@@ -61,7 +63,7 @@ def _gather(frames: Iterable[bytes], empty: Callable[[], Groups | Combiners], me
         else:
             yield from gathered.table.items()
             return
-        runs = _deal(chain(_drain(gathered), parts), file, memory // 16, depth)
+        runs = _repartition(chain(_drain(gathered), parts), file, memory // 16, depth)
     for run in runs:
         yield from _gather(file.read(run), empty, memory, depth + 1)
 
@@ -86,7 +88,7 @@ def _drain(gathered: Groups | Combiners) -> Iterator[_Part]:
     gathered.table.clear()
 
 
-def _deal(parts: Iterable[_Part], file: SpillFile, window: int, depth: int) -> list[Run]:
+def _repartition(parts: Iterable[_Part], file: SpillFile, window: int, depth: int) -> list[Run]:
     runs: list[Run] = [[] for _ in range(_RUNS)]
     buckets, layout = Buckets(_RUNS, lambda key: hash((depth, key)) >> 8), False
 

@@ -32,8 +32,8 @@ _READ_BYTES = 1 << 20
 _SMALLEST_SPLIT, _LARGEST_SPLIT = 512, 64 << 20
 
 
-class Stretch(NamedTuple):
-    """Part of a file, or all of it if `end` is None."""
+class FileRange(NamedTuple):
+    """A range of a file's bytes, with the file's encoding. It is the whole file if `end` is None."""
 
     path: str
     encoding: str
@@ -42,6 +42,7 @@ class Stretch(NamedTuple):
 
 
 def check_encoding(name: str) -> str:
+    """Return Python's own name for a text encoding, or raise `SettingsError` if `name` is not one."""
     try:
         b"    ".decode(name, "ignore")
     except LookupError:
@@ -50,7 +51,10 @@ def check_encoding(name: str) -> str:
 
 
 def find_files(names: Sequence[str]) -> list[str]:
-    """A folder stands for all the files beneath it, except those whose names start with `.` or `_`."""
+    """Expand files, folders and globs into the real paths of regular files, or raise `SettingsError`.
+
+    A folder stands for all the files beneath it, except those whose names start with `.` or `_`.
+    """
     files = []
     for name in names:
         if not (matches := [name] if os.path.exists(name) else sorted(glob.glob(name))):
@@ -69,11 +73,11 @@ def find_files(names: Sequence[str]) -> list[str]:
     return [os.path.realpath(path) for path in files]
 
 
-def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[Stretch]]:
-    """Splits of about equal size. Where there is enough text, their number is a multiple of `multiple`."""
+def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[FileRange]]:
+    """Cut files into splits of about equal size. Given enough text, their number is a multiple of `multiple`."""
     total = sum(map(os.path.getsize, files))
     size = max(_SMALLEST_SPLIT, ceil_div(total, multiple * max(1, ceil_div(total, multiple * _LARGEST_SPLIT))))
-    splits: list[list[Stretch]] = [[]]
+    splits: list[list[FileRange]] = [[]]
     room = size
     for path in files:
         whole, cuttable = _describe(path, encoding)
@@ -101,7 +105,7 @@ def _open(path: str) -> tuple[BufferedIOBase, bool]:
     return open(path, "rb"), True
 
 
-def _describe(path: str, encoding: str) -> tuple[Stretch, bool]:
+def _describe(path: str, encoding: str) -> tuple[FileRange, bool]:
     try:
         file, plain = _open(path)
         with file:
@@ -109,7 +113,7 @@ def _describe(path: str, encoding: str) -> tuple[Stretch, bool]:
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise _unreadable(path, error) from None
     encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
-    return Stretch(path, encoding), plain and bool(_CUTTABLE.fullmatch(encoding))
+    return FileRange(path, encoding), plain and bool(_CUTTABLE.fullmatch(encoding))
 
 
 def _unreadable(path: str, error: Exception) -> SettingsError:
@@ -118,13 +122,13 @@ def _unreadable(path: str, error: Exception) -> SettingsError:
     return SettingsError(f"The input {path} cannot be read ({error}). Check its permissions, and that it is whole.")
 
 
-def _chunks(stretch: Stretch) -> Iterator[bytes]:
-    with _open(stretch.path)[0] as file:
-        if stretch.end is None:
+def _chunks(file_range: FileRange) -> Iterator[bytes]:
+    with _open(file_range.path)[0] as file:
+        if file_range.end is None:
             yield from iter(lambda: file.read(_READ_BYTES), b"")
             return
-        end = _next_space(file, stretch.end)
-        start = file.seek(_next_space(file, stretch.start) if stretch.start else 0)
+        end = _next_space(file, file_range.end)
+        start = file.seek(_next_space(file, file_range.start) if file_range.start else 0)
         for at in range(start, end, _READ_BYTES):
             yield file.read(min(_READ_BYTES, end - at))
 
@@ -139,16 +143,17 @@ def _next_space(file: BufferedIOBase, offset: int) -> int:
 
 
 def undecodable(name: str, encoding: str) -> SettingsError:
+    """Build the error for an input that is not text in this encoding."""
     return SettingsError(
         f"{name} is not {encoding.upper()} text, or holds NULs. Give its encoding, as in --encoding latin-1."
     )
 
 
-def words(stretch: Stretch) -> Iterator[list[str]]:
-    """The stretch's words, a list at a time."""
-    decoder, partial, first = codecs.getincrementaldecoder(stretch.encoding)(), "", not stretch.start
+def words(file_range: FileRange) -> Iterator[list[str]]:
+    """Yield the words of a range, a list at a time. Raises `SettingsError` if it cannot be read or decoded."""
+    decoder, partial, first = codecs.getincrementaldecoder(file_range.encoding)(), "", not file_range.start
     try:
-        for chunk in _chunks(stretch):
+        for chunk in _chunks(file_range):
             text = partial + decoder.decode(chunk)
             if first:
                 text, first = text.removeprefix("\ufeff"), False
@@ -159,6 +164,6 @@ def words(stretch: Stretch) -> Iterator[list[str]]:
             yield found
         yield (partial + decoder.decode(b"", final=True)).split()
     except UnicodeError:
-        raise undecodable(stretch.path, stretch.encoding) from None
+        raise undecodable(file_range.path, file_range.encoding) from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise _unreadable(stretch.path, error) from None
+        raise _unreadable(file_range.path, error) from None

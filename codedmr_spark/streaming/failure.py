@@ -1,4 +1,4 @@
-"""Carry a task's complaint to the driver.
+"""Carry the message of a failed task to the driver.
 
 Spark hands the driver only the text of a stack trace, so the sentence meant for the user travels between two marks.
 """
@@ -6,16 +6,17 @@ Spark hands the driver only the text of a stack trace, so the sentence meant for
 from codedmr_spark.errors import CodedError
 
 OPENING, CLOSING = "[codedmr[", "]codedmr]"
+"""`Bridge.java` spells out the same two marks."""
 
 
 class TaskFailure(CodedError):
-    """A program or a record that fails the job."""
+    """A program or a record has failed the job. The message prints between the marks."""
 
     def __str__(self) -> str:
         return OPENING + super().__str__() + CLOSING
 
 
-def complaint(trace: str) -> str | None:
-    """The first marked sentence in a stack trace."""
+def marked_message(trace: str) -> str | None:
+    """Find the first marked sentence in a stack trace, or None if it has none."""
     sentence, closed, _ = trace.partition(OPENING)[2].partition(CLOSING)
     return sentence if closed else None

@@ -15,7 +15,7 @@ from typing import TypeVar
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.keyfields import KeyFields, Range, parse_ranges
 from codedmr_spark.streaming.partitioning import Partitioner
-from codedmr_spark.streaming.program import Conduct
+from codedmr_spark.streaming.program import ProgramOptions
 from codedmr_spark.streaming.sorting import Order, offset_order
 
 _T = TypeVar("_T")
@@ -25,6 +25,8 @@ _JAVA_CLASS = re.compile(r"([a-z_]\w*\.)+[A-Z][\w$]*")
 
 
 class Builtin(Enum):
+    """A mapper, combiner or reducer that is one of Hadoop's classes, and so runs here with no program."""
+
     IDENTITY = "identity"
     AGGREGATE = "aggregate"
 
@@ -78,7 +80,7 @@ _FIXED: dict[str, Collection[str]] = {
 
 
 @dataclass(frozen=True)
-class Wiring:
+class LineFormat:
     """How records become a program's input lines, and how its output lines become records."""
 
     input_separator: bytes
@@ -88,14 +90,16 @@ class Wiring:
 
 @dataclass(frozen=True)
 class Job:
+    """All that a job's tasks need to know of its options. Each step is a command or a `Builtin`."""
+
     input_format: str
     reads_keys: bool  # false if the mapper gets each line alone
     mapper: str | Builtin
     combiner: str | Builtin
     reducer: str | Builtin
-    map_wiring: Wiring
-    reduce_wiring: Wiring
-    conduct: Conduct
+    map_line_format: LineFormat
+    reduce_line_format: LineFormat
+    program_options: ProgramOptions
     reducers: int
     partitioner: Partitioner
     order: Order
@@ -105,7 +109,10 @@ class Job:
 
 
 def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped: Collection[str]) -> Job:
-    """`shipped` has the names of the side files."""
+    """Work out the job from its options and settings, or raise `SettingsError` for what is not supported.
+
+    `shipped` has the names of the side files.
+    """
     for name, allowed in _FIXED.items():
         if name in settings:
             _choose(f"{name}=", settings[name], dict.fromkeys(allowed))
@@ -138,9 +145,9 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         mapper=mapper,
         combiner=combiner,
         reducer=reducer,
-        map_wiring=_wiring(settings, "map"),
-        reduce_wiring=_wiring(settings, "reduce"),
-        conduct=Conduct(
+        map_line_format=_line_format(settings, "map"),
+        reduce_line_format=_line_format(settings, "reduce"),
+        program_options=ProgramOptions(
             is_true(settings, "stream.non.zero.exit.is.failure", True),
             _bytes(settings, "stream.stderr.reporter.prefix", "reporter:"),
             min(max(whole_number(settings, "mapreduce.task.timeout", 600_000), 0), 2 * 10**9) / 1000 or None,
@@ -156,6 +163,7 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
 
 
 def whole_number(settings: Mapping[str, str], name: str, default: int) -> int:
+    """Read a setting as a decimal or `0x` integer, as Hadoop does, or raise `SettingsError`."""
     text = settings.get(name, str(default)).strip()
     if not re.fullmatch(r"[+-]?\d+|-?0[xX][0-9a-fA-F]+", text):
         raise SettingsError(f"{name}={text} is not a whole number. Write one, such as {default}.")
@@ -163,7 +171,7 @@ def whole_number(settings: Mapping[str, str], name: str, default: int) -> int:
 
 
 def is_true(settings: Mapping[str, str], name: str, default: bool) -> bool:
-    """As in Hadoop, a word other than true or false leaves the default."""
+    """Read a setting as a boolean. As in Hadoop, a word other than true or false leaves the default."""
     return {"true": True, "false": False}.get(settings.get(name, "").strip().lower(), default)
 
 
@@ -196,8 +204,8 @@ def _step(
     return command
 
 
-def _wiring(settings: Mapping[str, str], phase: str) -> Wiring:
-    return Wiring(
+def _line_format(settings: Mapping[str, str], phase: str) -> LineFormat:
+    return LineFormat(
         _bytes(settings, f"stream.{phase}.input.field.separator"),
         _bytes(settings, f"stream.{phase}.output.field.separator"),
         whole_number(settings, f"stream.num.{phase}.output.key.fields", 1),

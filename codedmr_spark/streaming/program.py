@@ -6,6 +6,7 @@ timing. The program has ended by the time the generator has.
 
 import errno
 import fcntl
+import logging
 import os
 import re
 import selectors
@@ -15,15 +16,16 @@ import subprocess
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from codedmr_spark.streaming import javatext
 from codedmr_spark.streaming.failure import TaskFailure
 
+_log = logging.getLogger(__name__)
+
 _BLOCK = 1 << 20
 _HADOOP_BUFFER = 128 << 10
-_TRICKLE, _PAUSE = 16 << 10, 0.0005
+_SMALL_READ, _PAUSE = 16 << 10, 0.0005
 _TAIL = 2000
 _LONGEST_ERROR_LINE = 1 << 20
 _WORD = re.compile(r"""'([^']*)'?|"([^"]*)"?|([^ '"]+)""")
@@ -35,21 +37,21 @@ _REMEDIES: dict[int | None, str] = {
 
 
 def split_command(command: str) -> list[str]:
-    """Words end at spaces and at quotes. Nothing is escaped or expanded, and empty words vanish."""
+    """Split a command into words at spaces and quotes. Nothing is escaped or expanded, and empty words vanish."""
     return [word for pieces in _WORD.findall(command) if (word := "".join(pieces))]
 
 
 @dataclass
-class Tally:
-    """What one task has counted and last said of itself."""
+class TaskProgress:
+    """One task's counters, by group and name, and the last status that its programs reported."""
 
     counters: Counter[tuple[str, str]] = field(default_factory=Counter)
     status: str = ""
 
 
 @dataclass(frozen=True)
-class Conduct:
-    """The job's rules for all of its programs."""
+class ProgramOptions:
+    """The job's rules for all of its programs. `timeout` is how many seconds one may neither read nor print."""
 
     exit_status_matters: bool = True
     reporter_prefix: bytes = b"reporter:"
@@ -58,29 +60,35 @@ class Conduct:
 
 @dataclass(frozen=True)
 class Program:
+    """A mapper, combiner or reducer command, with the folder and variables that it runs in."""
+
     role: str
     command: str
     source: str  # its input, in words
     folder: str
     environment: Mapping[str, str]
-    conduct: Conduct
+    options: ProgramOptions
 
-    def run(self, feed: Iterable[bytes], tally: Tally) -> Iterator[bytes]:
-        errors = _ErrorReader(self.conduct.reporter_prefix, tally)
+    def run(self, feed: Iterable[bytes], progress: TaskProgress) -> Iterator[bytes]:
+        """Write `feed` to the program, yield its output in blocks, and note its `reporter:` lines in `progress`.
+
+        Raises `TaskFailure` if it cannot start, fails, times out, or leaves more input unread than Hadoop forgives.
+        """
+        errors = _ErrorReader(self.options.reporter_prefix, progress)
         writer = _Writer(feed)
         with self._start() as process:
             try:
-                yield from self._pump(process, writer, errors)
-                status = process.wait(self.conduct.timeout)
+                yield from self._communicate(process, writer, errors)
+                status = process.wait(self.options.timeout)
             except subprocess.TimeoutExpired:
                 raise self._failure(
-                    f"read and printed nothing for {self.conduct.timeout:g} s",
+                    f"read and printed nothing for {self.options.timeout:g} s",
                     "Have it print reporter:status: lines, or raise mapreduce.task.timeout.",
                     errors,
                 ) from None
             finally:
                 process.kill()
-        if status and self.conduct.exit_status_matters:
+        if status and self.options.exit_status_matters:
             remedy = "If that is no failure, pass -D stream.non.zero.exit.is.failure=false." if status > 0 else ""
             raise self._failure(_ending(status), remedy, errors)
         if writer.lost_input():
@@ -105,6 +113,7 @@ class Program:
             except OSError as error:
                 if error.errno != errno.ENOEXEC:
                     raise
+                _log.debug("%s has no #! line, so /bin/sh runs it.", path)
                 return self._spawn(["/bin/sh", path, *arguments])  # Java, too, takes a file with no #! for a script
         except OSError as error:
             raise self._failure(f"could not start ({error.strerror})", _REMEDIES.get(error.errno, "")) from None
@@ -113,19 +122,23 @@ class Program:
         pipe = subprocess.PIPE
         return subprocess.Popen(words, 0, stdin=pipe, stdout=pipe, stderr=pipe, cwd=self.folder, env=self.environment)
 
-    def _pump(self, process: "subprocess.Popen[bytes]", writer: "_Writer", errors: "_ErrorReader") -> Iterator[bytes]:
+    def _communicate(
+        self, process: "subprocess.Popen[bytes]", writer: "_Writer", errors: "_ErrorReader"
+    ) -> Iterator[bytes]:
         assert process.stdin and process.stdout and process.stderr
         os.set_blocking(process.stdin.fileno(), False)
-        with suppress(AttributeError, OSError):  # Linux only: the program works on while we handle a block
+        try:  # Linux only: the program works on while we handle a block
             fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _BLOCK)
+        except (AttributeError, OSError) as error:
+            _log.debug("The %s's output pipe keeps its default size: %s", self.role, error)
         output = bytearray()
         with selectors.DefaultSelector() as selector:
             selector.register(process.stdin, selectors.EVENT_WRITE)
             selector.register(process.stdout, selectors.EVENT_READ)
             selector.register(process.stderr, selectors.EVENT_READ)
             while selector.get_map():
-                if not (events := selector.select(self.conduct.timeout)):
-                    raise subprocess.TimeoutExpired(self.command, self.conduct.timeout or 0)
+                if not (events := selector.select(self.options.timeout)):
+                    raise subprocess.TimeoutExpired(self.command, self.options.timeout or 0)
                 for ready, _ in events:
                     if ready.fileobj is process.stdin:
                         if not writer.write(ready.fd):
@@ -139,7 +152,7 @@ class Program:
                         errors.read(data)
                         continue
                     output += data
-                    if len(events) == 1 and 0 < len(data) < _TRICKLE:
+                    if len(events) == 1 and 0 < len(data) < _SMALL_READ:
                         time.sleep(_PAUSE)  # waking for each small write would cost as much as the program does
                 if len(output) == _BLOCK:
                     yield bytes(output)
@@ -180,8 +193,10 @@ class _Writer:
         try:
             count = os.write(descriptor, self._pending)
         except BlockingIOError:
+            _log.debug("The program's input pipe is full, so the write waits.")
             return True
         except BrokenPipeError:
+            _log.debug("The program closed its input after %d bytes were written.", self._written)
             return False
         self._pending, self._written = self._pending[count:], self._written + count
         return True
@@ -197,8 +212,8 @@ class _Writer:
 class _ErrorReader:
     """Count the `reporter:` lines, and pass the others to the executor's log."""
 
-    def __init__(self, prefix: bytes, tally: Tally) -> None:
-        self._prefix, self._tally = prefix, tally
+    def __init__(self, prefix: bytes, progress: TaskProgress) -> None:
+        self._prefix, self._progress = prefix, progress
         self._unended = self._tail = b""
 
     def read(self, data: bytes) -> None:
@@ -214,8 +229,11 @@ class _ErrorReader:
                 plain.append(line)
         if text := b"".join(plain):
             self._tail = (self._tail + text)[-_TAIL:]
-            with suppress(OSError), open(2, "wb", closefd=False) as log:
-                log.write(text)
+            try:
+                with open(2, "wb", closefd=False) as log:
+                    log.write(text)
+            except OSError as error:
+                _log.debug("%d bytes of a program's standard error did not reach the log: %s", len(text), error)
 
     def tail(self) -> str:
         lines = (self._tail + self._unended)[-_TAIL:].decode(errors="replace").splitlines()
@@ -225,8 +243,10 @@ class _ErrorReader:
         kind, colon, text = line.partition(":")
         text = text.strip(javatext.BLANKS)
         if kind == "status" and colon:
-            self._tally.status = text
+            self._progress.status = text
         elif kind == "counter":
-            with suppress(ValueError):
+            try:
                 group, name, amount = text.rstrip(",").split(",")
-                self._tally.counters[group, name] += javatext.parse_long(amount)
+                self._progress.counters[group, name] += javatext.parse_long(amount)
+            except ValueError as error:
+                _log.info("The counter %.80r is ignored, as in Hadoop: %s", text, error)

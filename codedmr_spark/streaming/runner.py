@@ -5,12 +5,12 @@ are then a single Spark action.
 """
 
 import getpass
+import logging
 import os
 import secrets
 import time
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import quote_plus
 
@@ -22,19 +22,23 @@ from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
 from codedmr_spark.streaming.arguments import Arguments
-from codedmr_spark.streaming.failure import complaint
+from codedmr_spark.streaming.environment import JobEnvironment
+from codedmr_spark.streaming.failure import marked_message
 from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
 from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import SideFile, bundle, list_side_files
 from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
-from codedmr_spark.streaming.workplace import Surroundings
+
+_log = logging.getLogger(__name__)
 
 _STATUSES_SHOWN = 20
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a job that succeeded has to tell. As a string, it is the summary that the command prints."""
+
     output: str
     counters: Mapping[tuple[str, str], int]  # by group and name
     statuses: Mapping[str, str]  # each task's last
@@ -54,7 +58,10 @@ class Outcome:
 
 
 def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
-    """Relative paths start from the current folder. Raises `CodedError` if the job fails."""
+    """Run a streaming job and commit its output, or raise `CodedError` and leave none.
+
+    Relative paths start from the current folder.
+    """
     shuffle_settings = Settings.of({**dict(sc.getConf().getAll()), **arguments.spark_conf})
     job_id = f"job_{time.time_ns() // 10**6}_{secrets.randbelow(10**8):04}"
     hadoop = Hadoop(sc, arguments)
@@ -65,7 +72,7 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
     hadoop.check_codec()
     splits = hadoop.splits(arguments.values("input"), job.input_format, whole_number(given, "mapreduce.job.maps", 1))
     hadoop.set(_derived_settings(arguments, given, job, job_id, output, len(splits)))
-    surroundings = Surroundings(
+    environment = JobEnvironment(
         job_id,
         hadoop.settings(),
         output.pending,
@@ -73,7 +80,7 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
         os.getcwd() if str(sc.master).partition("[")[0] == "local" else None,
     )
     nothing: Finished = {}
-    tasks = Tasks(job, splits, surroundings, sc.accumulator(nothing, FirstOfEach()))
+    tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()))
 
     output.open()
     try:
@@ -90,9 +97,9 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
         raise
 
     counters = Counter({("Job", "Map tasks"): len(splits), ("Job", "Reduce tasks"): job.reducers})
-    for _, tally in finished.values():
-        counters.update(tally.counters)
-    statuses = {task: tally.status for task, (_, tally) in finished.items() if tally.status}
+    for _, progress in finished.values():
+        counters.update(progress.counters)
+    statuses = {task: progress.status for task, (_, progress) in finished.items() if progress.status}
     report = shuffle_report(text) if text is not None and splits and job.reducers else None
     return Outcome(output.path, dict(counters), statuses, report)
 
@@ -127,8 +134,10 @@ def _derived_settings(
         "stream.addenvironment": " ".join(["HADOOP_ROOT_LOGGER=", *arguments.values("cmdenv")]),
         **{f"stream.{role}.streamprocessor": quote_plus(step) for role, step in steps.items() if isinstance(step, str)},
     }
-    with suppress(KeyError, OSError):  # a container's user may have no name
+    try:
         settings["mapreduce.job.user.name"] = getpass.getuser()
+    except (KeyError, OSError) as error:  # a container's user may have no name
+        _log.debug("mapreduce.job.user.name is not set: %s", error)
     return settings
 
 
@@ -143,7 +152,7 @@ def _ship(sc: SparkContext, hadoop: Hadoop, side_files: Mapping[str, SideFile], 
 
 
 def _explain(trace: str) -> str:
-    if sentence := complaint(trace):
+    if sentence := marked_message(trace):
         return sentence
     # Otherwise the cause is the last line before the first Java stack frame.
     lines = [line for line in trace.partition("\n\tat ")[0].splitlines() if line.strip() and "SQLSTATE" not in line]

@@ -3,6 +3,7 @@
 That happens on the driver, so a missing file or a bad archive stops the job before any task. Originals are only read.
 """
 
+import logging
 import os
 import re
 import shutil
@@ -17,6 +18,8 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.archives import unpack
 from codedmr_spark.streaming.arguments import Arguments
 
+_log = logging.getLogger(__name__)
+
 # Each option, its setting, whether it names archives, and whether a path with no scheme is on this machine.
 _SOURCES = (
     ("files", "tmpfiles", False, True),
@@ -29,6 +32,8 @@ _LOCAL = re.compile(r"file:(?://(?:localhost)?)?(/.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class SideFile:
+    """A file or folder to put in each task's folder, or an archive to unpack there."""
+
     path: str
     local: bool  # if not, Hadoop reads it
     archive: bool
@@ -49,7 +54,7 @@ def list_side_files(arguments: Arguments, settings: Mapping[str, str]) -> dict[s
 
 
 def bundle(files: Mapping[str, SideFile], download: Callable[[str, str], None], target: Path) -> None:
-    """Write them all into the tar file `target`."""
+    """Write the side files into the tar file `target`, with archives unpacked. `download` fetches remote ones."""
     with TemporaryDirectory(dir=target.parent) as scratch, tarfile.open(target, "w") as tar:
         for number, (name, file) in enumerate(files.items()):
             source, staged = Path(file.path), Path(scratch, f"staged-{number}")
@@ -76,9 +81,10 @@ def unbundle(tar: Path) -> Path:
             unpack(tar, tar.name, Path(scratch, "files"))
             try:
                 Path(scratch, "files").rename(folder)
-            except OSError:
+            except OSError as error:
                 if not folder.exists():
                     raise
+                _log.debug("Another task unpacked %s first: %s", tar.name, error)
     return folder
 
 
