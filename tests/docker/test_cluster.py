@@ -77,6 +77,7 @@ def cluster(compose, counted):
 
 def test_one_command_starts_the_cluster_and_counts_words(counted):
     counts = Counter(inside("master", "cat", "/data/kjv.txt").split())
+    assert counts.total() > 700_000
     for word, count in counts.most_common(10):
         assert f"{word}\t{count}" in counted.splitlines()
 
@@ -111,7 +112,7 @@ def test_a_bad_link_setting_is_refused_by_name(compose, name, value):
 
 
 def test_the_cluster_tests_pass(cluster):
-    assert re.search(r"\b[1-9]\d* passed", run(*cluster, "run", "--rm", "-T", "tests"))
+    assert re.search(r"\b[1-9]\d* passed, \d+ deselected", run(*cluster, "run", "--rm", "-T", "tests"))
 
 
 def test_multicast_halves_the_traffic_and_a_stopped_worker_does_not_change_the_answer(cluster, tmp_path):
@@ -139,6 +140,6 @@ def test_multicast_halves_the_traffic_and_a_stopped_worker_does_not_change_the_a
     assert (undisturbed["servers"], undisturbed["transport"], undisturbed["fallbacks"]) == (4, "multicast", [])
     assert undisturbed["coded_bytes"] == pytest.approx(undisturbed["uncoded_bytes"] / 2, rel=0.05)
     assert disturbed["right"]
-    assert disturbed["fallbacks"]
+    assert {"server-lost", "multicast-failed"} & {fallback["code"] for fallback in disturbed["fallbacks"]}
     assert re.search(r"rate 5Mbit.*overlimits [1-9]", inside("worker1", "tc", "-s", "qdisc", "show"), re.S)
     assert re.search(r"counter packets [1-9]", inside("worker1", "nft", "list", "table", "codedmr"))

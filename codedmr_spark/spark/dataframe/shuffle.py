@@ -14,6 +14,7 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from codedmr_spark.records import arrow
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
@@ -24,7 +25,6 @@ from codedmr_spark.spark.private.sql import Expression, Partitioning, Plan
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.builder import shuffle_frames
-from codedmr_spark.records import arrow
 
 _COLLATED = re.compile(r' collate |"__COLLATIONS"')
 _Bucketer = Callable[[int, Iterable[bytes]], Iterable[tuple[int, bytes]]]
