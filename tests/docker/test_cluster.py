@@ -140,6 +140,6 @@ def test_multicast_halves_the_traffic_and_a_stopped_worker_does_not_change_the_a
     assert (undisturbed["servers"], undisturbed["transport"], undisturbed["fallbacks"]) == (4, "multicast", [])
     assert undisturbed["coded_bytes"] == pytest.approx(undisturbed["uncoded_bytes"] / 2, rel=0.05)
     assert disturbed["right"]
-    assert {"server-lost", "multicast-failed"} & {fallback["code"] for fallback in disturbed["fallbacks"]}
+    assert {"server-lost", "multicast-failed"} & set(disturbed["fallbacks"])
     assert re.search(r"rate 5Mbit.*overlimits [1-9]", inside("worker1", "tc", "-s", "qdisc", "show"), re.S)
     assert re.search(r"counter packets [1-9]", inside("worker1", "nft", "list", "table", "codedmr"))
