@@ -40,6 +40,8 @@ from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import partitions_by_server, place
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.scheme.topology import Topology
 from codedmr_spark.units import parse_rate
 
 NETLAB = str(Path(__file__).resolve().parent.parent / "lab" / "netlab.sh")
@@ -124,12 +126,14 @@ def race(options: argparse.Namespace, folder: str) -> None:
     client, channel = Client(config.key, 60), Channel(0xEFFFC000, 128, 7400, piece_size(1500), 1, False)
     design = Design("combinatorial", k, r, r)
     splits = 2 * design.batches
-    placement = place(design, splits, k)
+    placement = place(design, Topology.flat(k), [SplitInput()] * splits, k)
     carried = splits * (k - r) / (k if options.shape == "duplex" else r)
     flow, figures = TcpFlow() if options.beside_tcp else None, []
     try:
         for shuffle in range(1, options.runs + 1):
-            spec = ShuffleSpec(shuffle, roster, "combinatorial", r, r, placement, "multicast", channel)
+            spec = ShuffleSpec(
+                shuffle, roster, "combinatorial", r, r, placement, "multicast", channel, Topology.flat(k)
+            )
             manifests = map_splits(spec, stores, int(options.seconds * rate / carried))
             for agent in roster:
                 client.call(agent, GetCounters(NETWORK_TEST))

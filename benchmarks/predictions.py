@@ -32,7 +32,7 @@ def described(run, size: Size, servers: int) -> Job:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workload", choices=[name for name in WORKLOADS if name != "parquet"])
+    parser.add_argument("workload", choices=[name for name in WORKLOADS if name not in ("parquet", "hdfs-sort")])
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--copies", type=int, default=4)
     options = parser.parse_args()

@@ -30,6 +30,7 @@ class Race(NamedTuple):
     queue: str = "100ms"
     servers: int = 4
     loss: str = "0"
+    hdfs: bool = False
 
 
 TWO_SIDES = "--sides spark,coded"
@@ -53,6 +54,14 @@ RACES = {
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
     "shared-6": Race("shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {ONE_RUN}", "300ms", 8),
 }
+WHERE_THE_DATA_IS = {
+    "hdfs": Race("shared", "25mbit", f"--workloads hdfs-sort --splits 30 {ONE_RUN}", servers=6, hdfs=True),
+    "cached-once": Race("shared", "25mbit", f"--workloads cached-once --records 1000000 --splits 12 {ONE_RUN}"),
+    "cached-twice": Race("shared", "25mbit", f"--workloads cached-twice --splits 48 {ONE_RUN}"),
+    "zones": Race("zoned", "25mbit", f"--workloads groupByKey --splits 30 {ONE_RUN} --sides spark,r2,r3", servers=6),
+}
+# At 1 Gbit/s TCP resends little, so there the kernel's ratio is the one to hold reports to.
+RACES |= WHERE_THE_DATA_IS | {f"{name}-1000": race._replace(rate="1gbit") for name, race in WHERE_THE_DATA_IS.items()}
 
 
 def run(name: str) -> None:
@@ -61,6 +70,7 @@ def run(name: str) -> None:
     bench = [sys.executable, "-m", "codedmr_spark", "bench", "--master", MASTER, "--json", RESULTS / f"{name}.json"]
     print(f"\n{name}: {race.servers} servers, {race.shape} {race.rate}, {race.loss}% loss", flush=True)
     environment = os.environ | {"LAB_QUEUE": race.queue, "PYSPARK_PYTHON": sys.executable}
+    environment |= {"LAB_HDFS": "1"} if race.hdfs else {}
     subprocess.run([*lab, *bench, *race.flags.split()], env=environment, check=True)
 
 

@@ -1,7 +1,5 @@
 """Run the sides of a race in turn, in one application, and check that their answers agree."""
 
-import os
-import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +8,13 @@ from typing import Any
 
 from pyspark import SparkContext
 
+from codedmr_spark.bench import lab
 from codedmr_spark.bench.workloads import WORKLOADS, Job, Size
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.api import coded, shuffle_report
 from codedmr_spark.spark.private.driver import stages_of_group
 
-SIDES = ("spark", "r1", "uncoded", "coded", "auto")
+SIDES = ("spark", "r1", "r2", "r3", "r4", "uncoded", "coded", "auto")
 _WARM_UP_RECORDS, _WARM_UP_TEXT = 20_000, 50_000
 
 
@@ -23,7 +22,8 @@ _WARM_UP_RECORDS, _WARM_UP_TEXT = 20_000, 50_000
 class Run:
     """The measurements of one timed run of a workload by one side.
 
-    `wire_bytes` comes from the kernel's counters in the shaped network, and elsewhere from the side's own count.
+    `wire_bytes` comes from the kernel's counters in the shaped network, where between zones it is what crossed.
+    Elsewhere it is the side's own count.
     """
 
     workload: str
@@ -36,6 +36,9 @@ class Run:
     redundancy: int | None = None
     predicted_seconds: float | None = None
     fallbacks: tuple[str, ...] = ()
+    reported_saving: float | None = None
+    """What the side's own report claims, to set beside the kernel's ratio."""
+    notes: tuple[str, ...] = ()
 
 
 def keywords_of(side: str, redundancy: int) -> dict[str, Any] | None:
@@ -49,25 +52,23 @@ def keywords_of(side: str, redundancy: int) -> dict[str, Any] | None:
     return {"redundancy": redundancy, **({"transport": "tcp"} if side == "uncoded" else {})}
 
 
-def _kernel_bytes() -> int | None:
-    if not (netlab := os.environ.get("NETLAB")):
-        return None
-    return int(subprocess.run([netlab, "bytes"], capture_output=True, text=True, check=True).stdout.split()[-1])
-
-
 def _run(
     sc: SparkContext, workload: str, job: Job, side: str, keywords: Mapping[str, Any] | None
 ) -> tuple[Run, object]:
     group = f"{workload} {side} {time.time()}"
     sc.setJobGroup(group, f"codedmr bench: {workload}, {side}")
     via: Callable[[Any], Any] = (lambda data: data) if keywords is None else partial(coded, **keywords)
-    before, started = _kernel_bytes(), time.monotonic()
+    before, started = lab.kernel_bytes(), time.monotonic()
     answer, result = job(via)
-    seconds, after = time.monotonic() - started, _kernel_bytes()
+    seconds, after = time.monotonic() - started, lab.kernel_bytes()
     report = None if keywords is None else shuffle_report(result)
     if report and report.ran:
         phases = (report.map_seconds, report.exchange_seconds, report.reduce_seconds)
-        run = Run(workload, side, seconds, report.wire_bytes, *phases, report.redundancy)
+        saving = report.crossing_saving if lab.is_zoned() else report.saving
+        sent = report.wire_bytes + report.input_bytes
+        run = Run(
+            workload, side, seconds, sent, *phases, report.redundancy, reported_saving=saving, notes=tuple(report.notes)
+        )
     else:
         stages = stages_of_group(sc, group)
         mapping = sum(stage.seconds for stage in stages if stage.wrote_shuffle)
@@ -95,10 +96,11 @@ def race(
     another raises `ShuffleError`.
     """
     small = replace(size, records=min(size.records, _WARM_UP_RECORDS), copies=1, text=size.text[:_WARM_UP_TEXT])
-    warm_up = WORKLOADS[workload](sc, small)
+    with lab.full_speed():
+        warm_up = WORKLOADS[workload](sc, small)
+        job = warm_up if small == size else WORKLOADS[workload](sc, size)
     for side in sides:
         _run(sc, workload, warm_up, side, keywords_of(side, redundancy))
-    job = warm_up if small == size else WORKLOADS[workload](sc, size)
     for _ in range(runs):
         for side in sides:
             run, answer = _run(sc, workload, job, side, keywords_of(side, redundancy))

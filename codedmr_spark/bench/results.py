@@ -26,6 +26,9 @@ class Row:
     redundancy: int | None
     predicted_seconds: float | None
     fallbacks: list[str]
+    saving: float | None = None
+    """The bytes of that side of Spark's over this one's."""
+    reported_saving: float | None = None
 
 
 def _median(values: Sequence[float | None]) -> float | None:
@@ -41,7 +44,8 @@ def summarise(runs: Sequence[Run]) -> list[Row]:
         for run in sorted((run for run in runs if run.workload == workload), key=lambda run: "spark" not in run.side):
             sides.setdefault(run.side, []).append(run)
         times = {side: [run.seconds for run in own] for side, own in sides.items()}
-        spark = min((median(times[side]) for side in sides if side.startswith("spark")), default=None)
+        sent = {side: median(run.wire_bytes for run in own) for side, own in sides.items()}
+        peer = min((side for side in sides if side.startswith("spark")), key=lambda s: median(times[s]), default=None)
         rows += [
             Row(
                 workload,
@@ -50,14 +54,16 @@ def summarise(runs: Sequence[Run]) -> list[Row]:
                 median(times[side]),
                 min(times[side]),
                 max(times[side]),
-                spark and spark / median(times[side]),
-                round(median(run.wire_bytes for run in own)),
+                median(times[peer]) / median(times[side]) if peer else None,
+                round(sent[side]),
                 median(run.map_seconds for run in own),
                 _median([run.exchange_seconds for run in own]),
                 median(run.reduce_seconds for run in own),
                 own[-1].redundancy,
                 _median([run.predicted_seconds for run in own]),
                 sorted({code for run in own for code in run.fallbacks}),
+                sent[peer] / sent[side] if peer and sent[side] else None,
+                _median([run.reported_saving for run in own]),
             )
             for side, own in sides.items()
         ]
@@ -71,7 +77,21 @@ def table(rows: Sequence[Row]) -> str:
         return "-" if value is None else form.format(value)
 
     lines = [
-        ["workload", "side", "r", "median s", "spread", "speed-up", "wire", "map", "exchange", "reduce", "fallbacks"]
+        [
+            "workload",
+            "side",
+            "r",
+            "median s",
+            "spread",
+            "speed-up",
+            "wire",
+            "saving",
+            "reported",
+            "map",
+            "exchange",
+            "reduce",
+            "fallbacks",
+        ]
     ]
     lines += [
         [
@@ -82,6 +102,8 @@ def table(rows: Sequence[Row]) -> str:
             f"{row.fastest:.1f}-{row.slowest:.1f}",
             shown(row.speedup, "{:.2f}x"),
             format_size(row.wire_bytes),
+            shown(row.saving, "{:.2f}x"),
+            shown(row.reported_saving, "{:.2f}x"),
             *map(shown, (row.map_seconds, row.exchange_seconds, row.reduce_seconds)),
             " ".join(row.fallbacks),
         ]

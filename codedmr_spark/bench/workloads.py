@@ -1,4 +1,5 @@
-"""The jobs that are raced. Each makes its input on the executors, and boils its result down to a small answer.
+"""The jobs that are raced. Each makes its input on the executors, or first puts it in a cache or in HDFS, and boils its
+result down to a small answer.
 
 An answer depends on every key and value and on the partition that holds it, and for a sort on their order.
 """
@@ -12,7 +13,7 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from pyspark import RDD, SparkContext
+from pyspark import RDD, SparkContext, StorageLevel
 
 from codedmr_spark.bench import parquet
 from codedmr_spark.errors import SettingsError
@@ -40,6 +41,8 @@ class Size:
     partitions: int
     text: str = ""
     folder: str = ""
+    hdfs: str = ""
+    """The URL of a folder for the input of `hdfs-sort`."""
 
 
 def read_text(path: str | None) -> str:
@@ -113,6 +116,12 @@ def _group_by_key(sc: SparkContext, size: Size) -> Job:
     return _grouping(_splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 2)), size)
 
 
+def _cached(level: StorageLevel, sc: SparkContext, size: Size) -> Job:
+    pairs = _splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 2)).persist(level)
+    pairs.count()
+    return _grouping(pairs, size)
+
+
 def _zipf(sc: SparkContext, size: Size) -> Job:
     return _grouping(_splits(sc, size).flatMap(partial(_zipf_records, size.records, size.splits)), size)
 
@@ -122,8 +131,25 @@ def _concordance(sc: SparkContext, size: Size) -> Job:
 
 
 def _terasort(sc: SparkContext, size: Size) -> Job:
-    records = _splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 10))
+    return _sorting(_splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 10)), size)
 
+
+def _random_lines(records: int, splits: int, split: int) -> Iterator[bytes]:
+    """99 printable bytes each, which with a line's end are 100."""
+    rng, count = np.random.default_rng(split), len(range(split, records, splits))
+    for done in range(0, count, _STEP):
+        yield from (
+            rng.integers(ord(" "), ord("~") + 1, (min(_STEP, count - done), 99), np.uint8).view("V99")[:, 0].tolist()
+        )
+
+
+def _hdfs_sort(sc: SparkContext, size: Size) -> Job:
+    folder = f"{size.hdfs}/{size.records}"
+    _splits(sc, size).flatMap(partial(_random_lines, size.records, size.splits)).saveAsTextFile(folder)
+    return _sorting(sc.textFile(folder, 1, use_unicode=False).map(lambda line: (line[:10], line[10:])), size)
+
+
+def _sorting(records: RDD[Any], size: Size) -> Job:
     def job(via: Via) -> tuple[object, Any]:
         result = via(records).sortByKey(numPartitions=size.partitions)
         return result.mapPartitions(_order_digest).collect(), result
@@ -158,6 +184,9 @@ WORKLOADS: dict[str, Callable[[SparkContext, Size], Job]] = {
     "wordcount": _word_count,
     "zipf": _zipf,
     "parquet": _parquet,
+    "cached-once": partial(_cached, StorageLevel.MEMORY_AND_DISK),
+    "cached-twice": partial(_cached, StorageLevel.MEMORY_AND_DISK_2),
+    "hdfs-sort": _hdfs_sort,
     "tiny": _ten_records,
 }
 NEED_TEXT = {"concordance", "wordcount"}

@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from math import comb
 from pathlib import Path
@@ -17,9 +19,11 @@ from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.cli import flags
 from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.private.driver import scratch_folder
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application
 from codedmr_spark.spark.settings import Settings
+from codedmr_spark.streaming.hadoop import explained
 
 _CODECS = ("zstd", "lz4", "snappy")
 _DEFAULT_WORKLOADS = "groupByKey,terasort,concordance,wordcount,zipf"
@@ -42,6 +46,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument("--splits", type=int, help="default: whole rounds of the design, and 3 or more a server")
     parser.add_argument("--partitions", type=int, help="default: one a server")
     parser.add_argument("--folder", metavar="DIR", help="for the files of parquet; all executors must see it")
+    parser.add_argument("--hdfs", metavar="URL", default=os.environ.get("LAB_HDFS"), help="a folder for hdfs-sort")
     parser.add_argument("--json", metavar="FILE", type=Path, help="save every run and the medians")
     parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the medians (.png, .svg or .pdf)")
     flags.add_cluster_flags(parser)
@@ -55,6 +60,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         path = getattr(options, name)
         if path and not (folder := path.parent if name == "json" else Path(path)).is_dir():
             raise SettingsError(f"--{name} needs the folder {folder}, which does not exist. Create it first.")
+    if "hdfs-sort" in options.workloads and not options.hdfs:
+        raise SettingsError("hdfs-sort needs a place for its input. Give one, as in --hdfs hdfs://namenode:8020/tmp.")
     if options.plot:
         check_plot(options.plot)
     return options
@@ -78,14 +85,19 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
         ]
         if not sides:
             return
-        with application("codedmr bench", options.master, {**conf, "spark.io.compression.codec": codec}) as sc:
+        with ExitStack() as stack:
+            settings, hdfs = {**conf, "spark.io.compression.codec": codec}, ""
+            sc = stack.enter_context(application("codedmr bench", options.master, settings))
+            if "hdfs-sort" in options.workloads:
+                with explained(f"--hdfs {options.hdfs} cannot be written", "Check the URL and your permissions."):
+                    hdfs = stack.enter_context(scratch_folder(sc, options.hdfs.rstrip("/") + "/"))
             try:
                 servers = len(Application.of(sc).cluster.servers(Settings.resolve(sc)).roster)
             except LeftToSpark as why:
                 raise CodedError(why.message) from None
             sets = comb(servers, redundancy)
             splits = options.splits or min(sets * -(-3 * servers // sets), 32 * servers)
-            size = Size(options.records, options.copies, splits, options.partitions or servers, text, folder)
+            size = Size(options.records, options.copies, splits, options.partitions or servers, text, folder, hdfs)
             for workload in options.workloads:
                 yield from race(sc, workload, size, sides, redundancy, options.runs, answers)
 
@@ -95,7 +107,7 @@ def main(arguments: list[str]) -> int:
     options, runs = _parse(arguments), []
     with tempfile.TemporaryDirectory(prefix="codedmr-bench-", dir=options.folder) as folder:
         for run in _runs(options, folder):
-            print(f"{run.workload}, {run.side}: {run.seconds:.2f} s", file=sys.stderr)
+            print(f"{run.workload}, {run.side}: {run.seconds:.2f} s", *run.notes, file=sys.stderr)
             runs.append(run)
     rows = summarise(runs)
     print(table(rows))

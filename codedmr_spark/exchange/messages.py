@@ -5,11 +5,13 @@ safely be sent twice. All of it travels as JSON arrays, which `parsing` checks a
 """
 
 import hashlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, NewType, TypeVar
 
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import Placement
+from codedmr_spark.scheme.topology import Distance, Topology
 
 DIGEST_BYTES = 16
 Digest = NewType("Digest", str)
@@ -81,6 +83,7 @@ class ShuffleSpec(NamedTuple):
     placement: Placement
     transport: str
     channel: Channel
+    topology: Topology
 
     @property
     def design(self) -> Design:
@@ -91,6 +94,17 @@ class ShuffleSpec(NamedTuple):
     def splits(self) -> int:
         """How many splits the input has."""
         return len(self.placement.mappers)
+
+    def distance(self, host: str, other: str) -> Distance | None:
+        """How far apart two addresses are, or None if one has no server. On one machine all are a host apart."""
+        if self.channel.loopback:
+            return Distance.SAME_ZONE
+        if host == other:
+            return Distance.SAME_HOST
+        hosts = [agent.host for agent in self.roster]
+        if host not in hosts or other not in hosts:
+            return None
+        return self.topology.distance(hosts.index(host), hosts.index(other))
 
 
 class Manifest(NamedTuple):
@@ -180,7 +194,7 @@ class Stream(NamedTuple):
 
 
 class Counters(NamedTuple):
-    """What one run of one agent did for one shuffle."""
+    """What one run of one agent sent to other hosts for one shuffle. `crossing_bytes` are wire bytes between zones."""
 
     run: str
     coded_bytes: int
@@ -188,6 +202,11 @@ class Counters(NamedTuple):
     started: float
     ended: float
     restarted: bool
+    crossing_bytes: int = 0
+
+
+Meter = Callable[[int, Iterable[str], int, int], None]
+"""`meter(shuffle, hosts, wire_bytes, payload_bytes)` counts what is sent to some hosts at once."""
 
 
 class UnknownShuffle(LookupError):

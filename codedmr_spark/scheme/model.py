@@ -14,7 +14,7 @@ from typing import Literal
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import DESIGNS, MAX_GROUPS, Design, choose_design
 from codedmr_spark.scheme.plan import ceil_div
-from codedmr_spark.scheme.simulation import effort, simulate
+from codedmr_spark.scheme.simulation import effort, simulate, simulate_holders
 from codedmr_spark.scheme.theory import expected_gain, full_gain
 
 SHAPES = ("shared", "egress", "duplex")
@@ -37,6 +37,7 @@ WORTHWHILE = 0.97
 """A more elaborate choice must cut the time to this share of a simpler one's."""
 
 _CHEAP_EFFORT = 10_000
+_CHEAP_PARCELS = 20_000
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,19 @@ class Network:
     """The link between the servers: its speed, what limits it, and whether it carries multicast.
 
     `rate` is in bytes a second. It limits all servers together if `shared`, what each sends if `egress`, and both what
-    each sends and what each receives if `duplex`.
+    each sends and what each receives if `duplex`. With several `zones`, it limits only what passes between them.
     """
 
     rate: float
     shape: Literal["shared", "egress", "duplex"]
     multicast: bool
+    zones: int = 1
 
     def __post_init__(self) -> None:
         if self.shape not in SHAPES:
             raise SettingsError(f"There is no network shape {self.shape!r}. Use one of {', '.join(SHAPES)}.")
+        if self.zones < 1:
+            raise SettingsError(f"A network needs at least 1 zone, but it has {self.zones}.")
         if not self.rate > 0:
             raise SettingsError(f"A network's rate must be above 0, but it is {self.rate}.")
 
@@ -63,7 +67,8 @@ class Job:
     """The size and CPU time of a job with one shuffle.
 
     `shuffle_bytes` is all map output, compressed. The times are those of whole stages at r = 1, with no network.
-    `partitions` defaults to one for each server.
+    `partitions` and `hosts` default to one for each server. If the input lives on the cluster, `holders` is how many
+    hosts, or zones, have each split; a replica beyond those fetches its share of `input_bytes`.
     """
 
     servers: int
@@ -72,10 +77,13 @@ class Job:
     map_seconds: float
     reduce_seconds: float = 0.0
     partitions: int | None = None
+    hosts: int | None = None
+    holders: int | None = None
+    input_bytes: float = 0.0
 
     def __post_init__(self) -> None:
-        counts = (self.servers, self.splits, 1 if self.partitions is None else self.partitions)
-        amounts = (self.shuffle_bytes, self.map_seconds, self.reduce_seconds)
+        counts = (self.servers, self.splits, *(each for each in (self.partitions, self.hosts) if each is not None))
+        amounts = (self.shuffle_bytes, self.map_seconds, self.reduce_seconds, self.input_bytes, self.holders or 0)
         if min(counts) < 1 or not all(0 <= amount < inf for amount in amounts):
             raise SettingsError(f"{self} needs counts of at least 1, and a size and times of at least 0.")
 
@@ -108,7 +116,7 @@ def predict(job: Job, network: Network, redundancy: int | None, design: str = "a
 
 def best_design(job: Job, network: Network, redundancy: int) -> tuple[str, float] | None:
     """The quickest design at this redundancy and its seconds, or None if all have too many groups."""
-    timed = [(design.name, _seconds(job, network, design)) for design in _designs(job.servers, redundancy)]
+    timed = [(design.name, _seconds(job, network, design)) for design in _designs(job, network, redundancy)]
     return min(timed, key=lambda pair: pair[1], default=None)
 
 
@@ -136,6 +144,11 @@ def recommend(job: Job, network: Network) -> Advice:
 
 def _reason(job: Job, network: Network, design: Design) -> str:
     before = _wire_seconds(job, network, 1, 1.0)
+    if design.redundancy == 1 and job.holders is not None and job.holders < 2:
+        return (
+            f"A second replica would have to fetch its input, which costs more than it saves of the {before:,.1f} s on "
+            "the network, but a lighter record path and sending during the map still help."
+        )
     if design.redundancy == 1:
         return (
             f"Mapping splits again would cost more than it saves of the {before:,.1f} s on the network, "
@@ -151,8 +164,10 @@ def _reason(job: Job, network: Network, design: Design) -> str:
     )
 
 
-def _designs(servers: int, redundancy: int) -> Iterator[Design]:
-    names = ["combinatorial", "resolvable"] if redundancy >= 3 and servers % redundancy == 0 else ["combinatorial"]
+def _designs(job: Job, network: Network, redundancy: int) -> Iterator[Design]:
+    servers, is_free = job.servers, not job.holders and _sites(job, network) == job.servers
+    can_resolve = is_free and redundancy >= 3 and servers % redundancy == 0
+    names = ["combinatorial", "resolvable"] if can_resolve else ["combinatorial"]
     for name in names:
         design = Design(name, servers, redundancy, redundancy)
         if redundancy == 1 or design.groups <= MAX_GROUPS:
@@ -203,19 +218,36 @@ def _receivers(job: Job) -> float:
     return partitions / ceil_div(partitions, job.servers)
 
 
+def _sites(job: Job, network: Network) -> int:
+    """How many places there are between which bytes take time."""
+    return min(job.servers, network.zones if network.zones > 1 else job.hosts or job.servers)
+
+
 def _wire_seconds(job: Job, network: Network, redundancy: int, gain: float) -> float:
-    busiest = _lacking(job, redundancy) / gain
+    sites = _sites(job, network)
+    lacking = job.shuffle_bytes * max(0.0, 1 - redundancy / sites)
+    fetched = 0.0 if job.holders is None else job.input_bytes * max(0, redundancy - job.holders)
+    busiest = lacking / gain + fetched
     if network.shape != "shared":
-        busiest /= min(job.servers, redundancy * job.splits)
+        busiest /= min(sites, redundancy * job.splits)
     if network.shape == "duplex":
-        busiest = max(busiest, _lacking(job, redundancy) / _receivers(job))
+        busiest = max(busiest, lacking / min(sites, _receivers(job)) + fetched / sites)
     return busiest / (network.rate * GOODPUT[network.shape])
 
 
 def _gain(job: Job, network: Network, design: Design) -> float:
-    if not network.multicast or design.redundancy in (1, job.servers):
+    if not network.multicast or design.redundancy == 1 or design.redundancy >= _sites(job, network):
         return 1.0
-    return _coding_gain(design, job.splits, job.partitions or job.servers)
+    partitions = job.partitions or job.servers
+    if job.holders and design.redundancy <= job.holders < job.servers and job.splits * job.servers <= _CHEAP_PARCELS:
+        return _held_gain(design, job.splits, partitions, job.holders)
+    return _coding_gain(design, job.splits, partitions)
+
+
+@lru_cache(maxsize=1024)
+def _held_gain(design: Design, splits: int, partitions: int, holders: int) -> float:
+    loads = simulate_holders(design, splits, partitions, holders)
+    return loads.uncoded / loads.coded if loads.coded else 1.0
 
 
 @lru_cache(maxsize=1024)

@@ -1,11 +1,19 @@
 """Decide which servers map each split, and which reduces each partition.
 
 The answer is one value, computed once for a shuffle. Tasks, agents and planners read it, and know no rule of their own.
+Where all servers are alike and none is nearer to the input, splits are dealt by the design. Elsewhere `locality`
+chooses.
 """
 
+import heapq
+from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
-from codedmr_spark.scheme.assignment import Design, assign, in_turns, spares_last
+from codedmr_spark.scheme.assignment import Design, Servers, assign, in_turns, spares_last
+from codedmr_spark.scheme.locality import Need, choose_sets
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.scheme.topology import Topology
 
 
 class Placement(NamedTuple):
@@ -17,24 +25,77 @@ class Placement(NamedTuple):
     """For each partition, its server."""
 
 
-def place(design: Design, splits: int, partitions: int, *, staged: bool = False) -> Placement:
-    """Place a shuffle. If it is `staged`, each turn is a stage of its own, so each must keep all servers busy."""
-    mappers = assign(design, splits)
+def place(
+    design: Design,
+    topology: Topology,
+    inputs: Sequence[SplitInput],
+    partitions: int,
+    *,
+    counts: Sequence[int] | None = None,
+    sampled: Mapping[int, int] | None = None,
+    staged: bool = False,
+) -> Placement:
+    """Place a shuffle.
+
+    `counts` has the number of each split's replicas, where it is not the design's. `sampled` has the server of each
+    split that a sample has mapped. If the map is `staged`, each turn is a stage, which must keep all servers busy.
+    """
+    counts = counts or [design.assignment] * len(inputs)
+    if follows_design(design, topology, inputs, counts):
+        mappers = assign(design, len(inputs))
+    else:
+        mappers = _near_inputs(topology, inputs, counts, sampled or {})
     if staged:
         mappers = in_turns(mappers)
     elif design.assignment > design.redundancy:
         mappers = spares_last(mappers, design.redundancy)
-    return Placement([list(servers) for servers in mappers], choose_reducers(design.servers, partitions))
+    # The first replica is the one that must run, so it goes where the input is.
+    ordered = [_holders_first(servers, each.holders) for servers, each in zip(mappers, inputs)]
+    return Placement(ordered, choose_reducers(topology, partitions))
 
 
-def choose_reducers(servers: int, partitions: int) -> list[int]:
-    """The server that reduces each partition."""
-    return [partition % servers for partition in range(partitions)]
+def follows_design(design: Design, topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int]) -> bool:
+    """Whether any set of servers suits every split equally, so that the design can deal them."""
+    everywhere = all(not each.holders or len(each.holders) == design.servers for each in inputs)
+    return topology.is_flat and everywhere and set(counts) <= {design.assignment}
 
 
-def partitions_by_server(reducers: list[int], servers: int) -> list[list[int]]:
+def first_mappers(topology: Topology, inputs: Sequence[SplitInput]) -> list[int]:
+    """The server of each split in a pass that reads it once, such as a sample."""
+    design = Design("combinatorial", len(topology.hosts), 1, 1)
+    return [servers[0] for servers in place(design, topology, inputs, 0).mappers]
+
+
+def choose_reducers(topology: Topology, partitions: int) -> list[int]:
+    """The server that reduces each partition. Servers take turns, each as often as it has cores."""
+    turns = [(1 / cores, server, 1) for server, cores in enumerate(topology.cores)]
+    heapq.heapify(turns)
+    reducers = []
+    for _ in range(partitions):
+        _, server, taken = turns[0]
+        heapq.heapreplace(turns, ((taken + 1) / topology.cores[server], server, taken + 1))
+        reducers.append(server)
+    return reducers
+
+
+def partitions_by_server(reducers: Sequence[int], servers: int) -> list[list[int]]:
     """The partitions that each server reduces, in rising order."""
     shares: list[list[int]] = [[] for _ in range(servers)]
     for partition, server in enumerate(reducers):
         shares[server].append(partition)
     return shares
+
+
+def _near_inputs(
+    topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int], sampled: Mapping[int, int]
+) -> list[Servers]:
+    typical = fmean([each.size for each in inputs if each.size] or [1])
+    needs = [
+        Need(count, each.holders or None, (each.size or typical) / typical, sampled.get(split))
+        for split, (each, count) in enumerate(zip(inputs, counts))
+    ]
+    return choose_sets(topology, needs)
+
+
+def _holders_first(servers: Servers, holders: Servers | None) -> list[int]:
+    return sorted(servers, key=lambda server: server not in holders) if holders else list(servers)

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from codedmr_spark.scheme.assignment import Design, Servers, take_rarest
+from codedmr_spark.scheme.leftovers import Wants, regroup
 
 _TOLERATED_WASTE = 1.02
+_UNIT = 1 << 20
+"""Stands for the size of a parcel that is not made yet. It is large, so that rounding counts for nothing."""
 
 
 class Parcel(NamedTuple):
@@ -54,31 +57,47 @@ def group_cost(demands: Sequence[int]) -> int:
     return max(max(demands), ceil_div(sum(demands), len(demands) - 1))
 
 
-def plan(design: Design, holders: Mapping[int, Servers], lacking: Mapping[int, Mapping[int, int]]) -> list[Group]:
+def plan(
+    design: Design, holders: Mapping[int, Servers], lacking: Mapping[int, Mapping[int, int]], sites: Sequence[int] = ()
+) -> list[Group]:
     """Put every missing parcel in a group, and return the groups in the order that reducers need them.
 
     `holders[split]` lists the servers that have a split, and `lacking[split][server]` is the size of a missing parcel.
+    `sites` has the site of each server. A parcel that has a holder at its own site comes from that one alone.
     """
     choices = [holders]
     if any(len(servers) > design.redundancy for servers in holders.values()):
         # Spare holders allow larger groups, but these may be too empty to gain anything.
         choices.append(_trimmed(holders, design.redundancy))
-    plans = [_groups(design, choice, lacking) for choice in choices]
+    plans = [_groups(design, choice, lacking, holders, sites) for choice in choices]
     best = min(plans, key=lambda groups: sum(group.cost for group in groups)) if len(plans) > 1 else plans[0]
     return sorted((part for group in best for part in _rounds(group)), key=lambda group: group.last_split)
 
 
-def _groups(design: Design, holders: Mapping[int, Servers], lacking: Mapping[int, Mapping[int, int]]) -> list[Group]:
-    wanted: dict[Servers, dict[int, list[Parcel]]] = {}
+def _groups(
+    design: Design,
+    senders: Mapping[int, Servers],
+    lacking: Mapping[int, Mapping[int, int]],
+    holders: Mapping[int, Servers],
+    sites: Sequence[int],
+) -> list[Group]:
+    wanted: Wants[Parcel] = {}
     for split in sorted(lacking):
+        near = _near_groups(holders[split], sites)
         for server, size in lacking[split].items():
-            members = design.group_of(holders[split], server)
+            members = near.get(server) or design.group_of(senders[split], server)
             wanted.setdefault(members, {}).setdefault(server, []).append(Parcel(split, size))
-    return [_group(members, wants) for members, wants in wanted.items()]
+    return [_group(members, wants) for members, wants in regroup(wanted, group_cost).items()]
+
+
+def _near_groups(holders: Servers, sites: Sequence[int]) -> dict[int, Servers]:
+    """For each server that shares a site with a holder, the pair of them."""
+    at_site = {sites[holder]: holder for holder in holders} if sites else {}
+    return {k: tuple(sorted((k, at_site[site]))) for k, site in enumerate(sites) if site in at_site}
 
 
 def _group(members: Servers, wants: Mapping[int, Iterable[Parcel]]) -> Group:
-    return Group(members, tuple([tuple(wants.get(member, ())) for member in members]))
+    return Group(members, tuple([tuple(sorted(wants.get(member, ()))) for member in members]))
 
 
 def _trimmed(holders: Mapping[int, Servers], redundancy: int) -> dict[int, Servers]:
@@ -134,21 +153,45 @@ class _Pending:
         return group
 
 
+def _routes(
+    design: Design, placed: Sequence[Servers], sites: Sequence[int]
+) -> Iterable[tuple[Sequence[int], dict[int, Servers]]]:
+    """Splits that travel alike, and the group that brings them to each other server, were all parcels of one size."""
+    alike: dict[Servers, list[int]] = {}
+    for split, holders in enumerate(placed):
+        alike.setdefault(holders, []).append(split)
+    is_even = len(alike) == design.batches and len(set(map(len, alike.values()))) == 1
+    if is_even or design.redundancy < 3:  # Nothing is left over, or no smaller group could code it.
+        for holders, splits in alike.items():
+            near = _near_groups(holders, sites)
+            others = (server for server in range(design.servers) if server not in holders)
+            yield splits, {server: near.get(server) or design.group_of(holders, server) for server in others}
+        return
+    by_split = dict(enumerate(placed))
+    lacking = {n: {k: _UNIT for k in range(design.servers) if k not in holders} for n, holders in by_split.items()}
+    routes: list[dict[int, Servers]] = [{} for _ in placed]
+    for group in _groups(design, by_split, lacking, by_split, sites):
+        for server, parcels in zip(group.members, group.wants):
+            for parcel in parcels:
+                routes[parcel.split][server] = group.members
+    yield from (([split], route) for split, route in enumerate(routes))
+
+
 class EarlyPlanner:
     """Plans while splits are still mapping. It releases parcels once waiting for the rest would gain nothing."""
 
-    def __init__(self, design: Design, placed: Sequence[Servers]) -> None:
-        self._placed = placed
-        self._fed: dict[Servers, dict[int, _Pending]] = {}
-        """For each set of holders, the group that brings their splits to each other server."""
+    def __init__(self, design: Design, placed: Sequence[Servers], sites: Sequence[int] = ()) -> None:
+        """`placed` has each split's servers in rising order, and `sites` is as for `plan`."""
         groups: dict[Servers, _Pending] = {}
-        for holders, count in Counter(placed).items():
-            fed = self._fed[holders] = {}
-            for server in range(design.servers):
-                if server not in holders:
-                    members = design.group_of(holders, server)
-                    fed[server] = pending = groups.get(members) or groups.setdefault(members, _Pending(members))
-                    pending.to_come[members.index(server)] += count
+        self._fed: list[dict[int, _Pending]] = [{} for _ in placed]
+        """For each split, the group that brings it to each server that lacks it."""
+        for splits, routes in _routes(design, placed, sites):
+            fed = {}
+            for server, members in routes.items():
+                fed[server] = pending = groups.get(members) or groups.setdefault(members, _Pending(members))
+                pending.to_come[members.index(server)] += len(splits)
+            for split in splits:
+                self._fed[split] = fed
 
     def add(self, split: int, sizes: Sequence[int]) -> list[Group]:
         """Note that all of a split's assigned servers hold it, and return the groups that are now ready to send.
@@ -156,7 +199,7 @@ class EarlyPlanner:
         `sizes[k]` is the bytes of its parcel for server k.
         """
         ready = []
-        for server, pending in self._fed[self._placed[split]].items():
+        for server, pending in self._fed[split].items():
             place = pending.members.index(server)
             pending.to_come[place] -= 1
             if size := sizes[server]:

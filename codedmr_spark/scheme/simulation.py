@@ -12,6 +12,10 @@ from math import comb
 from statistics import fmean
 
 from codedmr_spark.scheme.assignment import MAX_LISTED_SETS, Design, Servers, assign
+from codedmr_spark.scheme.placement import place
+from codedmr_spark.scheme.plan import plan
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.scheme.topology import Topology
 
 RUNS = 20
 
@@ -28,7 +32,7 @@ class Simulated:
 def simulate(design: Design, splits: int, partitions: int) -> Simulated:
     """Count the blocks that a shuffle sends. With p > r it is the mean of `RUNS` draws of the finishers."""
     placed = assign(design, splits)
-    shares = [len(range(server, partitions, design.servers)) for server in range(design.servers)]
+    shares = _even_shares(partitions, design.servers)
     rng = random.Random(0)
     runs = []
     for _ in range(_runs(design)):
@@ -37,6 +41,39 @@ def simulate(design: Design, splits: int, partitions: int) -> Simulated:
             finished = [tuple(sorted(rng.sample(servers, design.redundancy))) for servers in placed]
         runs.append(_loads(_demands(design, finished, shares)))
     return Simulated(*map(fmean, zip(*runs)))
+
+
+@dataclass(frozen=True)
+class HeldLoads:
+    """The loads of a shuffle that follows its input's holders, in blocks, and the busiest mapper over the mean."""
+
+    conventional: float
+    uncoded: float
+    coded: float
+    imbalance: float
+
+
+def simulate_holders(design: Design, splits: int, partitions: int, holders: int, seed: int = 0) -> HeldLoads:
+    """Place and plan a shuffle whose splits each have so many random holders, as blocks in HDFS do."""
+    k, rng, scale = design.servers, random.Random(seed), 1 << 10
+    inputs = [SplitInput(tuple(sorted(rng.sample(range(k), holders)))) for _ in range(splits)]
+    placed = {n: tuple(sorted(each)) for n, each in enumerate(place(design, Topology.flat(k), inputs, 0).mappers)}
+    shares = {server: scale * share for server, share in enumerate(_even_shares(partitions, k)) if share}
+    lacking = {n: {server: size for server, size in shares.items() if server not in placed[n]} for n in placed}
+    groups = plan(design, placed, lacking)
+    busiest = max(Counter(server for servers in placed.values() for server in servers).values())
+    return HeldLoads(
+        splits * partitions * (k - 1) / k,
+        sum(sum(group.demands) for group in groups) / scale,
+        sum(group.cost for group in groups) / scale,
+        busiest * k / (splits * design.assignment),
+    )
+
+
+def _even_shares(partitions: int, servers: int) -> list[int]:
+    """How many partitions each of equal servers reduces."""
+    each, rest = divmod(partitions, servers)
+    return [each + 1] * rest + [each] * (servers - rest)
 
 
 def effort(design: Design, splits: int) -> int:

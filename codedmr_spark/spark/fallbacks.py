@@ -30,13 +30,13 @@ class FallbackKind(NamedTuple):
 
 INPUT_IS_SHUFFLED = FallbackKind(
     "input-is-shuffled",
-    "The input comes out of another shuffle, which every replica would fetch again.",
-    "Cache it to have it coded.",
+    "The input comes out of one of Spark's shuffles, which every replica would fetch again.",
+    "Code that shuffle too. A cache in between helps only if it has as many copies as the redundancy.",
 )
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",
     "A step beneath a union, zip, coalesce or SQL operator may use an accumulator, which each replica would add to.",
-    "Cache the input, or move the accumulator above that step.",
+    "Move the accumulator above that step.",
 )
 SPECIAL_STAGE = FallbackKind(
     "special-stage", "The input needs barrier mode or a resource profile.", "Use Spark's own shuffle for it."

@@ -51,10 +51,32 @@ class ShuffleReport:
     fallbacks: list[Fallback] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     number: int = 0
+    hosts: int = 0
+    zones: int = 1
+    input_bytes: int = 0
+    input_estimated: bool = False
+    conventional_input_bytes: int = 0
+    crossing_bytes: int = 0
+    conventional_crossing_bytes: int = 0
+
+    @property
+    def saving(self) -> float | None:
+        """How many times fewer bytes went between hosts than with one map of each split, input included.
+
+        It is None if nothing was sent. On one host, where no wire was involved, it compares payloads.
+        """
+        sent = self.input_bytes + (max(self.coded_bytes, self.wire_bytes) if self.hosts > 1 else self.coded_bytes)
+        return (self.conventional_bytes + self.conventional_input_bytes) / sent if sent else None
+
+    @property
+    def crossing_saving(self) -> float | None:
+        """The same for the bytes between zones."""
+        return self.conventional_crossing_bytes / self.crossing_bytes if self.crossing_bytes else None
 
     def to_json(self) -> str:
-        """All the fields, as one JSON object."""
-        return json.dumps({**asdict(self), "fallbacks": [fallback._asdict() for fallback in self.fallbacks]})
+        """All the fields and the savings, as one JSON object."""
+        derived = {"saving": self.saving, "crossing_saving": self.crossing_saving}
+        return json.dumps({**asdict(self), **derived, "fallbacks": [each._asdict() for each in self.fallbacks]})
 
     def __str__(self) -> str:
         if self.transport == "spark":
@@ -72,13 +94,23 @@ class ShuffleReport:
         return "\n".join([f"{self.name}: {title}", *(f"  {label:<13}{text}" for label, text in rows)])
 
     def _figures(self) -> list[tuple[str, str]]:
-        gain = f"  ({self.conventional_bytes / self.coded_bytes:.2f}x fewer)" if self.coded_bytes else ""
+        fetched = f"{format_size(self.input_bytes)} fetched" + (" (an estimate)" if self.input_estimated else "")
+        crossing = f"{format_size(self.crossing_bytes)} between zones{_compared(self.crossing_saving, '  ({})')}"
         phases = f"map {self.map_seconds:.1f}, exchange {self.exchange_seconds:.1f}, reduce {self.reduce_seconds:.1f}"
         return [
             ("conventional", format_size(self.conventional_bytes)),
             ("uncoded", format_size(self.uncoded_bytes)),
-            ("coded", format_size(self.coded_bytes) + gain),
+            ("coded", format_size(self.coded_bytes)),
             ("on the wire", format_size(self.wire_bytes)),
+            *([("input", fetched)] if self.hosts > 1 else []),
+            *([("saving", _compared(self.saving, "{} bytes in all"))] if self.saving else []),
+            *([("crossing", crossing)] if self.zones > 1 else []),
             ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
             *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),
         ]
+
+
+def _compared(saving: float | None, form: str) -> str:
+    if not saving:
+        return ""
+    return form.format(f"{saving:.2f}x fewer" if saving >= 0.995 else f"{1 / saving:.2f}x more")

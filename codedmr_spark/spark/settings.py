@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import DESIGNS
+from codedmr_spark.spark.zones import ZoneRanges, parse_zones
 from codedmr_spark.units import parse_rate, parse_seconds
 
 if TYPE_CHECKING:
@@ -95,6 +96,7 @@ class NetworkSettings:
     wait: float = 30.0
     logs: str = ""
     trace: bool = False
+    zones: ZoneRanges = ()
 
     @classmethod
     def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
@@ -211,4 +213,5 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "wait": parse_seconds,
     "logs": _folder,
     "trace": _flag,
+    "zones": parse_zones,
 }

@@ -30,6 +30,8 @@ class Split:
     path: str
     start: int
     length: int
+    hosts: str = ""
+    """The hosts that hold it, with commas between them."""
 
 
 def java_message(error: Exception) -> str:
@@ -110,7 +112,7 @@ class Hadoop:
             for paths in inputs:
                 self._classes.mapred.FileInputFormat.addInputPaths(self.conf, paths)
             words = self._bridge.splits(self.conf, hint).split("\0")
-        splits = map(Split, words[0::3], map(int, words[1::3]), map(int, words[2::3]))
+        splits = map(Split, words[0::4], map(int, words[1::4]), map(int, words[2::4]), words[3::4])
         return sorted(splits, key=lambda split: -split.length)
 
     def check_codec(self) -> None:
@@ -119,14 +121,12 @@ class Hadoop:
             self._bridge.extension(self.conf)
 
     def read(self, splits: Sequence[Split], keys: bool) -> "RDD[bytes]":
-        """Make an RDD with a partition of frames for each split, which executors open themselves.
+        """Make an RDD with a partition of frames for each split, which prefers the hosts that hold it.
 
         Keys are empty unless `keys` is true.
         """
-        listed = "\0".join(f"{split.start},{split.length},{split.path}" for split in splits)
-        java = self._jvm.java.util
-        descriptions = java.Collections.list(java.StringTokenizer(listed, "\0"))
-        frames = self._sc._jsc.parallelize(descriptions, len(splits)).flatMap(self._bridge.reader(self.conf, keys))
+        listed = "".join(f"{split.path}\0{split.start}\0{split.length}\0{split.hosts}\0" for split in splits)
+        frames = self._bridge.located(self._sc._jsc.sc(), listed).flatMap(self._bridge.reader(self.conf, keys))
         return RDD(frames, self._sc, NoOpSerializer())
 
     def write(self, text: "RDD[bytes]", pending: str, lazy: bool) -> list[str]:

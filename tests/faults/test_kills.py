@@ -7,11 +7,12 @@ import pytest
 from faults import jobs
 from faults.rig import LARGE, PATIENCE, SMALL, eventually, in_background, is_running
 from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 
 from codedmr_spark import coded, shuffle_report
 
 PLANNER, OTHER = 0, 1
-FAILURES = (Py4JJavaError, RuntimeError)
+FAILURES = (Py4JJavaError, PySparkException, RuntimeError)
 
 
 def held_in(rig, phase, **keywords):

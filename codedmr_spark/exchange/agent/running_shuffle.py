@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.agent.transfers import Transfers, Transports
@@ -28,6 +28,7 @@ from codedmr_spark.exchange.messages import (
 )
 from codedmr_spark.exchange.parsing import parse
 from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.scheme.topology import Distance
 
 _log = logging.getLogger(__name__)
 
@@ -85,6 +86,13 @@ class RunningShuffle:
             message = "shuffle %d: %d splits on %d servers at redundancy %d, by %s"
             _log.info(message, self._number, spec.splits, len(spec.roster), spec.redundancy, spec.transport)
         self._spec = spec
+
+    def count(self, hosts: Iterable[str], wire_bytes: int, payload_bytes: int) -> None:
+        """Add to what has been sent, unless it stayed on this host. A host with no server is in no known zone."""
+        spec = self._spec
+        distances = {spec.distance(self._peers.me.host, host) if spec else None for host in hosts}
+        if distances != {Distance.SAME_HOST}:
+            self.state.count(wire_bytes, payload_bytes, crossing=Distance.OTHER_ZONE in distances)
 
     def is_needless(self, split: int, turn: int) -> bool:
         """Whether enough other replicas of a split have finished, on distinct servers that answer now."""

@@ -7,7 +7,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import singledispatchmethod
 from typing import Any
@@ -49,10 +49,10 @@ class Agent:
         self._announcer = ThreadPoolExecutor(1, "announce")
         threading.Thread(target=watch_silent_senders, args=(self._multicast, self._peers), daemon=True).start()
 
-    def count(self, shuffle: int, wire_bytes: int, payload_bytes: int = 0) -> None:
-        """Add to what has been sent for a shuffle, if it is running here."""
+    def count(self, shuffle: int, hosts: Iterable[str], wire_bytes: int, payload_bytes: int) -> None:
+        """Add to what has been sent to these hosts for a shuffle, if it is running here."""
         if running := self._shuffles.get(shuffle):
-            running.state.count(wire_bytes, payload_bytes)
+            running.count(hosts, wire_bytes, payload_bytes)
 
     @singledispatchmethod
     def handle(self, request: Request[Any]) -> object:
@@ -124,7 +124,7 @@ class Agent:
         store = ShuffleStore(self._store, request.shuffle)
         data = bytes(size) if request.digest == ZEROS else store.read(request.digest, request.offset, size)
         time.sleep(self._pacer.charge(size))
-        self._running(request).state.count(0, size)
+        self._running(request)  # So that what is sent is counted.
         return data
 
     @handle.register

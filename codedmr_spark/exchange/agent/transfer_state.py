@@ -17,12 +17,14 @@ class TransferState:
         self._failed: dict[Digest, TransferFailure] = {}
         self._changed = threading.Condition()
 
-    def count(self, wire_bytes: int, payload_bytes: int) -> None:
-        """Add to what has been sent."""
+    def count(self, wire_bytes: int, payload_bytes: int, *, crossing: bool) -> None:
+        """Add to what has been sent. It is `crossing` if it went to another zone."""
         with self._changed:
             old = self.counters
             self.counters = old._replace(
-                wire_bytes=old.wire_bytes + wire_bytes, coded_bytes=old.coded_bytes + payload_bytes
+                wire_bytes=old.wire_bytes + wire_bytes,
+                coded_bytes=old.coded_bytes + payload_bytes,
+                crossing_bytes=old.crossing_bytes + wire_bytes * crossing,
             )
 
     def expect(self, digests: Iterable[Digest]) -> None:

@@ -81,7 +81,8 @@ class Coordinator:
         spec, split = self._spec, manifest.split
         if spec.transport == "multicast" and spec.redundancy > 1:
             if self._early is None:
-                self._early = EarlyPlanner(spec.design, [tuple(sorted(each)) for each in spec.placement.mappers])
+                placed = [tuple(sorted(servers)) for servers in spec.placement.mappers]
+                self._early = EarlyPlanner(spec.design, placed, spec.topology.sites)
             return self._early.add(split, manifest.sizes)
         holders = spec.placement.mappers[split]
         lacking = [(k, size) for k, size in enumerate(manifest.sizes) if size and k not in holders]

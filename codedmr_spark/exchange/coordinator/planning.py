@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 from codedmr_spark.exchange.messages import FetchOrder, GroupOrder, Manifest, ParcelRef, ShuffleSpec
-from codedmr_spark.exchange.storage.fetch import rotated
+from codedmr_spark.exchange.storage.fetch import nearest_first
 from codedmr_spark.scheme.plan import Group, plan
 
 
@@ -36,7 +36,7 @@ def plan_lacking(
             sizes, digests = replicas[0].sizes, replicas[0].digests
             holders[split] = tuple(servers)
             lacking[split] = {k: sizes[k] for k in held if k not in servers and sizes[k] and digests[k] not in held[k]}
-    return plan(spec.design, holders, lacking)
+    return plan(spec.design, holders, lacking, spec.topology.sites)
 
 
 def group_order(group: Group, replicas: Mapping[int, Sequence[Manifest]]) -> GroupOrder:
@@ -61,7 +61,9 @@ def orders_by_server(
             continue
         for member, parcels in zip(group.members, group.wants):
             for split, size in parcels:
-                holders = rotated(sorted({each.agent for each in replicas[split]}), split + member)
+                holders = nearest_first(
+                    spec, spec.roster[member], (each.agent for each in replicas[split]), split + member
+                )
                 fetch = FetchOrder(ParcelRef(replicas[split][0].digests[member], size), holders)
                 orders.setdefault(member, Orders([], [])).fetches.append(fetch)
     return orders

@@ -21,7 +21,7 @@ from math import comb
 from typing import NamedTuple, NoReturn
 
 from codedmr_spark.exchange.logs import tolerating
-from codedmr_spark.exchange.messages import Address, Channel
+from codedmr_spark.exchange.messages import Address, Channel, Meter
 from codedmr_spark.exchange.multicast import datagrams, trace
 from codedmr_spark.exchange.multicast.callbacks import CallbackQueue
 from codedmr_spark.exchange.multicast.congestion import Pacer
@@ -71,6 +71,7 @@ class _Receiving:
 class _Route:
     transmitter: Transmitter
     target: tuple[str, int]
+    hosts: list[str]
     to_this_host: bool
     counted: int = 0
 
@@ -78,10 +79,7 @@ class _Route:
 class MulticastLoop:
     """Sends and receives all of an agent's multicast messages."""
 
-    def __init__(
-        self, me: Address, secret: bytes, ports: Sequence[int], pacer: Pacer, meter: Callable[[int, int, int], None]
-    ) -> None:
-        """`meter(shuffle, wire_bytes, payload_bytes)` counts what is sent."""
+    def __init__(self, me: Address, secret: bytes, ports: Sequence[int], pacer: Pacer, meter: Meter) -> None:
         self._me, self._secret, self._ports, self._pacer, self._meter = me, secret, ports, pacer, meter
         self._lock = threading.RLock()
         self._sender = Sender(secret)
@@ -107,12 +105,13 @@ class MulticastLoop:
             del self._routes[message.tag]
             on_end()
 
-        near = any(isinstance(peer, Address) and peer.host == self._me.host for peer in message.receivers.values())
+        hosts = [peer.host for peer in message.receivers.values() if isinstance(peer, Address)]
+        near = channel.loopback or self._me.host in hosts
         with self._lock:
             if message.tag in self._routes:
                 return
             target = (group_address(channel, members), channel.port)
-            self._routes[message.tag] = _Route(self._transmitter(channel), target, near or channel.loopback)
+            self._routes[message.tag] = _Route(self._transmitter(channel), target, hosts, near)
             message.on_end = end
             self._sender.add(message)
             self._sender.window.senders = senders
@@ -213,7 +212,7 @@ class MulticastLoop:
                     return False
                 message, route = burst.message, self._routes[burst.message.tag]
             written = route.transmitter.send(burst.datagrams(), route.target, to_this_host=route.to_this_host)
-            self._meter(message.shuffle, written, message.payload_sent - route.counted)
+            self._meter(message.shuffle, route.hosts, written, message.payload_sent - route.counted)
             route.counted = message.payload_sent
             if self._pacer.charge(written):
                 return True
@@ -263,7 +262,8 @@ class MulticastLoop:
             shuffle, member = self._ended[tag]
             ack = datagrams.Ack(tag, member, burst, datagrams.ALL, 0)
         try:
-            self._meter(shuffle, answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), source), 0)
+            written = answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), source)
+            self._meter(shuffle, source[:1], written, 0)
         except OSError as error:
             trace.event(shuffle, tag, "the ack of burst %d could not be sent: %r", burst, error)
 

@@ -4,10 +4,10 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from codedmr_spark.exchange.logs import tolerating
-from codedmr_spark.exchange.messages import Address, Answer, Register, Request, ShuffleSpec, UnknownShuffle
+from codedmr_spark.exchange.messages import Address, Answer, Meter, Register, Request, ShuffleSpec, UnknownShuffle
 from codedmr_spark.exchange.parsing import Malformed, answer_type, parse, request_to_json
 from codedmr_spark.exchange.rpc.connection import IDLE_SECONDS, Connection
 
@@ -23,8 +23,7 @@ class Refused(OSError):
 class Client:
     """Calls agents, and keeps a few connections to each."""
 
-    def __init__(self, secret: bytes, timeout: float, meter: Callable[[int, int], None] | None = None) -> None:
-        """`meter(shuffle, wire_bytes)` counts what is sent."""
+    def __init__(self, secret: bytes, timeout: float, meter: Meter | None = None) -> None:
         self.timeout = timeout
         self._secret = secret
         self._meter = meter
@@ -98,7 +97,7 @@ class Client:
             raise
         finally:
             if self._meter:
-                self._meter(request.shuffle, connection.written)
+                self._meter(request.shuffle, [agent.host], connection.written, 0)
             connection.written = 0
         with self._lock:
             self._idle.setdefault(agent, []).append((time.monotonic(), connection))

@@ -3,6 +3,7 @@
 import logging
 import socket
 import threading
+from collections.abc import Iterable
 from typing import Any, NoReturn, Protocol
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, AgentConfig, GetCounters, Request, UnknownShuffle
@@ -21,8 +22,8 @@ class Service(Protocol):
     def handle(self, request: Request[Any], /) -> object:
         """Serve a request, and return its answer."""
 
-    def count(self, shuffle: int, wire_bytes: int, /) -> None:
-        """Add to what has been sent for a shuffle."""
+    def count(self, shuffle: int, hosts: Iterable[str], wire_bytes: int, payload_bytes: int, /) -> None:
+        """Add to what has been sent to these hosts for a shuffle."""
 
 
 def serve(listener: socket.socket, service: Service, config: AgentConfig) -> NoReturn:
@@ -43,7 +44,7 @@ def serve(listener: socket.socket, service: Service, config: AgentConfig) -> NoR
                 connection = admit(sock)
                 sock.settimeout(IDLE_SECONDS)
                 while True:
-                    _answer(connection, service)
+                    _answer(connection, service, host)
             except Malformed as error:
                 _log.warning("closed the connection from %s: %s", host, error)
             except OSError as error:
@@ -60,7 +61,7 @@ def serve(listener: socket.socket, service: Service, config: AgentConfig) -> NoR
             threading.Thread(target=converse, args=(sock, host), daemon=True).start()
 
 
-def _answer(connection: Connection, service: Service) -> None:
+def _answer(connection: Connection, service: Service, host: str) -> None:
     body, _ = connection.receive()
     request: Request[Any] = Request(NETWORK_TEST)
     try:
@@ -72,7 +73,11 @@ def _answer(connection: Connection, service: Service) -> None:
         _log.log(level, "shuffle %d: refused %s: %r", request.shuffle, type(request).__name__, error, exc_info=fault)
         connection.send([f"{type(error).__name__}: {error}", None])
     else:
-        connection.send(*(([None, None], answer) if isinstance(answer, bytes) else ([None, answer], b"")))
+        body, payload = (None, answer) if isinstance(answer, bytes) else (answer, b"")
+        # Counted first, since the reducer that gets it may end the job, and the driver then ask for the counts.
+        service.count(request.shuffle, [host], len(payload), len(payload))
+        connection.written -= len(payload)
+        connection.send([None, body], payload)
     if not isinstance(request, GetCounters):
-        service.count(request.shuffle, connection.written)
+        service.count(request.shuffle, [host], connection.written, 0)
     connection.written = 0

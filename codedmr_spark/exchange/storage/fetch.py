@@ -5,14 +5,15 @@ import io
 import logging
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO
 
-from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest, ReadParcel
+from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest, ReadParcel, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.storage.parcels import Index
 from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.scheme.topology import Distance
 
 _log = logging.getLogger(__name__)
 
@@ -102,3 +103,13 @@ def rotated(holders: Sequence[Address], turn: int) -> list[Address]:
     """Holders in an order that spreads the first choice evenly."""
     start = turn % len(holders)
     return [*holders[start:], *holders[:start]]
+
+
+def nearest_first(spec: ShuffleSpec, reader: Address, holders: Iterable[Address], turn: int) -> list[Address]:
+    """Holders in the order that `reader` should try them: its own host, its own zone, and then the others."""
+
+    def distance(holder: Address) -> Distance:
+        known = spec.distance(reader.host, holder.host)
+        return Distance.OTHER_ZONE if known is None else known
+
+    return sorted(rotated(sorted(set(holders)), turn), key=distance)

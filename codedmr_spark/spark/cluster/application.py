@@ -113,6 +113,8 @@ class Application:
         return state.report()
 
     def _tell_agents(self, state: ShuffleState, kind: type[Request[Counters]]) -> None:
+        if state.input_traffic:
+            state.input_traffic.refresh()
         for answer in call_all(self.cluster.client, list(state.agents), kind(state.number), timeout=_BRIEF_SECONDS):
             if not isinstance(answer, OSError):
                 state.count(answer)

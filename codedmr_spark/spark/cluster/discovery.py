@@ -1,12 +1,13 @@
 """Find the executors, and start an agent on each."""
 
 import logging
+import os
 import pickle
 import re
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark import SparkContext
 
@@ -23,6 +24,13 @@ _log = logging.getLogger(__name__)
 
 _ROUNDS = 4
 _SETTLING_SECONDS = 2.0
+
+
+class FoundAgent(NamedTuple):
+    """An executor's agent, and the zone that `CODEDMR_ZONE` gives there."""
+
+    address: Address
+    zone: str | None
 
 
 def expected_executors(conf: Mapping[str, str]) -> int | None:
@@ -60,22 +68,23 @@ def location(executor: str, host: str) -> str:
 class _AgentStarter:
     locator: AgentLocator
 
-    def __call__(self, index: int) -> tuple[str, Address]:
+    def __call__(self, index: int) -> tuple[str, FoundAgent]:
         agent = self.locator.open(index)
         # Loaded now, while the agent starts, the first map need not wait for them.
         import codedmr_spark.records.bucketing
         import codedmr_spark.spark.tasks.mapping  # noqa: F401
 
         agent.call(GetCounters(NETWORK_TEST), patience=6)
-        return str(index) if self.locator.virtual else worker.executor().id, agent.address
+        found = FoundAgent(agent.address, os.environ.get("CODEDMR_ZONE", "").strip() or None)
+        return str(index) if self.locator.virtual else worker.executor().id, found
 
 
-def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, Address]:
-    """Start the agent of each executor in `wanted`, which maps ids to locations, and return their addresses.
+def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, FoundAgent]:
+    """Start the agent of each executor in `wanted`, which maps ids to locations, and return them.
 
     Spark may run a task elsewhere than it was pinned, so this tries several times.
     """
-    agents: dict[str, Address] = {}
+    agents: dict[str, FoundAgent] = {}
     shipped = False
     for _ in range(_ROUNDS):
         if not (missing := [place for executor, place in wanted.items() if locator.virtual or executor not in agents]):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, Counters
+from codedmr_spark.spark.cluster.input_traffic import InputTraffic
 from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, Fallback
 from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
@@ -28,6 +29,9 @@ class ShuffleState:
     touched: bool = False
     """A reducer has reported since the cleaner last looked."""
     sample_seconds: float = 0.0
+    reducers: list[Address] = field(default_factory=list)
+    """The agent that holds each partition of the result."""
+    input_traffic: InputTraffic | None = None
     _counters: dict[str, Counters] = field(default_factory=dict)
     _stage: int = 0
     _started: float = 0.0
@@ -64,6 +68,8 @@ class ShuffleState:
             self.unsettled = self.touched = True
             draft.block_bytes, draft.abandoned = summary.total_bytes, summary.abandoned
             draft.conventional_bytes, draft.uncoded_bytes = summary.conventional_bytes, summary.uncoded_bytes
+            draft.conventional_crossing_bytes = summary.conventional_crossing_bytes
+            draft.crossing_bytes += metrics.crossing_bytes
             if not draft.ran:
                 draft.ran, draft.map_seconds = True, summary.ended - summary.started
                 self._started, self._reduce_started = summary.started, metrics.started
@@ -86,6 +92,9 @@ class ShuffleState:
             report, counters = deepcopy(self.draft), list(self._counters.values())
         report.coded_bytes = sum(each.coded_bytes for each in counters)
         report.wire_bytes = sum(each.wire_bytes for each in counters)
+        report.crossing_bytes += sum(each.crossing_bytes for each in counters)
+        if self.input_traffic and report.ran:
+            self.input_traffic.fill_in(report)
         if busy := [each for each in counters if each.started and each.ended]:
             report.exchange_seconds = max(each.ended for each in busy) - min(each.started for each in busy)
         return report
@@ -96,6 +105,8 @@ class History:
 
     def __init__(self) -> None:
         self.by_rdd: dict[int, ShuffleState] = {}
+        self.results: dict[int, ShuffleState] = {}
+        """Those of `by_rdd` that were coded."""
         self._states: dict[int, ShuffleState] = {}
         self._numbers = count(NETWORK_TEST + 1)
 

@@ -1,6 +1,6 @@
 """Measure the network between agents: its rate, its shape, and what a multicast costs beside copies.
 
-A few servers stand for all, and each test is a fraction of a second long unless the link is very slow.
+A few servers at different sites stand for all. Each test takes a fraction of a second, unless the link is very slow.
 """
 
 import time
@@ -20,10 +20,11 @@ _TCP_PAYLOAD = 1448 / 1514
 
 
 def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, int]], seconds: float) -> float:
-    """Bytes a second over all `(sender, receiver)` TCP flows at once."""
+    """Bytes a second over all `(sender, receiver)` TCP flows at once. Those are numbers of sites."""
+    sites = servers.topology.sites
 
     def pull(flow: tuple[int, int]) -> int:
-        sender, receiver = (servers.roster[server] for server in flow)
+        sender, receiver = (servers.roster[sites.index(site)] for site in flow)
         return cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds))
 
     with ThreadPoolExecutor(len(flows) * _CONNECTIONS) as pool:
@@ -32,7 +33,7 @@ def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, i
 
 def measure_network(cluster: Cluster, servers: Servers) -> Network:
     """Measure the network between two servers or more. Raises `OSError` if they cannot reach each other."""
-    count = min(len(servers.roster), 4)
+    count = min(len(set(servers.topology.sites)), 4)
     multicast = cluster.multicast_problem(servers) is None
     one = _throughput(cluster, servers, [(0, 1)], _SHORTEST)
     seconds = min(_LONGEST, max(_SHORTEST, _ENOUGH_BYTES / one))
@@ -44,14 +45,14 @@ def measure_network(cluster: Cluster, servers: Servers) -> Network:
         shape, one = "shared", max(one, ring)
     elif count > 2 and _throughput(cluster, servers, [(1, 0), (2, 0)], seconds) > _CLEARLY_MORE * one:
         shape = "egress"
-    return Network(one / _TCP_PAYLOAD, shape, multicast)
+    return Network(one / _TCP_PAYLOAD, shape, multicast, len(set(servers.topology.zones)))
 
 
 def multicast_saving(cluster: Cluster, servers: Servers, network: Network) -> float | None:
-    """How many times faster one multicast reaches two servers than two copies do, or None if it does not arrive."""
-    size = int(min(network.rate, 20e6))
+    """How many times faster one multicast reaches two sites than two copies do, or None if it does not arrive."""
+    size, (sender, *receivers) = int(min(network.rate, 20e6)), map(servers.topology.sites.index, range(3))
     started = time.monotonic()
-    if cluster.try_multicast(servers, [(0, [1, 2], size)], cluster.client.timeout):
+    if cluster.try_multicast(servers, [(sender, receivers, size)], cluster.client.timeout):
         return None
     delivered = 2 * size / (time.monotonic() - started)
     return delivered / _throughput(cluster, servers, [(0, 1), (0, 2)], 1.0)

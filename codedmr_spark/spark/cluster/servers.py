@@ -5,6 +5,7 @@ import os
 import random
 import secrets
 import time
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from codedmr_spark.exchange.messages import (
 )
 from codedmr_spark.exchange.multicast.datagrams import piece_size
 from codedmr_spark.exchange.rpc.client import Client
+from codedmr_spark.scheme.topology import Topology
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster import discovery
 from codedmr_spark.spark.private import driver
@@ -33,6 +35,7 @@ from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, is_local
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
+from codedmr_spark.spark.zones import zone_of
 
 _log = logging.getLogger(__name__)
 
@@ -49,6 +52,22 @@ class Servers:
     roster: list[Address]
     slots: ExecutorSlots
     channel: Channel
+    topology: Topology
+    hosts: list[str]
+    """Spark's name for each one's host."""
+    zones: list[str | None]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a report should say of these servers."""
+        if self.channel.loopback:
+            return ["All servers are on one host, so no network was involved."]
+        if not any(self.zones) or not (lacking := sorted({h for h, zone in zip(self.hosts, self.zones) if not zone})):
+            return []
+        outcome = "each counts as a zone of its own" if self.topology.is_zoned else "zones were not used"
+        return [
+            f"No zone is known for {', '.join(lacking)}, so {outcome}. Set CODEDMR_ZONE there, or spark.codedmr.zones."
+        ]
 
 
 def call_all(
@@ -65,6 +84,15 @@ def call_all(
 
     with ThreadPoolExecutor(max(1, len(agents))) as pool:
         return list(pool.map(call, agents))
+
+
+def _spread(hosts: Mapping[str, str | None]) -> tuple[str, ...]:
+    """The executors by id, but with one of each host before the second of any."""
+    seen, ranks = Counter[str | None](), {}
+    for key in sorted(hosts, key=lambda key: (len(key), key)):
+        ranks[key] = seen[hosts[key]]
+        seen[hosts[key]] += 1
+    return tuple(sorted(ranks, key=ranks.__getitem__))
 
 
 class Cluster:
@@ -89,7 +117,7 @@ class Cluster:
         first = int(network.addresses[0]) + pool * chance.randrange(network.addresses.num_addresses // pool)
         self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
         self._has_waited = False
-        self._agents: dict[str, Address] = {}
+        self._agents: dict[str, discovery.FoundAgent] = {}
         self._discovered: set[str] = set()
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
@@ -99,30 +127,30 @@ class Cluster:
 
         If there are too few, it raises `LeftToSpark` where that may pass, and `SettingsError` where it will not.
         """
-        wanted = self._executors(settings)
+        hosts = self._executors(settings)
+        wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
         if not self._discovered >= wanted.keys():
             known = set() if self.locator.virtual else self._discovered & self._agents.keys()
             missing = {key: wanted[key] for key in wanted if key not in known}
             self._agents.update(discovery.start_agents(self._sc, self.locator, missing))
             self._discovered |= wanted.keys()
-        chosen = tuple(sorted(wanted.keys() & self._agents.keys(), key=lambda key: (len(key), key)))[: settings.servers]
+        chosen = _spread({key: host for key, host in hosts.items() if key in self._agents})[: settings.servers]
         if len(chosen) < settings.fewest_servers:
             self._discovered.clear()
             problem = f"only {len(chosen)} of {len(wanted)} were free to answer."
             raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=problem))
         if chosen not in self._servers:
             self._servers = {key: kept for key, kept in self._servers.items() if wanted.keys() >= set(key)}
-            roster = [self._agents[key] for key in chosen]
-            self._servers[chosen] = Servers(
-                roster, ExecutorSlots(self._sc, [wanted[key] for key in chosen]), self._fit(roster)
-            )
+            self._servers[chosen] = self._describe({key: wanted[key] for key in chosen}, hosts)
         return self._servers[chosen]
 
     def multicast_problem(self, servers: Servers) -> str | None:
         """Why some agent does not hear a full datagram from another, or None. A failure is probed again later."""
         key = tuple(servers.roster)
         probed_at, problem = self._probes.get(key, (0.0, "not probed"))
-        if problem and (not probed_at or time.monotonic() - probed_at > _REPROBE_SECONDS):
+        # Between zones it is the rule that none passes, and a probe that fails takes seconds.
+        is_stale = time.monotonic() - probed_at > _REPROBE_SECONDS and not servers.topology.is_zoned
+        if problem and (not probed_at or is_stale):
             everyone = range(len(servers.roster))
             streams = [(k, [other for other in everyone if other != k], servers.channel.piece) for k in everyone]
             problem = self.try_multicast(servers, streams, _PROBE_SECONDS)
@@ -147,7 +175,7 @@ class Cluster:
         return None
 
     def _executors(self, settings: Settings) -> dict[str, str | None]:
-        """The location of each executor, by id."""
+        """The host of each executor, by id. A virtual server has none."""
         dynamic = self._conf.get("spark.dynamicAllocation.enabled", "").lower() == "true"
         if self.locator.virtual:
             count = settings.servers or VIRTUAL_SERVERS
@@ -160,7 +188,7 @@ class Cluster:
                 seconds = min(self._network.wait, 5.0) if dynamic else self._network.wait
                 hosts = discovery.await_executors(self._sc, expected, settings.fewest_servers, seconds)
                 self._has_waited = True
-            executors = {key: discovery.location(key, host) for key, host in hosts.items()}
+            executors = dict(hosts)
             count = len(executors)
             found, remedy = f"this application has {count} executor{'s' * (count != 1)}", "raise --num-executors"
         try:
@@ -175,6 +203,18 @@ class Cluster:
                 raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=error)) from None
             raise
         return executors
+
+    def _describe(self, locations: Mapping[str, str | None], hosts: Mapping[str, str | None]) -> Servers:
+        """A zone comes from the setting, else from the executor's environment, else from Spark's rack."""
+        roster, names = [self._agents[key].address for key in locations], [hosts[key] or "" for key in locations]
+        channel, cores = self._fit(roster), driver.cores(self._sc)
+        zones = [
+            zone_of(self._network.zones, agent.host) or self._agents[key].zone or driver.rack(self._sc, name)
+            for key, agent, name in zip(locations, roster, names)
+        ]
+        addresses = ["" if channel.loopback else agent.host for agent in roster]
+        topology = Topology.of(addresses, zones, [cores.get(key) or 1 for key in locations])
+        return Servers(roster, ExecutorSlots(self._sc, list(locations.values())), channel, topology, names, zones)
 
     def _fit(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""

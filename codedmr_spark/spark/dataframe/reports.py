@@ -11,8 +11,20 @@ from codedmr_spark.spark.private import sql
 from codedmr_spark.spark.private.plans import Plans
 from codedmr_spark.spark.report import ShuffleReport
 
-_ADDED = ("splits", "abandoned", "block_bytes", "conventional_bytes", "uncoded_bytes", "coded_bytes", "wire_bytes")
-_OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds")
+_ADDED = (
+    "splits",
+    "abandoned",
+    "block_bytes",
+    "conventional_bytes",
+    "uncoded_bytes",
+    "coded_bytes",
+    "wire_bytes",
+    "input_bytes",
+    "conventional_input_bytes",
+    "crossing_bytes",
+    "conventional_crossing_bytes",
+)
+_OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds", "input_estimated")
 
 
 def attach(states: Sequence[ShuffleState], result: DataFrame) -> None:

@@ -25,6 +25,18 @@ def executors(sc: SparkContext) -> dict[str, str]:
     return found
 
 
+def cores(sc: SparkContext) -> dict[str, int]:
+    """The cores of each live executor, by id."""
+    listed = sc._jsc.sc().statusStore().executorList(True)
+    return {summary.id(): summary.totalCores() for summary in map(listed.apply, range(listed.size()))}
+
+
+def rack(sc: SparkContext, host: str) -> str | None:
+    """The rack that Spark's scheduler knows for a host, as it does on YARN."""
+    found = sc._jsc.sc().taskScheduler().getRackForHost(host)
+    return None if found.isEmpty() or found.get() == "/default-rack" else str(found.get())
+
+
 def is_stopped(sc: SparkContext) -> bool:
     """Whether the context has been stopped."""
     return sc._jsc is None
@@ -52,6 +64,19 @@ def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:
             stop()
 
     sc.stop = act_and_stop  # type: ignore[method-assign]
+
+
+@contextmanager
+def scratch_folder(sc: SparkContext, url: str) -> Iterator[str]:
+    """The URL of a new folder within one in a Hadoop file system. It is deleted when the block ends."""
+    jvm: Any = sc._jvm
+    path = jvm.org.apache.hadoop.fs.Path(url, f"codedmr-{sc.applicationId}")
+    files = path.getFileSystem(sc._jsc.hadoopConfiguration())
+    files.mkdirs(path)
+    try:
+        yield str(path.toString())
+    finally:
+        files.delete(path, True)
 
 
 def forget_accumulator(accumulator: Accumulator[Any]) -> None:

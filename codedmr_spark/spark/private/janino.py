@@ -46,8 +46,27 @@ def _compile(gateway: Any, name: str) -> tuple[Any, dict[str, bytes]]:
 def _ship(sc: Any, name: str, bytecodes: Mapping[str, bytes]) -> None:
     """Add the classes as a jar. It lies in the context's own folder, so it exists only if this context has it."""
     jar = Path(sc._temp_dir, f"codedmr-{name}.jar")
-    if jar.exists():
-        return
+    if not jar.exists():
+        _add_jar(sc, jar, bytecodes)
+    if not sc.version.startswith("3."):
+        _share_with_sessions(sc, jar.name)
+
+
+def _share_with_sessions(sc: Any, name: str) -> None:
+    """The tasks of a SQL session that has added jars of its own get only those, so ours must be among them."""
+    context = sc._jsc.sc()
+    entries = _listed(context.allAddedJars())
+    [ours] = [entry for entry in entries if entry._1().endswith(name)]
+    for jars in _listed(context.addedJars().values()):
+        jars.put(ours._1(), ours._2())
+
+
+def _listed(collection: Any) -> list[Any]:
+    sequence = collection.toList()
+    return [sequence.apply(index) for index in range(sequence.size())]
+
+
+def _add_jar(sc: Any, jar: Path, bytecodes: Mapping[str, bytes]) -> None:
     try:
         with zipfile.ZipFile(jar, "w") as archive:
             for qualified, code in bytecodes.items():

@@ -1,7 +1,7 @@
 """What lies beneath an RDD in the JVM."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,16 +22,20 @@ class Lineage:
     """What matters for running an RDD's splits more than once."""
 
     shuffled: bool = False
-    """It comes out of a shuffle, with no cache in between."""
+    """It comes out of one of Spark's shuffles, with no cache in between."""
     hidden_steps: bool = False
     """Code beyond our reach may ask for its partition's number, or fill a cache."""
     hidden_accumulator: bool = False
+    reads_result: bool = False
+    """It comes out of a coded shuffle, whose reducers' servers hold it."""
     special: bool = False
     """It needs barrier mode or its own kind of executor."""
 
 
-def inspect(rdd: RDD[Any], *, plain_sql: bool = False, sql_may_count: bool = True) -> Lineage:
-    """Find what lies beneath an RDD.
+def inspect(
+    rdd: RDD[Any], results: Container[int] = (), *, plain_sql: bool = False, sql_may_count: bool = True
+) -> Lineage:
+    """Find what lies beneath an RDD. `results` has the ids of the results of coded shuffles.
 
     `plain_sql` vouches that the SQL operators there run no user's code. Where they do, a false `sql_may_count` vouches
     that it holds no accumulator.
@@ -48,6 +52,9 @@ def inspect(rdd: RDD[Any], *, plain_sql: bool = False, sql_may_count: bool = Tru
             if _is_in_cache(rdd.ctx, node):
                 continue
             cached = found.hidden_steps = True
+        if key[0] in results:
+            found.reads_result = True
+            continue
         kind = node.getClass().getName()
         if kind.endswith(".PythonRDD"):
             found.hidden_steps = True

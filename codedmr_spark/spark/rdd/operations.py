@@ -167,14 +167,14 @@ class CodedRDD:
         partitions = rdds.default_partitions([self.rdd]) if numPartitions is None else numPartitions
         if partitions <= 1:
             raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
-        one_pass = not has_accumulators()
+        one_pass, pairs = not has_accumulators(), self.rdd
         try:
-            Shuffle([self.rdd], self.settings, _operation.get())
+            pairs = Shuffle([self.rdd], self.settings, _operation.get()).pinned_input()
         except LeftToSpark:
             if keyfunc is _same or self.settings.strict:
                 raise
             one_pass = False  # Spark's own bounds would be wrong, so it gets ours.
-        sample = ranges.sample_keys(self.rdd, partitions, one_pass=one_pass)
+        sample = ranges.sample_keys(pairs, partitions, one_pass=one_pass)
         if sample is None:
             return self._by_spark(LeftToSpark(None, "The input is empty."), lambda: self.rdd)
         function = ranges.range_function(sample, partitions, ascending, None if keyfunc is _same else keyfunc)

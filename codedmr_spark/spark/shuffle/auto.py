@@ -1,22 +1,13 @@
-"""Choose the redundancy of one shuffle from the measured network and a sample of its map."""
+"""Choose the redundancy of one shuffle from the measured network, the holders of its input and a sample of its map."""
 
-import time
-from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median_low
 
 from codedmr_spark.scheme.model import Advice, Job, Network, predict, recommend
-from codedmr_spark.scheme.placement import choose_reducers, partitions_by_server
 from codedmr_spark.scheme.plan import ceil_div
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.history import ShuffleState
-from codedmr_spark.spark.cluster.servers import Servers
-from codedmr_spark.spark.private.driver import unless_job_fails
-from codedmr_spark.spark.private.rdds import named
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle.sampling import Sample, Sampler
-from codedmr_spark.spark.shuffle.stages import Source
-from codedmr_spark.spark.tasks.mapping import Sampled
+from codedmr_spark.spark.shuffle.sampling import MapSample
 
 _TASK_SECONDS = 0.05
 """What Spark spends on a task beside its own work."""
@@ -24,21 +15,34 @@ _REDUCE_RATE = 40e6
 """Compressed bytes a second that a server reduces, at best."""
 
 
-def _sample_job(
-    app: Application, servers: Servers, state: ShuffleState, sources: Sequence[Source], partitions: int
-) -> tuple[Job, list[Sample]]:
-    """The whole job as its first wave suggests, and that wave."""
-    k, splits = len(servers.roster), sources[-1].splits.stop
-    sampler = Sampler(app.cluster.locator, state.number, partitions_by_server(choose_reducers(k, partitions), k))
-    total, seconds, samples = 0.0, 0.0, []
-    for source in sources:
-        if count := len(source.splits):
-            taken = sampler.run(servers.slots, source, {split: split % k for split in source.splits[:k]})
-            total += count * sum(parcel.size for sample in taken for parcel in sample.parcels) / len(taken)
-            seconds += count * (_TASK_SECONDS + sum(sample.seconds for sample in taken) / len(taken))
-            samples += taken
-    mapping = seconds / splits * ceil_div(splits, k)
-    return Job(k, splits, total, mapping, max(mapping / 4, total / k / _REDUCE_RATE), partitions), samples
+def choose(settings: Settings, sample: MapSample) -> Settings:
+    """The settings, with the redundancy that is expected to be quickest. Raises `LeftToSpark` if Spark is quicker."""
+    network, transport, draft = sample.app.network(sample.cluster_servers), settings.transport, sample.state.draft
+    if transport == "auto" and not network.multicast:
+        transport = "tcp"
+    if not sample.take(range(len(sample.inputs))):
+        raise LeftToSpark(None, "The sample of the map failed.")
+    advice = _advise(_job(sample), replace(network, multicast=network.multicast and transport in ("auto", "multicast")))
+    if advice.redundancy is None:
+        raise LeftToSpark(None, advice.reason, advice.seconds)
+    draft.reason, draft.predicted_seconds = advice.reason, advice.seconds
+    return replace(settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport)
+
+
+def _job(sample: MapSample) -> Job:
+    """The whole job, as its sample suggests."""
+    servers, inputs = sample.cluster_servers, sample.inputs
+    topology, k, splits = servers.topology, len(servers.roster), len(inputs)
+    outputs = [size or 0.0 for size in sample.outputs()]
+    mapping = (_TASK_SECONDS + sum(filter(None, sample.seconds())) / splits) * ceil_div(splits, k)
+    reducing = max(mapping / 4, sum(outputs) / k / _REDUCE_RATE)
+    job = Job(k, splits, sum(outputs), mapping, reducing, sample.partitions, hosts=len(set(topology.hosts)))
+    held = {split: each for split, each in enumerate(inputs) if each.holders is not None or each.cached_by_first}
+    if not held or servers.channel.loopback:
+        return job
+    holders = median_low(each.free_replicas(topology) if each.holders != () else 0 for each in held.values())
+    input_bytes = sum(outputs[split] if each.size is None else each.size for split, each in held.items())
+    return replace(job, holders=holders, input_bytes=input_bytes)
 
 
 def _advise(job: Job, network: Network) -> Advice:
@@ -49,29 +53,3 @@ def _advise(job: Job, network: Network) -> Advice:
         reason = "The network is not the limit, so each split is mapped once, and the sample is not mapped again."
         return Advice(1, 1, "combinatorial", ours, advice.spark_seconds, reason)
     return advice
-
-
-def choose(
-    app: Application,
-    servers: Servers,
-    settings: Settings,
-    state: ShuffleState,
-    sources: Sequence[Source],
-    partitions: int,
-) -> tuple[Settings, Sampled]:
-    """Settings with a fixed redundancy, and the sample's parcels. Raises `LeftToSpark` if that is quickest."""
-    network, transport = app.network(servers), settings.transport
-    if transport == "auto" and not network.multicast:
-        transport = "tcp"
-    job, started = None, time.monotonic()
-    with unless_job_fails(), named(app.sc, f"codedmr: sample of {state.draft.name}"):
-        job, samples = _sample_job(app, servers, state, sources, partitions)
-    if job is None:
-        raise LeftToSpark(None, "The sample of the map failed.")
-    state.sample_seconds = time.monotonic() - started
-    advice = _advise(job, replace(network, multicast=network.multicast and transport in ("auto", "multicast")))
-    if advice.redundancy is None:
-        raise LeftToSpark(None, advice.reason, advice.seconds)
-    state.draft.reason, state.draft.predicted_seconds = advice.reason, advice.seconds
-    chosen = replace(settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport)
-    return chosen, {(sample.split, sample.agent): sample.parcels for sample in samples if sample.reusable}

@@ -1,31 +1,31 @@
 """Build one coded shuffle of frames. RDD operations, DataFrames and Hadoop Streaming are all layers over it.
 
-Building one runs no job, except to start agents on new executors, to sample the map for `redundancy="auto"`, or to
-exchange by the `broadcast` transport.
+Building one runs no job, except to start agents on new executors, to sample the map for `redundancy="auto"` or for
+input that has too few holders, or to exchange by the `broadcast` transport.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
 from pyspark import RDD
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.exchange.messages import ShuffleSpec
-from codedmr_spark.scheme.assignment import Design, choose_design
-from codedmr_spark.scheme.placement import place
-from codedmr_spark.spark import fallbacks
+from codedmr_spark.scheme.placement import first_mappers
 from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.history import ShuffleState
+from codedmr_spark.spark.cluster.input_traffic import METERED, InputTraffic
 from codedmr_spark.spark.private import driver, lineage, rdds
-from codedmr_spark.spark.report import LeftToSpark, ShuffleReport, refusal
+from codedmr_spark.spark.private.inputs import InputMeter
+from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import auto, broadcast
 from codedmr_spark.spark.shuffle.eligibility import reasons_against
+from codedmr_spark.spark.shuffle.inputs import locate
+from codedmr_spark.spark.shuffle.placing import Placer, design_for
+from codedmr_spark.spark.shuffle.sampling import MapSample
 from codedmr_spark.spark.shuffle.stages import Source, map_stages, reduce_stage
 from codedmr_spark.spark.shuffle.stock import stock_methods
-from codedmr_spark.spark.tasks.mapping import Framer, MapInput, Sampled
+from codedmr_spark.spark.tasks.mapping import Framer, MapInput
 from codedmr_spark.spark.tasks.reducing import ReduceTask
 
 
@@ -45,13 +45,27 @@ class Shuffle:
         self._app = app = Application.of(inputs[0].context)
         self._inputs, self._settings, self._name = inputs, settings, name
         self._counts = [rdd.getNumPartitions() for rdd in inputs]
-        lineages = [lineage.inspect(rdd, plain_sql=plain_sql, sql_may_count=sql_may_count) for rdd in inputs]
+        lineages = [
+            lineage.inspect(rdd, app.history.results, plain_sql=plain_sql, sql_may_count=sql_may_count)
+            for rdd in inputs
+        ]
         if reasons := reasons_against(app.conf, settings, sum(self._counts), lineages):
             raise LeftToSpark(*reasons[0])
         self._staged = any(found.hidden_steps for found in lineages)
         self._servers = app.servers(settings)
         if settings.redundancy != "auto":
-            self._design(settings)
+            design_for(settings, len(self._servers.roster), sum(self._counts))
+        self._pipelines = [rdds.take_apart(rdd) for rdd in inputs]
+        reads_result = any(found.reads_result for found in lineages)
+        self._located = locate(app, self._servers, [each.base for each in self._pipelines], reads_result=reads_result)
+
+    def pinned_input(self) -> RDD[Any]:
+        """The shuffle's one input, with each split pinned to a server that holds it, for a pass of the caller's own."""
+        (pipeline,) = self._pipelines
+        if not any(split.holders for split in self._located.splits):
+            return self._inputs[0]
+        servers = first_mappers(self._servers.topology, self._located.splits)
+        return self._servers.slots.replicas(pipeline.base, enumerate(servers)).mapPartitionsWithIndex(pipeline.step)
 
     def run(
         self, framers: Sequence[Framer], partitions: int, partition_function: Callable[[Any], int] | None = None
@@ -60,26 +74,31 @@ class Shuffle:
         app, servers, settings = self._app, self._servers, self._settings
         if partitions < 1:
             raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
-        sources = [
-            Source(pipeline.base, MapInput(pipeline.step, framer, first))
-            for pipeline, framer, first in zip(
-                map(rdds.take_apart, self._inputs), framers, accumulate(self._counts, initial=0)
-            )
-        ]
-        state = app.history.begin(ShuffleReport(self._name))
+        origins, inputs = self._located
+        meter = InputMeter(app.sc) if any(origin.kind in METERED for origin in origins) else None
+        sources = []
+        for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
+            if meter:
+                base = meter.metered(base, first, origins[first : first + base.getNumPartitions()])
+            sources.append(Source(base, MapInput(step, framer, first)))
+        state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
         state.agents.update(servers.roster)
         try:
-            sampled: Sampled = {}
+            sample = MapSample(app, servers, state, sources, inputs, partitions)
             if settings.redundancy == "auto":
-                settings, kept = auto.choose(app, servers, settings, state, sources, partitions)
-                # A hidden step saw the sample's task number, which need not be its split's.
-                sampled = {} if self._staged else kept
-            spec = self._spec(state, settings, partitions)
+                settings = auto.choose(settings, sample)
+            spec = Placer(app, servers, settings, state, staged=self._staged).spec(inputs, partitions, sample)
+            # A hidden step saw the sample's task number, which need not be its split's.
+            sampled = {} if self._staged else sample.reusable()
             with rdds.named(app.sc, f"codedmr: map of {self._name}"):
                 manifests = map_stages(spec, servers.slots, app.cluster.locator, sources, sampled, staged=self._staged)
         except BaseException:
             app.discard(state)
             raise
+        if not servers.channel.loopback:
+            mappers = [[servers.hosts[server] for server in placed] for placed in spec.placement.mappers]
+            zones = dict(zip(servers.hosts, servers.topology.zones)) if servers.topology.is_zoned else {}
+            state.input_traffic = InputTraffic(origins, mappers, zones, meter)
         app.cleaner.watch(state, manifests[-1].dependency)
         if spec.transport == "broadcast":
             with driver.unless_job_fails():
@@ -88,51 +107,8 @@ class Shuffle:
         with rdds.named(app.sc, f"codedmr: reduce of {self._name}"):
             result = reduce_stage(task, servers.slots, manifests, partition_function)
         app.attach(state, result)
+        app.history.results[lineage.base_id(result)] = state
         return result
-
-    def _design(self, settings: Settings) -> Design:
-        assert settings.redundancy != "auto"
-        r, servers = settings.redundancy, len(self._servers.roster)
-        try:
-            return choose_design(settings.design, servers, sum(self._counts), r, settings.assignment or r)
-        except SettingsError as error:
-            if settings.lenient:
-                raise LeftToSpark(*fallbacks.DESIGN_UNFIT(problem=error)) from None
-            raise
-
-    def _transport(self, state: ShuffleState, settings: Settings, design: Design) -> str:
-        if settings.transport == "auto" and design.assignment == 1:
-            return "tcp"
-        if settings.transport not in ("auto", "multicast"):
-            return settings.transport
-        with self._app.lock:
-            problem = self._app.cluster.multicast_problem(self._servers)
-        if not problem:
-            return "multicast"
-        fallback = fallbacks.MULTICAST_UNAVAILABLE(problem=problem)
-        if settings.strict:
-            raise refusal(fallback)
-        state.fall_back(fallback)
-        return "tcp"
-
-    def _spec(self, state: ShuffleState, settings: Settings, partitions: int) -> ShuffleSpec:
-        design, servers, splits = self._design(settings), self._servers, sum(self._counts)
-        transport = self._transport(state, settings, design)
-        placement = place(design, splits, partitions, staged=self._staged)
-        if servers.channel.loopback:
-            state.note("All servers are on one host, so no network was involved.")
-        r, p = design.redundancy, design.assignment
-        state.draft = replace(
-            state.draft,
-            servers=design.servers,
-            redundancy=r,
-            assignment=p,
-            transport=transport,
-            design=design.name,
-            splits=splits,
-            partitions=partitions,
-        )
-        return ShuffleSpec(state.number, servers.roster, design.name, r, p, placement, transport, servers.channel)
 
 
 def _as_they_are(frames: Iterable[tuple[int, bytes]]) -> Iterable[tuple[int, bytes]]:

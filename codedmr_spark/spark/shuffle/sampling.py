@@ -1,21 +1,27 @@
-"""Learn how large and how slow a map is, by running its first wave: one split on each server.
+"""Learn how large and how slow a map is, by running its first wave: one split on each server, where its input is.
 
 The sample's parcels are kept, so the replicas that would have made them again have nothing left to do.
 """
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from codedmr_spark.exchange.messages import Address, ParcelRef
 from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.scheme.placement import choose_reducers, first_mappers, partitions_by_server
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.history import ShuffleState
+from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.private import worker
+from codedmr_spark.spark.private.driver import unless_job_fails
 from codedmr_spark.spark.private.lineage import has_accumulators
-from codedmr_spark.spark.private.slots import ExecutorSlots
+from codedmr_spark.spark.private.rdds import named
 from codedmr_spark.spark.shuffle.stages import Source
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
-from codedmr_spark.spark.tasks.mapping import MapInput
+from codedmr_spark.spark.tasks.mapping import MapInput, Sampled
 
 
 class Sample(NamedTuple):
@@ -27,32 +33,85 @@ class Sample(NamedTuple):
     seconds: float
     reusable: bool
 
+    @property
+    def size(self) -> int:
+        """The bytes of its output."""
+        return sum(parcel.size for parcel in self.parcels)
 
-@dataclass(frozen=True)
-class Sampler:
-    """Runs samples of one shuffle's map. `shares` has the partitions of each server."""
 
-    locator: AgentLocator
-    shuffle: int
-    shares: Sequence[Sequence[int]]
+@dataclass
+class MapSample:
+    """The sample of one shuffle's map, which is taken at most once, and only if it is asked for."""
 
-    def run(self, slots: ExecutorSlots, source: Source, servers: dict[int, int]) -> list[Sample]:
-        """Map some of a source's splits, each on the server that `servers` gives it."""
-        tasks = [(split - source.map_input.first, server) for split, server in sorted(servers.items())]
-        pinned = slots.replicas(source.base, tasks)
-        return pinned.mapPartitionsWithIndex(_SampleTask(self, source.map_input, tasks)).collect()
+    app: Application
+    cluster_servers: Servers
+    state: ShuffleState
+    sources: Sequence[Source]
+    inputs: Sequence[SplitInput]
+    partitions: int
+
+    def __post_init__(self) -> None:
+        self.servers: dict[int, int] = {}
+        """The server of each split that was sampled."""
+        self._runs: dict[int, Sample] = {}
+        self._tried = False
+
+    def take(self, splits: Collection[int]) -> bool:
+        """Map the first wave of these splits, in each source. False if that failed, as the user's action then will."""
+        if self._tried:
+            return bool(self._runs)
+        self._tried, started = True, time.monotonic()
+        servers, wanted = self.cluster_servers, set(splits)
+        mappers = first_mappers(servers.topology, self.inputs)
+        shares = partitions_by_server(choose_reducers(servers.topology, self.partitions), len(servers.roster))
+        with unless_job_fails(), named(self.app.sc, f"codedmr: sample of {self.state.draft.name}"):
+            runs: list[Sample] = []
+            for source in self.sources:
+                wave = {mappers[split]: split for split in reversed(source.splits) if split in wanted}
+                if tasks := sorted((split - source.map_input.first, server) for server, split in wave.items()):
+                    task = _SampleTask(self.app.cluster.locator, self.state.number, shares, source.map_input, tasks)
+                    runs += servers.slots.replicas(source.base, tasks).mapPartitionsWithIndex(task).collect()
+            self._runs = {run.split: run for run in runs}
+            self.servers = {split: mappers[split] for split in self._runs}
+        self.state.sample_seconds = time.monotonic() - started
+        return bool(self._runs)
+
+    def outputs(self) -> list[float | None]:
+        """The expected bytes of each split's output, or None in a source of which nothing was sampled."""
+        return self._scaled({split: run.size for split, run in self._runs.items()})
+
+    def seconds(self) -> list[float | None]:
+        """The expected time of each split's map."""
+        return self._scaled({split: run.seconds for split, run in self._runs.items()})
+
+    def reusable(self) -> Sampled:
+        """The parcels that replicas need not make again."""
+        return {(run.split, run.agent): run.parcels for run in self._runs.values() if run.reusable}
+
+    def _scaled(self, measured: dict[int, float]) -> list[float | None]:
+        """Each source's splits are taken to be like its sampled ones, in proportion to their input if that is known."""
+        expected: list[float | None] = []
+        for source in self.sources:
+            sizes = {split: self.inputs[split].size for split in source.splits}
+            weights = {split: (size or 0) + 1 if None not in sizes.values() else 1 for split, size in sizes.items()}
+            own = [split for split in measured if split in sizes]
+            rate = sum(measured[split] for split in own) / sum(weights[split] for split in own) if own else None
+            expected += [None if rate is None else rate * weight for weight in weights.values()]
+        return expected
 
 
 @dataclass(frozen=True)
 class _SampleTask:
-    sampler: Sampler
+    locator: AgentLocator
+    shuffle: int
+    shares: Sequence[Sequence[int]]
     map_input: MapInput
     tasks: list[tuple[int, int]]
 
     def __call__(self, index: int, records: Iterable[Any]) -> Iterator[Sample]:
-        sampler, (split, server) = self.sampler, self.tasks[index]
-        agent, started = sampler.locator.open(server), time.monotonic()
-        parcels = self.map_input.write(ShuffleStore(agent.store, sampler.shuffle), split, records, sampler.shares)
+        split, server = self.tasks[index]
+        agent, started = self.locator.open(server), time.monotonic()
+        parcels = self.map_input.write(ShuffleStore(agent.store, self.shuffle), split, records, self.shares)
         reusable = not has_accumulators()
         worker.discard_accumulator_updates()
         yield Sample(self.map_input.first + split, agent.address, parcels, time.monotonic() - started, reusable)

@@ -1,8 +1,9 @@
 """What reducers tell the driver, for the report."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from codedmr_spark.exchange.messages import Address, Counters, Manifest, ShuffleSpec
@@ -16,6 +17,7 @@ class Summary(NamedTuple):
     total_bytes: int
     conventional_bytes: int
     uncoded_bytes: int
+    conventional_crossing_bytes: int
     abandoned: int
     short_of_holders: int
     started: float
@@ -35,6 +37,8 @@ class ReduceMetrics:
     counters: Counters | None = None
     fallbacks: list[Fallback] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    crossing_bytes: int = 0
+    """About what Spark brought this reducer from other zones, as manifests."""
 
     def __getstate__(self) -> dict[str, object]:
         """PySpark pickles accumulators as a task's last act, after the user's own steps. That is when it ended."""
@@ -56,18 +60,25 @@ class MetricsParam(OwnAccumulatorParam):
 
 def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence[Sequence[Manifest]]) -> Summary:
     """Add up the manifests. A lone replica could have been on any holder, so the conventional load is their mean."""
-    numbers = {agent: server for server, agent in enumerate(spec.roster)}
-    total, conventional, uncoded = 0, 0.0, 0
+    numbers, topology = {agent: server for server, agent in enumerate(spec.roster)}, spec.topology
+
+    def beyond(places: Sequence[int], sizes: Sequence[int], agents: Iterable[Address]) -> int:
+        """The bytes for servers at other hosts, or in other zones, than these agents."""
+        near = {places[numbers[agent]] for agent in agents if agent in numbers}
+        return sum(size for place, size in zip(places, sizes) if place not in near)
+
+    total, conventional, crossing, uncoded = 0, 0.0, 0.0, 0
     for replicas in truths:
-        sizes = replicas[0].sizes
-        kept = [sizes[numbers[agent]] if agent in numbers else 0 for agent in {each.agent for each in replicas}]
+        sizes, agents = replicas[0].sizes, {each.agent for each in replicas}
         total += sum(sizes)
-        conventional += sum(sizes) - sum(kept) / len(kept)
-        uncoded += sum(sizes) - sum(kept)
+        conventional += fmean(beyond(topology.hosts, sizes, [agent]) for agent in agents)
+        crossing += fmean(beyond(topology.zones, sizes, [agent]) for agent in agents) if topology.is_zoned else 0
+        uncoded += beyond(topology.hosts, sizes, agents)
     return Summary(
         total,
         round(conventional),
         uncoded,
+        round(crossing),
         abandoned=sum(not each.sizes for each in manifests),
         short_of_holders=sum(len({each.agent for each in true}) < min(len(true), spec.redundancy) for true in truths),
         started=min(each.started for each in manifests),

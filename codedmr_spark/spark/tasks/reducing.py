@@ -32,6 +32,7 @@ from codedmr_spark.exchange.storage.parcels import Index
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
 from codedmr_spark.scheme.placement import partitions_by_server
+from codedmr_spark.scheme.topology import Distance
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
@@ -58,7 +59,7 @@ class ReduceTask:
     def __call__(self, partition: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the partition's frames, given every replica's pickled manifest."""
         reader = _BlockReader(self, partition)
-        truths = reader.choose_replicas([pickle.loads(each) for each in pickled])
+        truths = reader.choose_replicas(reader.unpickle(pickled))
         try:
             for replicas in truths:
                 if replicas[0].sizes[reader.server]:
@@ -83,6 +84,15 @@ class _BlockReader:
         self._metrics = ReduceMetrics(task.spec.shuffle, worker.task().stageId(), time.time())
         if not self._at_home:
             self._metrics.notes.append("Spark ran some reducers away from their servers, so they fetched their blocks.")
+
+    def unpickle(self, pickled: Iterable[bytes]) -> list[Manifest]:
+        """The manifests, with those that came from other zones counted."""
+        manifests = []
+        for data in pickled:
+            manifests.append(pickle.loads(data))
+            if self._spec.distance(self._agent.address.host, manifests[-1].agent.host) == Distance.OTHER_ZONE:
+                self._metrics.crossing_bytes += len(data)
+        return manifests
 
     def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
         """For each split, the replicas of the version that all of this job's reducers read."""
@@ -126,7 +136,9 @@ class _BlockReader:
             except OSError as error:
                 note("here", error)
                 self._fall_back(fallbacks.BLOCK_DAMAGED())
-        holders = fetch.rotated(sorted({each.agent for each in replicas}), split + self._partition)
+        holders = fetch.nearest_first(
+            self._spec, self._agent.address, (each.agent for each in replicas), split + self._partition
+        )
         if (owner := self._spec.roster[self.server]) not in (*holders, self._agent.address):
             holders.append(owner)  # The exchange may have brought it a copy.
         for holder in client.doubted_last(holders):

@@ -15,8 +15,10 @@ import org.apache.hadoop.io.compress.CompressionCodec;
 import org.apache.hadoop.io.compress.DefaultCodec;
 import org.apache.hadoop.mapred.*;
 import org.apache.hadoop.util.ReflectionUtils;
+import org.apache.spark.SerializableWritable;
 import org.apache.spark.TaskContext;
 import org.apache.spark.api.java.function.FlatMapFunction;
+import org.apache.spark.api.python.PythonUtils;
 import org.apache.spark.util.TaskCompletionListener;
 import org.slf4j.LoggerFactory;
 
@@ -34,7 +36,7 @@ public class Bridge {
         return text.toString();
     }
 
-    /** Path, start and length of each split, each followed by a NUL. */
+    /** Path, start, length and hosts of each split, each followed by a NUL. */
     public String splits(JobConf job, int hint) throws IOException {
         InputSplit[] splits = job.getInputFormat().getSplits(job, hint);
         StringBuilder text = new StringBuilder();
@@ -42,8 +44,23 @@ public class Bridge {
             FileSplit split = (FileSplit) splits[i];
             text.append(split.getPath().toString()).append('\0');
             text.append(split.getStart()).append('\0').append(split.getLength()).append('\0');
+            text.append(String.join(",", split.getLocations())).append('\0');
         }
         return text.toString();
+    }
+
+    /** An RDD of the splits that are listed as by `splits`, each of which prefers its hosts. */
+    public Object located(org.apache.spark.SparkContext context, String listed) {
+        String[] words = listed.split("\0", -1);
+        List splits = new ArrayList();
+        for (int i = 0; i + 3 < words.length; i += 4) {
+            long start = Long.parseLong(words[i + 1]), length = Long.parseLong(words[i + 2]);
+            FileSplit split = new FileSplit(new Path(words[i]), start, length, new String[0]);
+            List hosts = Collections.list(new StringTokenizer(words[i + 3], ","));
+            hosts.remove("localhost");
+            splits.add(new scala.Tuple2(new SerializableWritable(split), PythonUtils.toSeq(hosts)));
+        }
+        return context.makeRDD(PythonUtils.toSeq(splits), scala.reflect.ClassTag$.MODULE$.AnyRef()).toJavaRDD();
     }
 
     /** The ending of the part files. Fails if the codec cannot work on this machine. */
@@ -91,23 +108,22 @@ abstract class Task implements FlatMapFunction {
     }
 }
 
-/** Turns "start,length,path" into frames of the split's records, in the form of records.to_frame. */
+/** Turns a split into frames of its records, in the form of records.to_frame. */
 class SplitReader extends Task {
     private final boolean keys;
 
     SplitReader(JobConf job, boolean keys) { super(job); this.keys = keys; }
 
-    public Iterator call(Object description) {
-        String[] parts = ((String) description).split(",", 3);
-        long start = Long.parseLong(parts[0]), length = Long.parseLong(parts[1]);
-        FileSplit split = new FileSplit(new Path(parts[2]), start, length, new String[0]);
+    public Iterator call(Object listed) {
+        FileSplit split = (FileSplit) ((SerializableWritable) listed).value();
+        String path = split.getPath().toString();
         try {
             JobConf job = job();
-            Frames frames = new Frames(job.getInputFormat().getRecordReader(split, job, Reporter.NULL), keys, parts[2]);
+            Frames frames = new Frames(job.getInputFormat().getRecordReader(split, job, Reporter.NULL), keys, path);
             TaskContext.get().addTaskCompletionListener((TaskCompletionListener) frames);
             return frames;
         } catch (Exception cause) {
-            throw Task.failure("read", parts[2], cause);
+            throw Task.failure("read", path, cause);
         }
     }
 }

@@ -1,0 +1,288 @@
+// Finds where each split of an RDD has its input, and counts what its replicas fetch from other hosts.
+//
+// Janino compiles this file, and knows neither generics nor lambdas. inputs.py reads the lines that it makes.
+
+package codedmr.inputs;
+
+import java.util.*;
+import org.apache.hadoop.fs.FileSystem;
+import org.apache.hadoop.mapred.FileSplit;
+import org.apache.hadoop.mapred.InputSplit;
+import org.apache.spark.*;
+import org.apache.spark.rdd.*;
+import org.apache.spark.sql.execution.datasources.FilePartition;
+import org.apache.spark.sql.execution.datasources.PartitionedFile;
+import org.apache.spark.storage.*;
+import org.apache.spark.util.CollectionAccumulator;
+import org.apache.spark.util.TaskCompletionListener;
+
+public class Inputs {
+    /** A line for each split. `results` has the ids of the RDDs that coded shuffles end in. */
+    public String describe(RDD rdd, List results) {
+        Finder finder = new Finder(new HashSet(results), rdd.context().env().blockManager().master());
+        StringBuilder lines = new StringBuilder();
+        for (int split = 0; split < rdd.getNumPartitions(); split++) {
+            Origin origin = finder.find(rdd, split);
+            lines.append(origin.kind).append('\t').append(origin.size).append('\t');
+            lines.append(String.join(",", origin.holders)).append('\t');
+            lines.append(String.join(",", origin.blocks)).append('\n');
+        }
+        return lines.toString();
+    }
+
+    /** `rdd`, whose tasks each add a line to `readings`. `blocks` has a line of cached blocks for each split. */
+    public RDD metered(RDD rdd, int firstSplit, String blocks, CollectionAccumulator readings) {
+        return new MeteredRDD(rdd, firstSplit, blocks.split("\n", -1), readings);
+    }
+
+    /** The accumulator's lines, as one text. */
+    public String lines(CollectionAccumulator readings) {
+        return String.join("\n", (List) readings.value());
+    }
+}
+
+/** Where a split's input is. A size of -1 is unknown. */
+class Origin {
+    String kind;
+    long size;
+    final List holders = new ArrayList(), blocks = new ArrayList();
+
+    Origin(String kind, long size) { this.kind = kind; this.size = size; }
+}
+
+/** Follows narrow dependencies down to a cached block, a coded result or a source. */
+class Finder {
+    private final Set results;
+    private final BlockManagerMaster master;
+    private final Map found = new HashMap();
+
+    Finder(Set results, BlockManagerMaster master) { this.results = results; this.master = master; }
+
+    Origin find(RDD rdd, int split) {
+        RDDBlockId block = new RDDBlockId(rdd.id(), split);
+        if (!found.containsKey(block)) {
+            found.put(block, rdd.getStorageLevel().isValid() ? inCache(rdd, block) : beneath(rdd, split));
+        }
+        return (Origin) found.get(block);
+    }
+
+    private Origin inCache(RDD rdd, RDDBlockId block) {
+        CachedBlock cached = CachedBlock.find(master, block);
+        Origin origin = cached == null ? new Origin("unfilled", -1) : new Origin("cache", cached.size);
+        origin.blocks.add(block.name());
+        if (cached != null) {
+            for (int i = 0; i < cached.copies.size(); i++) {
+                origin.holders.add(((BlockManagerId) cached.copies.get(i)).host());
+            }
+        } else {
+            Origin source = beneath(rdd, block.splitIndex());
+            origin.holders.addAll(source.holders);
+        }
+        return origin;
+    }
+
+    /** A split that is made of several goes by the largest of them, unless one is a cache that is yet to be filled. */
+    private Origin beneath(RDD rdd, int split) {
+        if (results.contains(Integer.valueOf(rdd.id()))) {
+            Origin origin = new Origin("result", -1);
+            origin.holders.add("result " + rdd.id() + " " + split);
+            return origin;
+        }
+        List parts = new ArrayList();
+        for (scala.collection.Iterator each = rdd.dependencies().iterator(); each.hasNext();) {
+            Object dependency = each.next();
+            if (!(dependency instanceof NarrowDependency)) continue;
+            NarrowDependency narrow = (NarrowDependency) dependency;
+            for (scala.collection.Iterator parents = narrow.getParents(split).iterator(); parents.hasNext();) {
+                parts.add(find(narrow.rdd(), ((Integer) parents.next()).intValue()));
+            }
+        }
+        if (parts.isEmpty()) return source(rdd, rdd.partitions()[split]);
+        if (parts.size() == 1) return (Origin) parts.get(0);
+        Origin whole = new Origin("anywhere", 0), largest = null;
+        for (int i = 0; i < parts.size(); i++) {
+            Origin part = (Origin) parts.get(i);
+            if (part.kind.equals("anywhere")) continue;
+            if (largest == null || rank(part) > rank(largest)) largest = part;
+            whole.size = whole.size < 0 || part.size < 0 ? -1 : whole.size + part.size;
+            whole.blocks.addAll(part.blocks);
+        }
+        if (largest == null) return (Origin) parts.get(0);
+        whole.kind = largest.kind;
+        whole.holders.addAll(largest.holders);
+        return whole;
+    }
+
+    private static long rank(Origin origin) {
+        if (origin.kind.equals("unfilled")) return Long.MAX_VALUE;
+        return origin.size < 0 ? Long.MAX_VALUE - 1 : origin.size;
+    }
+
+    private Origin source(RDD rdd, Partition partition) {
+        Origin origin = new Origin("anywhere", -1);
+        try {
+            if (partition instanceof HadoopPartition) {
+                addSplit(origin, ((HadoopPartition) partition).inputSplit().value());
+            } else if (partition instanceof NewHadoopPartition) {
+                addSplit(origin, ((NewHadoopPartition) partition).serializableHadoopSplit().value());
+            } else if (partition instanceof FilePartition) {
+                PartitionedFile[] files = ((FilePartition) partition).files();
+                for (int i = 0; i < files.length; i++) addFile(origin, files[i].urlEncodedPath(), files[i].length());
+            } else if (partition instanceof ParallelCollectionPartition) {
+                addValues(origin, ((ParallelCollectionPartition) partition).values().iterator());
+            }
+        } catch (Exception error) {
+            org.slf4j.LoggerFactory.getLogger("codedmr").warn("A split does not give its size", (Throwable) error);
+        }
+        for (scala.collection.Iterator each = rdd.preferredLocations(partition).iterator(); each.hasNext();) {
+            org.apache.spark.scheduler.TaskLocation location =
+                org.apache.spark.scheduler.TaskLocation.apply((String) each.next());
+            if (!location.host().equals("localhost")) origin.holders.add(location.host());
+        }
+        if (!origin.holders.isEmpty() && !origin.kind.equals("files") && !origin.kind.equals("driver")) {
+            origin.kind = "preferred";
+        }
+        return origin;
+    }
+
+    /** PySpark's lists are pickled batches. A streaming job lists Hadoop's splits. */
+    private static void addValues(Origin origin, scala.collection.Iterator values) throws Exception {
+        while (values.hasNext()) {
+            Object value = values.next();
+            if (value instanceof byte[]) {
+                origin.kind = "driver";
+                origin.size = Math.max(0L, origin.size) + ((byte[]) value).length;
+            } else if (value instanceof SerializableWritable) {
+                addSplit(origin, ((SerializableWritable) value).value());
+            } else {
+                return;
+            }
+        }
+    }
+
+    private static void addSplit(Origin origin, Object split) throws Exception {
+        if (split instanceof FileSplit) {
+            addFile(origin, ((FileSplit) split).getPath().toString(), ((FileSplit) split).getLength());
+        } else if (split instanceof org.apache.hadoop.mapreduce.lib.input.FileSplit) {
+            org.apache.hadoop.mapreduce.lib.input.FileSplit file = (org.apache.hadoop.mapreduce.lib.input.FileSplit) split;
+            addFile(origin, file.getPath().toString(), file.getLength());
+        } else if (split instanceof org.apache.hadoop.mapreduce.lib.input.CombineFileSplit) {
+            org.apache.hadoop.mapreduce.lib.input.CombineFileSplit files =
+                (org.apache.hadoop.mapreduce.lib.input.CombineFileSplit) split;
+            for (int i = 0; i < files.getNumPaths(); i++) addFile(origin, files.getPath(i).toString(), files.getLength(i));
+        }
+    }
+
+    private static void addFile(Origin origin, String path, long length) {
+        if (!path.startsWith("file:")) origin.kind = "files";
+        origin.size = Math.max(0L, origin.size) + length;
+    }
+}
+
+/** The copies of a block that is in Spark's cache. */
+class CachedBlock {
+    final List copies = new ArrayList();
+    long size;
+
+    /** Null if no executor has it. */
+    static CachedBlock find(BlockManagerMaster master, BlockId block) {
+        scala.Option answer = master.getLocationsAndStatus(block, "");
+        if (answer.isEmpty()) return null;
+        BlockManagerMessages.BlockLocationsAndStatus known = (BlockManagerMessages.BlockLocationsAndStatus) answer.get();
+        CachedBlock cached = new CachedBlock();
+        cached.size = Math.max(known.status().memSize(), known.status().diskSize());
+        for (scala.collection.Iterator each = known.locations().iterator(); each.hasNext();) cached.copies.add(each.next());
+        return cached;
+    }
+}
+
+/** Its parent's records, and for each task a reading of what was fetched to make them. */
+class MeteredRDD extends RDD {
+    private final RDD source;
+    private final int firstSplit;
+    private final String[] blocks;
+    private final CollectionAccumulator readings;
+
+    MeteredRDD(RDD source, int firstSplit, String[] blocks, CollectionAccumulator readings) {
+        super(source, source.elementClassTag());
+        this.source = source;
+        this.firstSplit = firstSplit;
+        this.blocks = blocks;
+        this.readings = readings;
+    }
+
+    public Partition[] getPartitions() { return source.partitions(); }
+
+    public scala.collection.Iterator compute(Partition partition, TaskContext task) {
+        Meter meter = new Meter(firstSplit + partition.index(), readings);
+        meter.lookUp(blocks[partition.index()]);
+        task.addTaskCompletionListener((TaskCompletionListener) meter);
+        meter.watchThread(false);
+        meter.records = source.iterator(partition, task);
+        meter.watchThread(true);
+        return scala.collection.JavaConverters.asScalaIterator((Iterator) meter);
+    }
+}
+
+/** Counts one task's remote reads. Hadoop counts by thread, and PySpark may read on a thread of its own. */
+class Meter implements Iterator, TaskCompletionListener {
+    scala.collection.Iterator records;
+    private final int split;
+    private final CollectionAccumulator readings;
+    private final String host = SparkEnv.get().blockManager().blockManagerId().host();
+    private final Map countedBefore = new IdentityHashMap();
+    private long fromCaches;
+    private boolean missing, begun;
+
+    Meter(int split, CollectionAccumulator readings) { this.split = split; this.readings = readings; }
+
+    void lookUp(String names) {
+        for (StringTokenizer each = new StringTokenizer(names, ","); each.hasMoreTokens();) {
+            CachedBlock cached = CachedBlock.find(SparkEnv.get().blockManager().master(), BlockId.apply(each.nextToken()));
+            boolean isHere = cached == null;
+            missing |= cached == null;
+            for (int i = 0; !isHere && i < cached.copies.size(); i++) {
+                isHere = ((BlockManagerId) cached.copies.get(i)).host().equals(host);
+            }
+            if (!isHere) fromCaches += cached.size;
+        }
+    }
+
+    /** A file system that appears `afterwards` was opened by this task, so all that it has counted is the task's. */
+    synchronized void watchThread(boolean afterwards) {
+        List systems = FileSystem.getAllStatistics();
+        for (int i = 0; i < systems.size(); i++) {
+            FileSystem.Statistics system = (FileSystem.Statistics) systems.get(i);
+            FileSystem.Statistics.StatisticsData counts = system.getThreadStatistics();
+            if (!system.getScheme().equals("file") && !countedBefore.containsKey(counts)) {
+                countedBefore.put(counts, Long.valueOf(afterwards ? 0L : remote(counts)));
+            }
+        }
+    }
+
+    public boolean hasNext() {
+        if (begun) return records.hasNext();
+        begun = true;
+        watchThread(false);
+        boolean any = records.hasNext();
+        watchThread(true);
+        return any;
+    }
+
+    public Object next() { return records.next(); }
+
+    public void remove() { throw new UnsupportedOperationException(); }
+
+    public synchronized void onTaskCompletion(TaskContext task) {
+        long fromFiles = 0;
+        for (Iterator each = countedBefore.entrySet().iterator(); each.hasNext();) {
+            Map.Entry entry = (Map.Entry) each.next();
+            fromFiles += remote((FileSystem.Statistics.StatisticsData) entry.getKey()) - ((Long) entry.getValue()).longValue();
+        }
+        readings.add(split + "\t" + host + "\t" + fromFiles + "\t" + fromCaches + "\t" + missing);
+    }
+
+    private static long remote(FileSystem.Statistics.StatisticsData counts) {
+        return counts.getBytesRead() - counts.getBytesReadLocalHost();
+    }
+}

@@ -1,0 +1,71 @@
+"""Find which servers hold a shuffle's input, from what Spark knows of it. No job is run."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pyspark import RDD
+
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.servers import Servers
+from codedmr_spark.spark.private import inputs
+from codedmr_spark.spark.private.inputs import Origin
+
+_SMALL_LIST_BYTES = 64 << 10
+"""A split of a list that is no larger than this travels as part of its task, and lowers nothing."""
+_HOSTS_NAMED = 3
+
+
+class Located(NamedTuple):
+    """Where the splits of a shuffle's inputs are: as Spark names it, and as servers."""
+
+    origins: list[Origin]
+    splits: list[SplitInput]
+
+    def notes(self) -> list[str]:
+        """What the report should say of input that no server holds."""
+        away = [origin for origin, split in zip(*self) if origin.hosts and not split.holders]
+        if not away:
+            return []
+        hosts = sorted({host for origin in away for host in origin.hosts})
+        named = ", ".join(hosts[:_HOSTS_NAMED]) + (" and others" if len(hosts) > _HOSTS_NAMED else "")
+        return [
+            f"The input of {len(away)} of {len(self.splits)} splits is only on hosts that run no executor, or that "
+            f"Spark knows by other names ({named}), so it was fetched."
+        ]
+
+
+def locate(app: Application, servers: Servers, bases: Sequence[RDD[Any]], *, reads_result: bool) -> Located:
+    """Locate the splits of these JVM RDDs, in order. On one host only a coded result is nearer to one server."""
+    if servers.channel.loopback and not reads_result:
+        origins = [Origin() for base in bases for _ in range(base.getNumPartitions())]
+    else:
+        origins = [origin for base in bases for origin in inputs.origins(base, app.history.results)]
+    names: dict[str, list[int]] = {}
+    for server, aliases in enumerate(zip(servers.hosts, (agent.host for agent in servers.roster))):
+        for name in set() if servers.channel.loopback else {alias.lower() for alias in aliases}:
+            names.setdefault(name, []).append(server)
+    located = [_locate(app, servers, names, origin) for origin in origins]
+    return Located([origin for origin, _ in located], [split for _, split in located])
+
+
+def _locate(
+    app: Application, servers: Servers, names: dict[str, list[int]], origin: Origin
+) -> tuple[Origin, SplitInput]:
+    holders: tuple[int, ...] | None = None
+    if origin.result:
+        earlier, partition = app.history.results[origin.result[0]], origin.result[1]
+        agent = earlier.reducers[partition]
+        holders = (servers.roster.index(agent),) if agent in servers.roster else ()
+        if origin.kind == "result" and earlier.draft.ran:
+            origin = origin._replace(size=earlier.draft.block_bytes // earlier.draft.partitions)
+    elif origin.hosts and names:
+        holders = tuple(sorted({server for host in origin.hosts for server in names.get(host.lower(), ())}))
+    elif origin.kind == "driver" and (origin.size or 0) > _SMALL_LIST_BYTES:
+        holders = ()
+    if holders:
+        others = [host for host in origin.hosts if host.lower() not in names]
+        origin = origin._replace(hosts=tuple(dict.fromkeys([*(servers.hosts[k] for k in holders), *others])))
+    # A generator's seeds say nothing of how long a split takes.
+    size = origin.size if holders is not None else None
+    return origin, SplitInput(holders, size, cached_by_first=origin.kind == "unfilled")

@@ -1,0 +1,119 @@
+"""Place one shuffle: choose its redundancy, its transport and the servers of its tasks, and note why."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.exchange.messages import ShuffleSpec
+from codedmr_spark.scheme.assignment import Design, choose_design
+from codedmr_spark.scheme.placement import follows_design, place
+from codedmr_spark.scheme.redundancy import SplitInput, replica_counts
+from codedmr_spark.spark import fallbacks
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.history import ShuffleState
+from codedmr_spark.spark.cluster.servers import Servers
+from codedmr_spark.spark.report import LeftToSpark, refusal
+from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.shuffle.sampling import MapSample
+
+_WORTH_A_SAMPLE = 0.25
+"""The share of the splits that must be short of holders before a sample is run to see whether more replicas pay."""
+
+
+def design_for(settings: Settings, servers: int, splits: int) -> Design:
+    """The design for settings with a fixed redundancy. One that cannot be built is an error or a fallback."""
+    assert settings.redundancy != "auto"
+    r = settings.redundancy
+    try:
+        return choose_design(settings.design, servers, splits, r, settings.assignment or r)
+    except SettingsError as error:
+        if settings.lenient:
+            raise LeftToSpark(*fallbacks.DESIGN_UNFIT(problem=error)) from None
+        raise
+
+
+class Placer:
+    """Makes the spec of one shuffle, and fills in what its report says of the plan."""
+
+    def __init__(
+        self, app: Application, servers: Servers, settings: Settings, state: ShuffleState, *, staged: bool
+    ) -> None:
+        self._app, self._servers, self._settings, self._state, self._staged = app, servers, settings, state, staged
+
+    def spec(self, inputs: Sequence[SplitInput], partitions: int, sample: MapSample) -> ShuffleSpec:
+        """Place the shuffle. The map's `sample` is taken only if it could show that fetching input pays."""
+        servers, state = self._servers, self._state
+        design = design_for(self._settings, len(servers.roster), len(inputs))
+        counts = self._replica_counts(design, inputs, sample)
+        design = replace(design, redundancy=min(design.redundancy, max(counts)), assignment=max(counts))
+        if design.redundancy < 2 or not follows_design(design, servers.topology, inputs, counts):
+            design = replace(design, name="combinatorial")
+        transport = self._transport(design)
+        placement = place(
+            design, servers.topology, inputs, partitions, counts=counts, sampled=sample.servers, staged=self._staged
+        )
+        for note in servers.notes:
+            state.note(note)
+        r, p = design.redundancy, design.assignment
+        state.reducers = [servers.roster[server] for server in placement.reducers]
+        state.draft = replace(
+            state.draft,
+            servers=design.servers,
+            redundancy=r,
+            assignment=p,
+            transport=transport,
+            design=design.name,
+            splits=len(inputs),
+            partitions=partitions,
+            hosts=len({agent.host for agent in servers.roster}),
+            zones=len(set(servers.topology.zones)),
+        )
+        return ShuffleSpec(
+            state.number, servers.roster, design.name, r, p, placement, transport, servers.channel, servers.topology
+        )
+
+    def _replica_counts(self, design: Design, inputs: Sequence[SplitInput], sample: MapSample) -> list[int]:
+        topology, r = self._servers.topology, design.redundancy
+        if self._settings.strict or self._servers.channel.loopback:
+            return [design.assignment] * len(inputs)
+        short = [split for split, each in enumerate(inputs) if each.size and each.free_replicas(topology) < r]
+        if len(short) >= _WORTH_A_SAMPLE * len(inputs):
+            sample.take(short)
+        multicast = bool(sample.servers) and self._settings.transport != "tcp" and not self._multicast_problem()
+        counts = replica_counts(design, topology, inputs, sample.outputs(), multicast=multicast, uniform=self._staged)
+        if lowered := [count for count in counts if count < r]:
+            unfilled = any(each.cached_by_first for each in inputs)
+            self._state.note(
+                f"Redundancy was lowered from {r} to {' or '.join(map(str, sorted(set(lowered))))} for {len(lowered)} "
+                f"of {len(counts)} splits: a further replica would have to fetch its input, which is not expected to "
+                f"pay. {'Fill the cache first, with' if unfilled else 'Keep the input in'} {r} copies, or set "
+                "strict=True to keep the redundancy."
+            )
+        elif max(counts) < design.assignment:
+            self._state.note("Spare replicas that would have had to fetch their input were left out.")
+        return counts
+
+    def _multicast_problem(self) -> str | None:
+        with self._app.lock:
+            return self._app.cluster.multicast_problem(self._servers)
+
+    def _transport(self, design: Design) -> str:
+        wanted, topology = self._settings.transport, self._servers.topology
+        if wanted not in ("auto", "multicast"):
+            return wanted
+        if wanted == "auto" and design.assignment == 1:
+            return "tcp"
+        by_zones = wanted == "auto" and topology.is_zoned
+        if by_zones and design.redundancy >= len(set(topology.zones)):
+            self._state.note("Every zone maps every split, so blocks go by TCP from the nearest copy.")
+            return "tcp"
+        if not (problem := self._multicast_problem()):
+            return "multicast"
+        if by_zones:
+            self._state.note("No multicast passes between the zones, so blocks go by TCP from the nearest copy.")
+            return "tcp"
+        fallback = fallbacks.MULTICAST_UNAVAILABLE(problem=problem)
+        if self._settings.strict:
+            raise refusal(fallback)
+        self._state.fall_back(fallback)
+        return "tcp"
