@@ -43,6 +43,7 @@ from codedmr_spark.exchange.storage.fetch import download, local_block, remote_b
 from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.placement import Placement
+from codedmr_spark.scheme.topology import Topology
 
 import support
 
@@ -116,7 +117,7 @@ def mapped(host, shuffle, split, turn=0):
 
 def spec_of(hosts, shuffle, channel):
     return ShuffleSpec(
-        shuffle, [host.address for host in hosts], "combinatorial", 2, 2, PLACEMENT, "multicast", channel
+        shuffle, [host.address for host in hosts], "combinatorial", 2, 2, PLACEMENT, "multicast", channel, Topology.flat(SERVERS)
     )
 
 

@@ -4,6 +4,8 @@
 
 package codedmr.inputs;
 
+import java.lang.invoke.MethodHandles;
+import java.lang.invoke.MethodType;
 import java.util.*;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.mapred.FileSplit;
@@ -19,7 +21,7 @@ import org.apache.spark.util.TaskCompletionListener;
 public class Inputs {
     /** A line for each split. `results` has the ids of the RDDs that coded shuffles end in. */
     public String describe(RDD rdd, List results) {
-        Finder finder = new Finder(new HashSet(results), rdd.context().env().blockManager().master());
+        Finder finder = new Finder(new HashSet(results), CachedBlock.manager().master());
         StringBuilder lines = new StringBuilder();
         for (int split = 0; split < rdd.getNumPartitions(); split++) {
             Origin origin = finder.find(rdd, split);
@@ -136,7 +138,7 @@ class Finder {
         }
         for (scala.collection.Iterator each = rdd.preferredLocations(partition).iterator(); each.hasNext();) {
             org.apache.spark.scheduler.TaskLocation location =
-                org.apache.spark.scheduler.TaskLocation.apply((String) each.next());
+                org.apache.spark.scheduler.TaskLocation$.MODULE$.apply((String) each.next());
             if (!location.host().equals("localhost")) origin.holders.add(location.host());
         }
         if (!origin.holders.isEmpty() && !origin.kind.equals("files") && !origin.kind.equals("driver")) {
@@ -184,6 +186,19 @@ class CachedBlock {
     final List copies = new ArrayList();
     long size;
 
+    /** Janino would list SparkEnv's methods, and some of those name classes that PySpark does not ship. */
+    static BlockManager manager() {
+        try {
+            Class env = Class.forName("org.apache.spark.SparkEnv");
+            MethodHandles.Lookup lookup = MethodHandles.publicLookup();
+            Object current = lookup.findStatic(env, "get", MethodType.methodType(env)).invokeWithArguments(new Object[0]);
+            MethodType type = MethodType.methodType(BlockManager.class);
+            return (BlockManager) lookup.findVirtual(env, "blockManager", type).invokeWithArguments(new Object[] {current});
+        } catch (Throwable cause) {
+            throw new IllegalStateException("Spark's block manager cannot be reached", cause);
+        }
+    }
+
     /** Null if no executor has it. */
     static CachedBlock find(BlockManagerMaster master, BlockId block) {
         scala.Option answer = master.getLocationsAndStatus(block, "");
@@ -229,7 +244,7 @@ class Meter implements Iterator, TaskCompletionListener {
     scala.collection.Iterator records;
     private final int split;
     private final CollectionAccumulator readings;
-    private final String host = SparkEnv.get().blockManager().blockManagerId().host();
+    private final String host = CachedBlock.manager().blockManagerId().host();
     private final Map countedBefore = new IdentityHashMap();
     private long fromCaches;
     private boolean missing, begun;
@@ -238,7 +253,7 @@ class Meter implements Iterator, TaskCompletionListener {
 
     void lookUp(String names) {
         for (StringTokenizer each = new StringTokenizer(names, ","); each.hasMoreTokens();) {
-            CachedBlock cached = CachedBlock.find(SparkEnv.get().blockManager().master(), BlockId.apply(each.nextToken()));
+            CachedBlock cached = CachedBlock.find(CachedBlock.manager().master(), BlockId.apply(each.nextToken()));
             boolean isHere = cached == null;
             missing |= cached == null;
             for (int i = 0; !isHere && i < cached.copies.size(); i++) {
