@@ -1,11 +1,15 @@
 """Helpers that tests import."""
 
+import json
 import os
 import re
+import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
 
+import pytest
 from pyspark import SparkConf, SparkContext
 
 ROOT = Path(__file__).parent.parent
@@ -47,6 +51,27 @@ def stop_context():
         for name in list(properties.stringPropertyNames()):
             if name.startswith("spark."):
                 properties.remove(name)
+
+
+def run_in_lab(module, folder, network, **variables):
+    """Run a module of scenarios as the driver of a cluster of namespaces, and return the outcomes that it saved."""
+    if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nft", "ethtool", "nsenter"])):
+        pytest.skip("a lab of namespaces needs root, iproute2, nftables, ethtool and nsenter")
+    stop_context()
+    environment = {
+        **os.environ,
+        "LAB_PREFIX": f"tests{os.getpid()}",
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])),
+        "SPARK_DAEMON_JAVA_OPTS": QUICK_JVM,
+        **variables,
+    }
+    command = [ROOT / "lab/cluster.sh", *network.split(), sys.executable, "-m", module, folder]
+    with subprocess.Popen(command, env=environment) as lab:
+        try:
+            assert lab.wait() == 0
+        finally:
+            lab.terminate()  # It then removes the lab.
+    return json.loads((folder / "outcomes.json").read_text())
 
 
 def eventually(condition, seconds=60):

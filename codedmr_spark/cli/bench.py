@@ -19,7 +19,7 @@ from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.cli import flags
 from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.private.driver import scratch_folder
+from codedmr_spark.spark.private.files import scratch_folder
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application
 from codedmr_spark.spark.settings import Settings
@@ -90,7 +90,7 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
             sc = stack.enter_context(application("codedmr bench", options.master, settings))
             if "hdfs-sort" in options.workloads:
                 with explained(f"--hdfs {options.hdfs} cannot be written", "Check the URL and your permissions."):
-                    hdfs = stack.enter_context(scratch_folder(sc, options.hdfs.rstrip("/") + "/"))
+                    hdfs = stack.enter_context(scratch_folder(sc, options.hdfs))
             try:
                 servers = len(Application.of(sc).cluster.servers(Settings.resolve(sc)).roster)
             except LeftToSpark as why:

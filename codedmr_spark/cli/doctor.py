@@ -3,6 +3,7 @@
 import argparse
 import json
 import platform
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -17,6 +18,8 @@ from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.session import application, java_version
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.eligibility import check_application
+from codedmr_spark.spark.shuffle.inputs import locate
+from codedmr_spark.streaming.hadoop import explained
 from codedmr_spark.units import format_rate
 
 _SHAPES = {
@@ -43,6 +46,13 @@ class Findings:
     shape: str | None = None
     problems: list[str] = field(default_factory=list)
     advice: str = ""
+    hosts: dict[str, int] = field(default_factory=dict)
+    """How many servers each host has."""
+    zones: dict[str, int] = field(default_factory=dict)
+    """How many servers each zone has, if there are several."""
+    holders: dict[int, int] = field(default_factory=dict)
+    """How many splits of `--input` have copies at so many sites that run an executor."""
+    notes: list[str] = field(default_factory=list)
 
 
 def _versions() -> dict[str, str]:
@@ -66,8 +76,8 @@ def _versions_task(slots: Iterable[Any]) -> Iterator[dict[str, str]]:
     yield _versions()
 
 
-def examine(sc: SparkContext, java: int) -> Findings:
-    """Check an application's executors, and measure the network between them."""
+def examine(sc: SparkContext, java: int, input_url: str | None = None) -> Findings:
+    """Check an application's executors, measure the network between them, and see which of them hold an input."""
     found, app = Findings(java, _versions()), Application.of(sc)
     try:
         check_application(app.conf)
@@ -79,6 +89,7 @@ def examine(sc: SparkContext, java: int) -> Findings:
                     f"The driver has {name} {found.driver[name]}, but executors have {', '.join(sorted(others))}. "
                     "Install one version everywhere."
                 )
+        _locate(app, servers, input_url, found)
         _measure(app, servers, found)
     except LeftToSpark as why:
         found.problems.append(why.message)
@@ -86,11 +97,26 @@ def examine(sc: SparkContext, java: int) -> Findings:
     return found
 
 
+def _locate(app: Application, servers: Servers, input_url: str | None, found: Findings) -> None:
+    found.hosts = dict(Counter(agent.host for agent in servers.roster))
+    if servers.topology.is_zoned:
+        found.zones = dict(Counter(zone or host for zone, host in zip(servers.zones, servers.hosts)))
+    if servers.channel.loopback:
+        return
+    found.notes += servers.notes
+    if input_url:
+        with explained(f"--input {input_url} cannot be read", "Give a file, or a folder of files."):
+            located = locate(app, servers, [app.sc.textFile(input_url, 1)], reads_result=False)
+        held = [split for split in located.splits if split.holders is not None]
+        found.holders = dict(Counter(split.free_replicas(servers.topology) if split.holders else 0 for split in held))
+        found.notes += located.notes() if held else ["No host is nearer to the input than another."]
+
+
 def _measure(app: Application, servers: Servers, found: Findings) -> None:
     network = app.network(servers)
     found.one_host, found.multicast = servers.channel.loopback, network.multicast
     found.bytes_per_second, found.shape = network.rate, network.shape
-    if network.multicast and len(servers.roster) > 2:
+    if network.multicast and len(set(servers.topology.sites)) > 2:
         found.multicast_saving = multicast_saving(app.cluster, servers, network)
 
 
@@ -102,6 +128,18 @@ def _advice(found: Findings) -> str:
     each = found.bytes_per_second / (len(found.executors) if found.shape == "shared" else 1)
     if each > _FAST_LINK:
         return "The network is faster than Python makes records. Use redundancy=1, or leave shuffles to Spark."
+    if found.holders and max(found.holders, key=found.holders.__getitem__) < 2:
+        return (
+            "Most splits of the input have fewer than two copies beside executors, so a second replica would fetch "
+            "them. That pays only if the map expands its input. Keep more copies, or run executors on the holders."
+        )
+    if found.zones and not found.multicast:
+        zones = len(found.zones)
+        left = (zones - 2) / (zones - 1)
+        return (
+            f"Replicas go to different zones, which needs no multicast: redundancy=2 leaves {left:.0%} "
+            f"of Spark's bytes between them, and redundancy={zones} none. A job that fits in one zone is cheaper still."
+        )
     if not found.multicast:
         return (
             "Multicast is blocked, so only redundancy itself can save bytes, over TCP. docs/deploy.md says how to let "
@@ -124,11 +162,22 @@ def describe(found: Findings) -> str:
     rows = [("Java", str(found.java)), ("driver", listed(found.driver))]
     kinds = [listed(each) for each in found.executors]
     rows += [("executors", f"{kinds.count(kind)} with {kind}") for kind in dict.fromkeys(kinds)]
+    if len(found.hosts) > 1:
+        rows.append(("hosts", f"{len(found.hosts)}, with up to {max(found.hosts.values())} executors each"))
+    if found.zones:
+        rows.append(("zones", ", ".join(f"{zone} ({count})" for zone, count in found.zones.items())))
+    if found.holders:
+        counts = sorted(found.holders.items(), reverse=True)
+        rows.append(("holders", ", ".join(f"{copies} for {splits} splits" for copies, splits in counts)))
     if found.bytes_per_second is not None and found.shape:
         rows.append(("multicast", "works between all servers" if found.multicast else "blocked"))
-        rows += [("link rate", format_rate(found.bytes_per_second)), ("network", _SHAPES[found.shape])]
+        rows += [
+            ("link rate", format_rate(found.bytes_per_second) + " between zones" * bool(found.zones)),
+            ("network", _SHAPES[found.shape]),
+        ]
     if found.multicast_saving:
         rows.append(("saving", f"one multicast reaches two servers {found.multicast_saving:.1f}x as fast as copies"))
+    rows += [("note", note) for note in found.notes]
     rows += [*(("problem", problem) for problem in found.problems), ("advice", found.advice)]
     return "\n".join(f"{label:<11}{text}" for label, text in rows)
 
@@ -138,9 +187,10 @@ def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(prog="codedmr doctor", description="Check a cluster and measure its network.")
     flags.add_cluster_flags(parser)
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+    parser.add_argument("--input", metavar="URL", help="also check which executors hold this file or folder")
     options = parser.parse_args(arguments)
     conf, java = flags.spark_conf(options), java_version()
     with application("codedmr doctor", options.master, conf) as sc:
-        found = examine(sc, java)
+        found = examine(sc, java, options.input)
     print(json.dumps(asdict(found)) if options.json else describe(found))
     return 1 if found.problems else 0

@@ -17,6 +17,7 @@ from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seco
 
 _MOST_SERVERS = 2000
 _MOST_PARTITIONS = 2**31 - 1
+_BOUNDED_BY = {"assignment": "servers", "hosts": "servers", "zones": "hosts"}
 _PREDICTION_FLAGS = ("--shuffle-size", "--link-rate", "--map-time", "--network")
 
 Columns = dict[str, Callable[[Row], float | str | None]]
@@ -41,6 +42,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--network", choices=SHAPES, help="the rate caps all traffic, each host's sending, or its receiving too")
     add("--reduce-time", metavar="TIME", help="the reduce stage, were its input at hand (default: 0)")
     add("--no-multicast", action="store_true", help="the network passes no multicast")
+    add("--hosts", type=int, metavar="H", help="hosts that the servers share (default: K)")
+    add("--zones", type=int, metavar="Z", help="zones or racks; the link rate is then the one between them")
+    add("--holders", type=int, metavar="C", help="hosts or zones with a copy of each split: 3 in HDFS, 1 in a cache")
+    add("--input-size", metavar="SIZE", help="all the input, as it is stored; goes with --holders")
     return parser
 
 
@@ -74,12 +79,20 @@ def _check(options: argparse.Namespace) -> None:
         "splits": _MOST_PARTITIONS,
         "partitions": _MOST_PARTITIONS,
         "assignment": options.servers,
+        "hosts": options.servers,
+        "zones": options.hosts or options.servers,
     }
     for name, most in limits.items():
         value = getattr(options, name)
         if value is not None and not 1 <= value <= most:
-            note = ", the number of servers" if name == "assignment" else ""
+            note = "" if name in ("servers", "splits", "partitions") else f", the number of {_BOUNDED_BY[name]}"
             raise SettingsError(f"--{name}={value} is out of range. Give a number from 1 to {most:,}{note}.")
+    if options.holders is not None and options.holders < 0:
+        raise SettingsError(f"--holders={options.holders} is impossible. Give 0 or more.")
+    if (options.holders is None) != (options.input_size is None):
+        raise SettingsError(
+            "--holders and --input-size go together: a replica with no copy fetches its input. Give both."
+        )
     if options.map_rate is not None and not 1e-12 <= options.map_rate < math.inf:
         raise SettingsError(f"--map-rate={options.map_rate:g} is not a possible rate. Give a number above 0.")
     if options.plot:
@@ -92,10 +105,13 @@ def _setting(options: argparse.Namespace) -> tuple[Job, Network] | None:
     mapping = None if options.map_time is None else parse_seconds(options.map_time, "--map-time")
     reducing = None if options.reduce_time is None else parse_seconds(options.reduce_time, "--reduce-time")
     if size is not None and rate is not None and mapping is not None and options.network:
-        job = Job(options.servers, options.splits, size, mapping, reducing or 0.0, options.partitions)
-        return job, Network(rate, options.network, not options.no_multicast)
+        stored = 0 if options.input_size is None else parse_size(options.input_size, "--input-size")
+        counts = options.partitions, options.hosts, options.holders
+        job = Job(options.servers, options.splits, size, mapping, reducing or 0.0, *counts, stored)
+        return job, Network(rate, options.network, not options.no_multicast, options.zones or 1)
+    others = reducing, options.hosts, options.zones, options.holders
     missing = [flag for flag, value in zip(_PREDICTION_FLAGS, (size, rate, mapping, options.network)) if value is None]
-    if len(missing) < len(_PREDICTION_FLAGS) or reducing is not None or options.no_multicast:
+    if len(missing) < len(_PREDICTION_FLAGS) or options.no_multicast or any(value is not None for value in others):
         raise SettingsError(f"To predict the job's time, also give {' and '.join(missing)}.")
     return None
 
@@ -149,9 +165,15 @@ def _scheme_sections(rows: Sequence[Row]) -> list[str]:
 
 
 def _prediction_sections(job: Job, network: Network, rows: Sequence[Row], advice: Advice) -> list[str]:
+    zones = f" between {network.zones} zones" if network.zones > 1 else ""
+    held = (
+        ""
+        if job.holders is None
+        else f"The input is {format_size(job.input_bytes)}, and copies of each split: {job.holders}. "
+    )
     heading = (
-        f"Predicted time with p = r, for {format_size(job.shuffle_bytes)} over {format_rate(network.rate)}, "
-        f"{network.shape}, {'with' if network.multicast else 'without'} multicast. "
+        f"Predicted time with p = r, for {format_size(job.shuffle_bytes)} over {format_rate(network.rate)}{zones}, "
+        f"{network.shape}, {'with' if network.multicast else 'without'} multicast. {held}"
         f"Plain Spark takes {advice.spark_seconds:,.1f} s."
     )
     columns: Columns = {

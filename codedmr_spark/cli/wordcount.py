@@ -15,7 +15,9 @@ from codedmr_spark.cli import flags
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.records import text
 from codedmr_spark.spark.api import coded, shuffle_report
+from codedmr_spark.spark.private import files
 from codedmr_spark.spark.session import application
+from codedmr_spark.streaming.hadoop import explained
 
 _SPLITS = 12
 _URL = re.compile(r"[a-z][a-z0-9+.-]*://")
@@ -27,7 +29,9 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         description="Print word<TAB>count lines, most frequent first. Words are split on white space.",
     )
     parser.add_argument("inputs", metavar="INPUT", nargs="+", help="a text file, a folder of them, or a URL")
-    parser.add_argument("--output", metavar="DIR", help="also save all the counts in this new local folder")
+    parser.add_argument(
+        "--output", metavar="DIR", help="also save all the counts in this new folder, which may be a URL"
+    )
     parser.add_argument("--top", metavar="N", type=int, help="print only the N most frequent words")
     parser.add_argument("--encoding", default="utf-8", help="of files with no byte order mark (default utf-8)")
     flags.add_cluster_flags(parser)
@@ -44,10 +48,13 @@ def main(arguments: list[str]) -> int:
     urls = [name for name in options.inputs if _URL.match(name)]
     paths = [name for name in options.inputs if name not in urls]
     splits = text.cut_into_splits(text.find_files(paths), encoding, _SPLITS) if paths else []
-    if options.output is not None:
+    remote = options.output if _URL.match(options.output or "") else None
+    if options.output is not None and not remote:
         _check_output(options.output)
 
     with application("codedmr wordcount", options.master, conf) as sc:
+        if remote:
+            _check_remote_output(sc, remote)
         parts = [sc.parallelize(splits, len(splits)).flatMap(_count_split)] if splits else []
         parts += [_count_url(sc, url, encoding) for url in urls]
         pairs = parts[0] if len(parts) == 1 else sc.union(parts)
@@ -58,9 +65,11 @@ def main(arguments: list[str]) -> int:
         else:
             ranked = sorted(counts.collect(), key=_rank)
         report = shuffle_report(counts)
+        lines = [f"{word}\t{count}\n".encode() for word, count in ranked]
+        if remote:
+            _save_remotely(sc, remote, lines)
 
-    lines = [f"{word}\t{count}\n".encode() for word, count in ranked]
-    if options.output is not None:
+    if options.output is not None and not remote:
         _save(options.output, lines)
     sys.stdout.buffer.writelines(lines[: options.top])
     sys.stdout.flush()
@@ -104,11 +113,27 @@ def _count_lines(url: str, encoding: str, lines: Iterable[str | bytes]) -> Itera
     return counts.items()
 
 
+def _exists(folder: str) -> SettingsError:
+    return SettingsError(f"The output {folder} exists already. Remove it, or give another --output.")
+
+
+def _check_remote_output(sc: SparkContext, url: str) -> None:
+    with explained(f"The output {url} cannot be reached", "Check the URL."):
+        if files.exists(sc, url):
+            raise _exists(url)
+
+
+def _save_remotely(sc: SparkContext, url: str, lines: list[bytes]) -> None:
+    with explained(f"The output {url} cannot be written", "Give another --output."):
+        files.create(sc, f"{url}/part-00000", b"".join(lines))
+        files.create(sc, f"{url}/_SUCCESS", b"")
+
+
 def _check_output(folder: str) -> None:
-    if not folder or _URL.match(folder):
-        raise SettingsError(f"--output {folder!r} is not a local path. Give the name of a new folder.")
+    if not folder:
+        raise SettingsError("--output is empty. Give the name of a new folder.")
     if os.path.lexists(folder):
-        raise SettingsError(f"The output {folder} exists already. Remove it, or give another --output.")
+        raise _exists(folder)
     parent = os.path.abspath(folder)
     while not os.path.lexists(parent):
         parent = os.path.dirname(parent)

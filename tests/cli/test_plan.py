@@ -57,6 +57,17 @@ def test_the_resolvable_design_needs_far_fewer_splits(plan):
     assert rows[3]["resolvable"]["coded"] == rows[3]["uncoded"] / 3
 
 
+def test_holders_and_zones_change_the_advice(plan):
+    def advised(more):
+        return plan(f"--servers 6 --splits 30 {JOB} --link-rate 10mbit {more} --json")["advice"]["redundancy"]
+
+    assert advised("") > 3
+    assert advised("--holders 1 --input-size 2GB") in (1, None)
+    assert advised("--zones 2 --no-multicast") == advised("--hosts 2") == 2
+    assert "go together" in plan(f"{SMALL} {JOB} --holders 3", status=1)
+    assert "from 1 to 2, the number of hosts" in plan(f"{SMALL} {JOB} --hosts 2 --zones 3", status=1)
+
+
 def test_advice_is_the_same_in_text_and_json(plan):
     answer = plan(f"{SMALL} {JOB} --json")
     advice = answer["advice"]

@@ -8,6 +8,7 @@ import psutil
 import pytest
 from faults.rig import LARGE, PATIENCE, agent_processes, damage, eventually
 from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 
 
 def damaged_job(rig, *, every_copy=False, **keywords):
@@ -29,7 +30,7 @@ def test_block_that_is_damaged_on_disk_is_fetched_from_another_server(rig):
 
 
 def test_strict_makes_an_error_of_a_damaged_block(rig):
-    with pytest.raises(Py4JJavaError, match=r"strict is on.*\(block-damaged\)"):
+    with pytest.raises((Py4JJavaError, PySparkException), match=r"strict is on.*\(block-damaged\)"):
         damaged_job(rig, strict=True).answer()
 
 

@@ -1,10 +1,5 @@
 """Faults of the network and the disk, on three hosts that are namespaces. scenarios.py causes them."""
 
-import json
-import os
-import shutil
-import subprocess
-import sys
 
 import pytest
 from faults.rig import EXECUTORS
@@ -16,24 +11,7 @@ pytestmark = [pytest.mark.namespaces, pytest.mark.timeout(1200)]
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nft", "ethtool", "nsenter"])):
-        pytest.skip("a lab of namespaces needs root, iproute2, nftables, ethtool and nsenter")
-    support.stop_context()
-    folder = tmp_path_factory.mktemp("lab")
-    environment = {
-        **os.environ,
-        "LAB_PREFIX": f"faults{os.getpid()}",
-        "PYTHONPATH": str(support.ROOT / "tests"),
-        "SPARK_DAEMON_JAVA_OPTS": support.QUICK_JVM,
-    }
-    shape = [str(EXECUTORS), "duplex", "none", "0"]
-    command = [support.ROOT / "lab/cluster.sh", *shape, sys.executable, "-m", "faults.scenarios", folder]
-    with subprocess.Popen(command, env=environment) as lab:
-        try:
-            assert lab.wait() == 0
-        finally:
-            lab.terminate()  # It then removes the lab.
-    return json.loads((folder / "outcomes.json").read_text())
+    return support.run_in_lab("faults.scenarios", tmp_path_factory.mktemp("lab"), f"{EXECUTORS} duplex none 0")
 
 
 def fallbacks_of_right_answer(outcome):

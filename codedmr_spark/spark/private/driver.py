@@ -66,19 +66,6 @@ def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:
     sc.stop = act_and_stop  # type: ignore[method-assign]
 
 
-@contextmanager
-def scratch_folder(sc: SparkContext, url: str) -> Iterator[str]:
-    """The URL of a new folder within one in a Hadoop file system. It is deleted when the block ends."""
-    jvm: Any = sc._jvm
-    path = jvm.org.apache.hadoop.fs.Path(url, f"codedmr-{sc.applicationId}")
-    files = path.getFileSystem(sc._jsc.hadoopConfiguration())
-    files.mkdirs(path)
-    try:
-        yield str(path.toString())
-    finally:
-        files.delete(path, True)
-
-
 def forget_accumulator(accumulator: Accumulator[Any]) -> None:
     """Take an accumulator out of PySpark's registry, which would keep it for ever."""
     _accumulatorRegistry.pop(accumulator.aid, None)

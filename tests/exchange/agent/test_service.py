@@ -117,7 +117,15 @@ def mapped(host, shuffle, split, turn=0):
 
 def spec_of(hosts, shuffle, channel):
     return ShuffleSpec(
-        shuffle, [host.address for host in hosts], "combinatorial", 2, 2, PLACEMENT, "multicast", channel, Topology.flat(SERVERS)
+        shuffle,
+        [host.address for host in hosts],
+        "combinatorial",
+        2,
+        2,
+        PLACEMENT,
+        "multicast",
+        channel,
+        Topology.flat(SERVERS),
     )
 
 

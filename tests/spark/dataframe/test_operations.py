@@ -278,7 +278,7 @@ def test_what_cannot_be_coded_is_left_to_spark_by_name(spark):
     data = numbers(spark)
     cases = [
         (data.withColumn("gap", F.expr("array(make_interval(1))")), "type-not-carried", "gap"),
-        (data.orderBy("x"), "input-is-shuffled", "Cache"),
+        (data.orderBy("x"), "input-is-shuffled", "cache"),
         (data.observe(Observation(), F.count("k")), "observed-input", "observe"),
         (spark.readStream.format("rate").load().withColumnRenamed("value", "k"), "streaming", "streaming"),
     ]

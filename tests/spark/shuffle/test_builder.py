@@ -137,7 +137,7 @@ def test_map_that_does_not_repeat_is_named_and_fails_under_strict(sc):
     with pytest.raises(Exception, match=r"strict is on.*replicas-differ"):
         coded(noise, strict=True).groupByKey(1).count()
     with pytest.raises(ShuffleError, match="input-is-shuffled"):
-        coded(groups.map(lambda pair: pair), strict=True).groupByKey()
+        coded(noise.partitionBy(3).map(lambda pair: pair), strict=True).groupByKey()
 
 
 def test_auto_gives_sparks_answer_its_reason_and_one_count(sc):

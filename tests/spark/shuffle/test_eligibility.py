@@ -54,15 +54,25 @@ def test_cache_that_is_not_filled_yet_is_filled_once(sc, pairs):
     assert (seen.value, fallbacks(moved), shuffle_report(moved).redundancy) == (200, [], 2)
 
 
-def test_output_of_a_shuffle_is_coded_only_through_a_cache(pairs):
-    swapped = coded(pairs).reduceByKey(max).map(lambda pair: (pair[1] % 2, pair[0]))
+def test_output_of_sparks_shuffle_is_coded_only_through_a_cache(pairs):
+    swapped = pairs.reduceByKey(max).map(lambda pair: (pair[1] % 2, pair[0]))
 
     left = same_as_spark(lambda via: via(swapped, may_fall_back=True).groupByKey())
     assert (fallbacks(left), shuffle_report(left).redundancy) == (["input-is-shuffled"], 1)
-    assert "Cache it" in str(shuffle_report(left))
+    assert "Code that shuffle too" in str(shuffle_report(left))
 
     swapped.cache()
     same_as_spark(lambda via: via(swapped).groupByKey())
+
+
+@pytest.mark.short
+def test_output_of_a_coded_shuffle_is_coded_and_counts_once(sc, pairs):
+    seen = sc.accumulator(0)
+    swapped = coded(pairs).reduceByKey(max).map(lambda pair: seen.add(1) or (pair[1] % 2, pair[0]))
+
+    same_as_spark(lambda via: via(swapped).groupByKey())
+
+    assert seen.value == 2 * 11  # Once for Spark's shuffle, and once for ours.
 
 
 def test_partitioned_input_is_not_shuffled_again(pairs):

@@ -1,0 +1,147 @@
+"""Replicas follow their input, across real hosts and zones with a real HDFS. scenarios.py runs the jobs."""
+
+import shutil
+
+import pytest
+
+import support
+
+pytestmark = [pytest.mark.namespaces, pytest.mark.timeout(1500)]
+
+INPUT_BYTES = 6e6
+"""About the size of the input, compressed."""
+
+
+@pytest.fixture(scope="module")
+def held(tmp_path_factory):
+    """Five DataNodes. The first host has two executors, and the last has none."""
+    if not shutil.which("micromamba"):
+        pytest.skip("the lab's HDFS needs micromamba, for Java 8")
+    folder = tmp_path_factory.mktemp("lab")
+    return support.run_in_lab("locality.scenarios", folder, "5 duplex none 0", LAB_HDFS="1", LAB_EXECUTORS="2 1 1 1 0")
+
+
+@pytest.fixture(scope="module")
+def zoned(tmp_path_factory):
+    """Three zones, of which the first has two hosts. No multicast passes."""
+    return support.run_in_lab("locality.scenarios", tmp_path_factory.mktemp("lab"), "4 zoned 1gbit 0")
+
+
+def report_of(outcome):
+    assert outcome.get("right"), outcome.get("error", "the answer is wrong")
+    return outcome["report"]
+
+
+def says(report, text):
+    return any(text in note for note in report["notes"])
+
+
+def saving(outcome):
+    return outcome["spark"] / outcome["ours"]
+
+
+def test_executors_of_one_host_map_different_splits_and_share_what_they_have(held):
+    report = report_of(held["generated"])
+    assert (report["servers"], report["hosts"], report["fallbacks"], report["notes"]) == (5, 4, [], [])
+    assert report["uncoded_bytes"] < 0.55 * report["block_bytes"]
+    assert saving(held["generated"]) > 1.8
+
+
+@pytest.mark.parametrize("name", ["hdfs", "hdfs sort", "cached twice", "dataframe", "streaming"])
+def test_input_with_enough_holders_is_coded_where_it_is(held, name):
+    report = report_of(held[name])
+    assert (report["redundancy"], report["transport"], report["fallbacks"]) == (2, "multicast", [])
+    assert report["coded_bytes"] < report["uncoded_bytes"]
+    assert report["input_bytes"] < 0.03 * INPUT_BYTES
+    assert report["saving"] > 1.3
+
+
+@pytest.mark.parametrize("name", ["hdfs", "hdfs sort", "cached twice"])
+def test_the_wire_sees_the_saving(held, name):
+    assert saving(held[name]) > 1.3
+
+
+def test_dataframe_over_hdfs_sends_less_than_its_shuffle_would(held):
+    assert held["dataframe"]["ours"] < 0.8 * report_of(held["dataframe"])["conventional_bytes"]
+
+
+@pytest.mark.parametrize("name", ["cached once", "unfilled", "list", "result", "unknown host"])
+def test_redundancy_is_lowered_where_a_replica_would_fetch_more_than_it_saves(held, name):
+    report = report_of(held[name])
+    assert (report["redundancy"], report["ran"], report["fallbacks"]) == (1, True, [])
+    assert says(report, "Redundancy was lowered from 2 to 1 for")
+    assert saving(held[name]) > 0.85
+
+
+def test_auto_fetches_no_input_either(held):
+    assert report_of(held["cached once, auto"])["input_bytes"] == 0
+
+
+def test_replica_is_added_where_the_map_expands_its_input(held):
+    report = report_of(held["cached once, expanded"])
+    assert report["redundancy"] == 2
+    assert report["input_bytes"] == pytest.approx(INPUT_BYTES, rel=0.15)
+    assert saving(held["cached once, expanded"]) > 1.1
+
+
+def test_strict_keeps_the_redundancy_and_the_report_admits_the_loss(held):
+    outcome = held["cached once, strict"]
+    report = report_of(outcome)
+    assert (report["redundancy"], report["input_estimated"]) == (2, True)
+    assert report["saving"] < 0.8
+    assert report["saving"] == pytest.approx(saving(outcome), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "note"),
+    [
+        ("evicted", "found their input gone from the cache"),
+        ("unknown host", "only on hosts that run no executor, or that Spark knows by other names (elsewhere)"),
+        ("dead DataNode", "a holder was lost, or its location was stale"),
+        ("racks", "No zone is known for 10.77.0.4, so each counts as a zone of its own"),
+    ],
+)
+def test_answer_is_right_and_the_report_says_what_happened(held, name, note):
+    assert says(report_of(held[name]), note)
+
+
+def test_input_that_a_dead_datanode_held_is_counted_as_the_wire_saw_it(held):
+    report = report_of(held["dead DataNode"])
+    assert report["input_bytes"] > 0 and not report["input_estimated"]
+    assert report["input_bytes"] + report["wire_bytes"] == pytest.approx(held["dead DataNode"]["ours"], rel=0.25)
+
+
+def test_answer_is_right_when_a_holder_of_the_cache_dies(held):
+    assert "server-lost" in {fallback["code"] for fallback in report_of(held["dead holder"])["fallbacks"]}
+
+
+def test_setting_names_zones_and_multicast_still_serves_the_third(held):
+    report = report_of(held["racks"])
+    assert (report["zones"], report["transport"], report["fallbacks"]) == (3, "multicast", [])
+    assert report["crossing_saving"] > 2
+
+
+def test_word_count_reads_and_writes_hdfs(held):
+    assert held["wordcount"]["right"], held["wordcount"]["error"]
+    assert "redundancy 2" in held["wordcount"]["error"]
+
+
+def test_doctor_sees_hosts_and_holders(held):
+    findings = held["doctor"]
+    assert sorted(findings["hosts"].values()) == [1, 1, 1, 2]
+    assert sum(findings["holders"].values()) == 12
+    assert set(findings["holders"]) <= {"2", "3"}
+
+
+@pytest.mark.parametrize(("redundancy", "least"), [(2, 1.6), (3, 6)])
+def test_copies_in_other_zones_are_the_plan_and_cut_the_crossings(zoned, redundancy, least):
+    outcome = zoned[f"r = {redundancy}"]
+    report = report_of(outcome)
+    assert (report["zones"], report["transport"], report["fallbacks"]) == (3, "tcp", [])
+    assert saving(outcome) > least
+    assert report["crossing_bytes"] == pytest.approx(outcome["ours"], abs=0.1 * outcome["spark"])
+
+
+def test_doctor_sees_zones(zoned):
+    assert zoned["doctor"]["zones"] == {"zone0": 2, "zone1": 1, "zone2": 1}
+    assert zoned["doctor"]["multicast"] is False
