@@ -82,12 +82,10 @@ class Placer:
         multicast = bool(sample.servers) and self._settings.transport != "tcp" and not self._multicast_problem()
         counts = replica_counts(design, topology, inputs, sample.outputs(), multicast=multicast, uniform=self._staged)
         if lowered := [count for count in counts if count < r]:
-            unfilled = any(each.cached_by_first for each in inputs)
             self._state.note(
                 f"Redundancy was lowered from {r} to {' or '.join(map(str, sorted(set(lowered))))} for {len(lowered)} "
                 f"of {len(counts)} splits: a further replica would have to fetch its input, which is not expected to "
-                f"pay. {'Fill the cache first, with' if unfilled else 'Keep the input in'} {r} copies, or set "
-                "strict=True to keep the redundancy."
+                "pay. docs/placement.md says which inputs have copies enough; strict=True keeps the redundancy."
             )
         elif max(counts) < design.assignment:
             self._state.note("Spare replicas that would have had to fetch their input were left out.")

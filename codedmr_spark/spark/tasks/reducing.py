@@ -42,6 +42,8 @@ from codedmr_spark.spark.tasks.metrics import ReduceMetrics, summarise
 
 _log = logging.getLogger(__name__)
 
+_FETCH_BYTES = 250
+"""About what Spark's fetch of one small block costs beside its data: a request, a header and their packets."""
 _PLANNING_PATIENCE = 12
 _NOTICE_SECONDS = 2.0
 """Time for Spark to notice a lost executor, so that the retry of a failed task makes it map the lost splits again."""
@@ -91,7 +93,7 @@ class _BlockReader:
         for data in pickled:
             manifests.append(pickle.loads(data))
             if self._spec.distance(self._agent.address.host, manifests[-1].agent.host) == Distance.OTHER_ZONE:
-                self._metrics.crossing_bytes += len(data)
+                self._metrics.crossing_bytes += len(data) + _FETCH_BYTES
         return manifests
 
     def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
