@@ -148,11 +148,10 @@ class FetchOrder(NamedTuple):
 
 
 class VersionChoice(NamedTuple):
-    """The version of each split that reducers read, the latest stage to read, and the latest that must fail."""
+    """The version of each split that reducers read, and whether one of those has been lost."""
 
     versions: list[Digest]
-    reader: int
-    doomed: int | None
+    doomed: bool
 
 
 class Inventory(NamedTuple):

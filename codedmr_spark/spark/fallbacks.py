@@ -61,8 +61,8 @@ ENCRYPTION = FallbackKind(
 )
 EXECUTORS_MAY_LEAVE = FallbackKind(
     "executors-may-leave",
-    "Spark may remove executors whose shuffle files it keeps elsewhere, and their coded blocks would be lost.",
-    "Use dynamic allocation with shuffle tracking, and with no shuffle service or block migration.",
+    "Spark moves the shuffle files of decommissioned executors, and their coded blocks would be lost unnoticed.",
+    "Turn spark.storage.decommission.enabled off.",
 )
 
 # The shuffle of a DataFrame is left to Spark

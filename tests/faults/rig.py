@@ -15,6 +15,7 @@ from faults import jobs
 from pyspark import cloudpickle
 
 from codedmr_spark import coded, shuffle_report
+from codedmr_spark.exchange.agent import launch
 from codedmr_spark.exchange.messages import Address, GetCounters
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private import driver
@@ -62,14 +63,14 @@ def _with_argument(processes, argument):
 
 
 def agent_processes(ancestor):
-    """Supervisors and agents. They outlive the worker that started them, but stay in its daemon's process group."""
-    groups = {each.pid for each in _with_argument(ancestor.children(recursive=True), "pyspark.daemon")}
-    members = []
-    for pid in psutil.pids():
-        with suppress(ProcessLookupError, psutil.Error):
-            if os.getpgid(pid) in groups:
-                members.append(psutil.Process(pid))
-    return _with_argument(members, "codedmr_spark.exchange.agent.supervisor")
+    """Supervisors and agents. They outlive the worker that started them, so they are known by their owner's id."""
+    owners = {str(each.pid) for each in [ancestor, *ancestor.children(recursive=True)]}
+    found = []
+    for process in _with_argument(psutil.process_iter(), launch.SUPERVISOR):
+        with suppress(psutil.Error):
+            if process.cmdline()[-1] in owners:
+                found.append(process)
+    return found
 
 
 @dataclass

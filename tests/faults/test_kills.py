@@ -64,6 +64,20 @@ def test_blocks_outlive_the_killing_of_every_supervisor(rig, how):
     assert [each.address for each in rig.servers()] == [each.address for each in servers]
 
 
+def test_blocks_outlive_a_restart_of_pysparks_daemon(rig):
+    job = rig.job(transport="tcp")
+    assert job.is_right()
+    servers = rig.servers()
+    daemons = [each for server in servers for each in server.executor.children() if "pyspark.daemon" in each.cmdline()]
+    assert len(daemons) == len(servers)
+    for daemon in daemons:
+        daemon.terminate()
+    eventually(lambda: not any(map(is_running, daemons)))
+    assert job.start().is_right()
+    assert job.fallbacks() == set()
+    assert all(is_running(server.agent) for server in servers)
+
+
 def test_server_whose_supervisor_died_while_idle_is_found_again(rig):
     assert rig.job().is_right()
     server = rig.servers()[OTHER]
@@ -141,18 +155,26 @@ def versions_read(folder, pairs):
 
 
 @pytest.mark.slow
-def test_job_fails_when_the_version_that_it_began_to_read_is_lost_and_the_next_starts_afresh(rig, tmp_path):
+def test_job_fails_when_the_version_that_it_began_to_read_is_lost_and_a_new_shuffle_starts_afresh(rig, tmp_path):
     rig.wait_for_pins("500ms")
-    seen = coded(rig.unrepeatable()).partitionBy(jobs.PARTITIONS).mapPartitions(partial(versions_read, str(tmp_path)))
+
+    def build():
+        shuffled = coded(rig.unrepeatable()).partitionBy(jobs.PARTITIONS)
+        return shuffled.mapPartitions(partial(versions_read, str(tmp_path)))
+
+    seen = build()
     (tmp_path / "end").touch()
     first = in_background(seen.collect)
     holder = eventually(lambda: next(tmp_path.glob("end-*"), None)).name.rpartition("-")[2]
     rig.kill_executor(next(server for server in rig.servers() if server.id == holder))
     (tmp_path / "end").unlink()
-    with pytest.raises(FAILURES, match=r"gives different records each time.*Run the job again"):
+    with pytest.raises(FAILURES, match=r"gives different records each time.*Build the RDD"):
         first.result(PATIENCE)
+    with pytest.raises(FAILURES, match="gives different records each time"):
+        seen.collect()
 
-    again = seen.collect()
+    rig.await_executors()
+    again = (seen := build()).collect()
     assert len(again) == jobs.SPLITS * jobs.PARTITIONS
     assert sorted(split for split, _ in set(again)) == list(range(jobs.SPLITS))
     assert "replicas-differ" in {fallback.code for fallback in shuffle_report(seen).fallbacks}

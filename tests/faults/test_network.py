@@ -1,6 +1,5 @@
 """Faults of the network and the disk, on three hosts that are namespaces. scenarios.py causes them."""
 
-
 import pytest
 from faults.rig import EXECUTORS
 

@@ -1,6 +1,7 @@
 """Spark settings that bear on coded blocks, applications side by side, and what is left when one ends."""
 
 import os
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -10,6 +11,11 @@ import pytest
 from faults import jobs
 from faults.bystander import on_shared_channel
 from faults.rig import EXECUTORS, LARGE, MASTER, SETTINGS, Rig, agent_processes, eventually, is_running
+from py4j.protocol import Py4JJavaError
+from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from codedmr_spark import coded, shuffle_report
 from codedmr_spark.errors import ShuffleError
@@ -104,6 +110,69 @@ def test_answer_is_unchanged_as_dynamic_allocation_adds_and_removes_executors(tm
     assert "version-forgotten" in {fallback.code for fallback in shuffle_report(unrepeatable).fallbacks}
 
 
+@pytest.fixture
+def shuffle_service():
+    """Spark's own external shuffle service, in the driver's JVM. Yields the settings that use it."""
+    support.stop_context()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    settings = {"enabled": "true", "port": str(port), "db.enabled": "false"}
+    settings = {f"spark.shuffle.service.{name}": value for name, value in settings.items()}
+    SparkContext._ensure_initialized()
+    jvm, conf = SparkContext._jvm, SparkConf().setAll(settings.items())._jconf
+    secret_file = getattr(getattr(jvm, "org.apache.spark.internal.config.package$"), "MODULE$").AUTH_SECRET_FILE()
+    security = jvm.org.apache.spark.SecurityManager(conf, jvm.scala.Option.empty(), secret_file)
+    service = jvm.org.apache.spark.deploy.ExternalShuffleService(conf, security)
+    service.start()
+    yield settings
+    support.stop_context()
+    service.stop()
+
+
+@pytest.mark.slow
+def test_blocks_of_idle_executors_are_mapped_again_though_a_shuffle_service_keeps_their_manifests(
+    shuffle_service, tmp_path
+):
+    settings = {
+        "spark.dynamicAllocation.enabled": "true",
+        "spark.dynamicAllocation.initialExecutors": str(EXECUTORS),
+        "spark.dynamicAllocation.shuffleTracking.enabled": "false",
+        "spark.dynamicAllocation.executorIdleTimeout": "15s",
+        "spark.executor.cores": "1",
+    }
+    rig = Rig(support.context(MASTER, {**SETTINGS, **shuffle_service, **settings}), tmp_path)
+    rig.wait_for_pins("500ms")
+    job = rig.job()
+    assert job.is_right()
+    assert (job.report().redundancy, job.report().ran) == (2, True)
+    eventually(lambda: not driver.executors(rig.sc))
+    assert job.start().is_right()
+    assert "server-lost" in job.fallbacks()
+
+
+@pytest.mark.slow
+def test_one_action_of_several_jobs_never_mixes_versions(rig, tmp_path):
+    """Adaptive execution keeps the first job's output, and the second finds that part of it is lost."""
+    mark = tmp_path / "killed"
+
+    def kill_own_executor_once(batches):
+        if not mark.exists():
+            mark.touch()
+            next(each for each in psutil.Process().parents() if each.name() == "java").kill()
+            os._exit(1)
+        yield from batches
+
+    rig.wait_for_pins("500ms")
+    rows = SparkSession(rig.sc).range(0, 6000, 1, 6).withColumn("k", F.expr("java_method('java.lang.Math', 'random')"))
+    placed = coded(rows).repartition(6, "k").withColumn("p", F.spark_partition_id())
+    result = placed.repartition(1, "id").mapInArrow(kill_own_executor_once, "id long, k string, p int")
+    try:
+        assert sorted(row.id for row in result.collect()) == list(range(6000))
+    except (Py4JJavaError, PySparkException) as error:
+        assert "gives different records each time" in str(error)
+    assert mark.exists()
+
+
 @pytest.mark.slow
 def test_encrypted_application_leaves_its_shuffles_to_spark_and_says_so(tmp_path):
     rig = Rig(support.context("local[2]", {"spark.io.encryption.enabled": "true"}), tmp_path)
@@ -121,7 +190,6 @@ def test_encrypted_application_leaves_its_shuffles_to_spark_and_says_so(tmp_path
         ("encryption", ["network.crypto.enabled"]),
         ("encryption", ["authenticate.enableSaslEncryption"]),
         ("encryption", ["ssl.rpc.enabled"]),
-        ("executors-may-leave", ["dynamicAllocation.enabled", "shuffle.service.enabled"]),
         ("executors-may-leave", ["decommission.enabled", "storage.decommission.enabled"]),
     ],
 )

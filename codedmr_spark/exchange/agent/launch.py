@@ -66,7 +66,7 @@ def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int,
     environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
     with open(log, "ab", opener=private) as output:
         child = subprocess.Popen(
-            [sys.executable, "-m", SUPERVISOR],
+            [sys.executable, "-m", SUPERVISOR, str(owner)],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
@@ -76,5 +76,5 @@ def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int,
         )
     assert child.stdin
     with child.stdin:
-        child.stdin.write(json.dumps([listener, store, owner, config, log, is_first]).encode())
+        child.stdin.write(json.dumps([listener, store, config, log, is_first]).encode())
     _children[:] = [*(each for each in _children if each.poll() is None), child]

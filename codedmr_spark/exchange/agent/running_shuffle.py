@@ -124,12 +124,12 @@ class RunningShuffle:
         return Inventory(choice, [*self.state.awaited(), *self.store.parcels()])
 
     def start_transfers(self, order: StartTransfers) -> None:
-        """Keep the order's versions if they are the latest, and begin its transfers."""
+        """Keep the order's versions, and begin its transfers."""
         spec = self.spec
-        if order.choice and versions.latest([order.choice, self._choice]) is order.choice:
-            self._choice = order.choice
+        if (choice := versions.latest([self._choice, order.choice])) != self._choice:
+            self._choice = choice
             with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
-                self.store.save(_CHOICE_FILE, json.dumps(order.choice).encode())
+                self.store.save(_CHOICE_FILE, json.dumps(choice).encode())
         self._transfers.start(spec, order.groups, order.fetches)
 
     def halt(self) -> None:

@@ -1,9 +1,9 @@
-"""The process that keeps one server's agent alive.
+"""The process that keeps one server's agent alive. Its argument is the id of the executor's process.
 
 It holds the listening socket, so an agent that is killed or frozen is replaced at the same address, with the same
-store. It stays in the process group of PySpark's daemon, which is told to hang up when the executor ends; it also
-watches the executor itself. Either way it then ends the agent and deletes the store. If anyone else ends it, the store
-stays for the supervisor that the next task starts.
+store. When the executor ends, or Spark deletes the store's folder, it ends the agent and deletes the store. If anyone
+else ends it, the store stays for the supervisor that the next task starts. It ignores the hang-up that PySpark's daemon
+sends to its process group, since a daemon may be restarted while the executor lives on.
 """
 
 import json
@@ -16,9 +16,11 @@ import socket
 import sys
 import threading
 import time
+from pathlib import Path
 from typing import NoReturn
 
 from codedmr_spark.exchange.agent.service import Agent
+from codedmr_spark.exchange.interfaces import LINUX
 from codedmr_spark.exchange.logs import log_to, rotate, tolerating
 from codedmr_spark.exchange.messages import Address, AgentConfig
 from codedmr_spark.exchange.parsing import parse
@@ -27,18 +29,18 @@ from codedmr_spark.exchange.rpc.server import serve
 _log = logging.getLogger(f"{__package__}.supervisor")  # Its own name is __main__.
 
 _BEAT_SECONDS = 0.5
-_ENDINGS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
+_ENDINGS = (signal.SIGTERM, signal.SIGINT)
 
 
 def main() -> None:
     """Supervise until the executor ends. The settings come on standard input, since they include the secret."""
-    descriptor, store, owner, settings, log, is_first = json.load(sys.stdin)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    owner, (descriptor, store, settings, log, is_first) = int(sys.argv[1]), json.load(sys.stdin)
     listener, config = socket.socket(fileno=descriptor), parse(AgentConfig, settings)
     os.umask(0o077)
     log_to(log, "agent", trace=config.trace)
     for ending in _ENDINGS:
         signal.signal(ending, _leave)
-    is_over = False
     try:
         inherited = [] if is_first else os.listdir(store)
         while _is_wanted(store, owner):
@@ -48,9 +50,8 @@ def main() -> None:
         _ignore_endings()
     except _Ended as ended:
         _log.info("ended by signal %d", *ended.args)
-        is_over = ended.args == (signal.SIGHUP,)
     finally:
-        if is_over or not _is_wanted(store, owner):
+        if not _is_wanted(store, owner):
             shutil.rmtree(store, ignore_errors=True)
 
 
@@ -69,11 +70,13 @@ def _leave(number: int, _: object) -> NoReturn:
 
 
 def _is_wanted(store: str, owner: int) -> bool:
+    """An executor that was killed stays a zombie until its parent waits for it, which some containers never do."""
     try:
         os.kill(owner, 0)
-    except ProcessLookupError:
+        is_zombie = LINUX and Path(f"/proc/{owner}/stat").read_bytes().rpartition(b")")[2].split()[0] == b"Z"
+    except (ProcessLookupError, FileNotFoundError):
         return False
-    return os.path.isdir(store)
+    return not is_zombie and os.path.isdir(store)
 
 
 def _keep_one_agent(

@@ -61,9 +61,9 @@ class Coordinator:
             agents = [*spec.roster, self._peers.me, *(each.agent for each in manifests)]
             found = self._peers.ask_all(spec, dict.fromkeys(agents, TakeInventory(spec.shuffle)))
             replicas = versions.by_split(manifests, spec.splits)
-            choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas, stage)
+            choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas)
             orders = {}
-            if not versions.is_doomed(choice, stage) and spec.transport != "broadcast":
+            if not versions.is_doomed(choice) and spec.transport != "broadcast":
                 truths = versions.true_replicas(replicas, choice.versions)
                 held = {k: set(found[agent].parcels) for k, agent in enumerate(spec.roster) if agent in found}
                 by_server = orders_by_server(spec, plan_lacking(spec, truths, held), dict(enumerate(truths)))

@@ -1,19 +1,16 @@
 """Choose which replica of each split is the truth, when a map does not repeat.
 
-All reducers of a job must read one version of each split. Each agent keeps the latest choice, and each reducer's
-stage moves it on:
+All that is ever derived from a shuffle must come from one version of each split. No job's end releases that: adaptive
+execution and `take` make several jobs of one action, and Spark's caches and later shuffles keep what earlier jobs read.
+Each agent keeps the shuffle's choice, and each reducer that asks moves it on:
 
-    state of a split   moves to    when
-    unchosen           chosen      the first reducer asks. The version is that of the lowest turn
-    chosen             chosen      a reducer asks, and some replica still has the chosen version
-    chosen             rechosen    a reducer asks, and none has it. The version is again that of the lowest turn
+    state      moves to   when
+    unchosen   chosen     the first reducer asks. Each split's version is that of its lowest turn
+    chosen     chosen     a reducer asks, and each split has a replica of its chosen version, old or mapped again
+    chosen     doomed     a reducer asks, and some split has none; or two agents turn out to have chosen differently
+    doomed     doomed     always. Every reducer fails, and only a shuffle that is built anew can be read
 
-    state of a stage   moves to    when
-    new                reading     one of its reducers asks
-    reading            doomed      a split is rechosen. The stage may have read the old version, so it fails for good
-    new                doomed      its own reducer finds the loss, and the map has not run in a later stage than any
-                                   reader's. Spark numbers stages in order, and gives a map a new one only after every
-                                   job that used the old one has ended, so only a later one shows that the job is new
+A map that repeats has one version, so it is never doomed.
 """
 
 from collections.abc import Iterable, Sequence
@@ -31,28 +28,25 @@ def by_split(manifests: Iterable[Manifest], splits: int) -> list[list[Manifest]]
 
 
 def latest(choices: Iterable[VersionChoice | None]) -> VersionChoice | None:
-    """The most recent of the choices that agents have kept, if any has one."""
-    return max(filter(None, choices), key=lambda choice: (choice.reader, choice.doomed or 0), default=None)
+    """The choice that follows from those that agents have kept, if any has one."""
+    if not (known := [choice for choice in choices if choice]):
+        return None
+    versions = known[0].versions
+    return VersionChoice(versions, any(choice.doomed or choice.versions != versions for choice in known))
 
 
-def is_doomed(choice: VersionChoice, stage: int) -> bool:
-    """Whether a stage may have read a version that is lost, and so must fail."""
-    return choice.doomed is not None and stage <= choice.doomed
+def is_doomed(choice: VersionChoice) -> bool:
+    """Whether a version that may have been read is lost, so that reducers must fail."""
+    return choice.doomed
 
 
-def choose(choice: VersionChoice | None, replicas: Sequence[Sequence[Manifest]], stage: int) -> VersionChoice:
-    """The choice that follows from `choice` when a reducer of `stage` asks. The reducer must fail if it is doomed."""
+def choose(choice: VersionChoice | None, replicas: Sequence[Sequence[Manifest]]) -> VersionChoice:
+    """The choice that follows from `choice` when a reducer brings these replicas of each split."""
     offered = [[manifest.version for manifest in manifests] for manifests in replicas]
     if choice is None:
-        return VersionChoice([versions[0] for versions in offered], stage, None)
-    if is_doomed(choice, stage):
-        return choice
-    chosen = [old if old in versions else versions[0] for old, versions in zip(choice.versions, offered)]
-    reader = max(choice.reader, stage)
-    if chosen == choice.versions:
-        return VersionChoice(chosen, reader, choice.doomed)
-    mapped_in = max(manifest.stage for manifests in replicas for manifest in manifests)
-    return VersionChoice(chosen, reader, choice.reader if mapped_in > choice.reader else reader)
+        return VersionChoice([versions[0] for versions in offered], False)
+    is_lost = any(version not in versions for version, versions in zip(choice.versions, offered))
+    return VersionChoice(choice.versions, choice.doomed or is_lost)
 
 
 def true_replicas(replicas: Sequence[Sequence[Manifest]], chosen: Sequence[Digest]) -> list[list[Manifest]]:

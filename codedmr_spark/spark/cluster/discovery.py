@@ -68,7 +68,7 @@ def location(executor: str, host: str) -> str:
 class _AgentStarter:
     locator: AgentLocator
 
-    def __call__(self, index: int) -> tuple[str, FoundAgent]:
+    def __call__(self, index: int) -> tuple[str, str, FoundAgent]:
         agent = self.locator.open(index)
         # Loaded now, while the agent starts, the first map need not wait for them.
         import codedmr_spark.records.bucketing
@@ -76,21 +76,22 @@ class _AgentStarter:
 
         agent.call(GetCounters(NETWORK_TEST), patience=6)
         found = FoundAgent(agent.address, os.environ.get("CODEDMR_ZONE", "").strip() or None)
-        return str(index) if self.locator.virtual else worker.executor().id, found
+        return str(index) if self.locator.virtual else worker.executor().id, worker.executor().host, found
 
 
 def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, FoundAgent]:
-    """Start the agent of each executor in `wanted`, which maps ids to locations, and return them.
+    """Start the agent of each executor in `wanted`, which maps ids to hosts, and return them.
 
     Spark may run a task elsewhere than it was pinned, so this tries several times.
     """
     agents: dict[str, FoundAgent] = {}
     shipped = False
     for _ in range(_ROUNDS):
-        if not (missing := [place for executor, place in wanted.items() if locator.virtual or executor not in agents]):
+        if not (missing := [key for key in wanted if locator.virtual or key not in agents]):
             break
-        answers = _round(sc, locator, missing)
-        agents.update(answer for answer in answers if not isinstance(answer, str))
+        answers = _round(sc, locator, [(host := wanted[key]) and location(key, host) for key in missing])
+        for key, host, agent in (answer for answer in answers if not isinstance(answer, str)):
+            agents[_executor_id(key, host, wanted)] = agent
         problem = next((answer for answer in answers if isinstance(answer, str)), None)
         if problem and "No module named 'codedmr_spark" in problem and not shipped:
             _log.info("Executors lack codedmr_spark, so it is being sent to them.")
@@ -101,6 +102,12 @@ def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, s
         elif locator.virtual:
             break
     return agents
+
+
+def _executor_id(given: str, host: str, wanted: Mapping[str, str | None]) -> str:
+    """An executor in a Kubernetes stateful set has only a placeholder among its arguments, but a pod of its own."""
+    there = [key for key in wanted if wanted[key] == host]
+    return there[0] if given == worker.UNKNOWN_ID and len(there) == 1 else given
 
 
 def _round(sc: SparkContext, locator: AgentLocator, locations: Sequence[str | None]) -> list[Any]:

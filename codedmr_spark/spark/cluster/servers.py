@@ -42,6 +42,7 @@ _log = logging.getLogger(__name__)
 _POOL = 128
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS = 3.0
+_RETRY_SECONDS = 30.0
 _REPROBE_SECONDS = 120.0
 
 
@@ -119,6 +120,8 @@ class Cluster:
         self._has_waited = False
         self._agents: dict[str, discovery.FoundAgent] = {}
         self._discovered: set[str] = set()
+        """The executors that have been asked to start their agents, whether or not they were free to."""
+        self._retry_at = 0.0
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
 
@@ -129,11 +132,7 @@ class Cluster:
         """
         hosts = self._executors(settings)
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
-        if not self._discovered >= wanted.keys():
-            known = set() if self.locator.virtual else self._discovered & self._agents.keys()
-            missing = {key: wanted[key] for key in wanted if key not in known}
-            self._agents.update(discovery.start_agents(self._sc, self.locator, missing))
-            self._discovered |= wanted.keys()
+        self._discover(hosts)
         chosen = _spread({key: host for key, host in hosts.items() if key in self._agents})[: settings.servers]
         if len(chosen) < settings.fewest_servers:
             self._discovered.clear()
@@ -174,6 +173,18 @@ class Cluster:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")
         return None
 
+    def _discover(self, hosts: Mapping[str, str | None]) -> None:
+        """Start the agents of new executors. Those that were busy are asked again, now and then."""
+        known = self._discovered & self._agents.keys()
+        missing = {key: host for key, host in hosts.items() if key not in known}
+        if missing and (missing.keys() - self._discovered or time.monotonic() > self._retry_at):
+            # A virtual server is known by its task's number, so all of them are asked.
+            self._agents.update(
+                discovery.start_agents(self._sc, self.locator, hosts if self.locator.virtual else missing)
+            )
+            self._discovered |= hosts.keys()
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
+
     def _executors(self, settings: Settings) -> dict[str, str | None]:
         """The host of each executor, by id. A virtual server has none."""
         dynamic = self._conf.get("spark.dynamicAllocation.enabled", "").lower() == "true"
@@ -194,12 +205,9 @@ class Cluster:
         try:
             settings.check_fits(count, found, remedy)
         except SettingsError as error:
-            # Executors that were lost, or are yet to be allocated, are no fault of the settings.
-            if (
-                settings.lenient
-                or dynamic
-                or (not self.locator.virtual and len(self._agents) >= settings.fewest_servers)
-            ):
+            # Executors that were lost, are slow to start or are yet to be allocated are no fault of the settings.
+            asked_for = max(len(self._agents), discovery.expected_executors(self._conf) or 0)
+            if settings.lenient or dynamic or (not self.locator.virtual and asked_for >= settings.fewest_servers):
                 raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=error)) from None
             raise
         return executors

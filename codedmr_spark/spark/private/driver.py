@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -23,6 +23,11 @@ def executors(sc: SparkContext) -> dict[str, str]:
         if (number := summary.id()) != "driver":
             found[number] = summary.hostPort().rpartition(":")[0]
     return found
+
+
+def executor_ids(sc: SparkContext) -> set[str]:
+    """The ids of the live executors, in few calls."""
+    return set(sc._jsc.sc().getExecutorIds().mkString(" ").split())
 
 
 def cores(sc: SparkContext) -> dict[str, int]:
@@ -81,6 +86,7 @@ class ShuffleWatch:
         jvm: Any = sc._jvm
         self._jvm = jvm
         self._stages = sc._jsc.sc().dagScheduler().shuffleIdToMapStage()
+        self._tracker = sc._jsc.sc().taskScheduler().mapOutputTracker()
         self._cleared = self._jvm.java.lang.ref.ReferenceQueue()
         self._numbers = self._jvm.java.util.concurrent.ConcurrentHashMap()
 
@@ -97,6 +103,13 @@ class ShuffleWatch:
         except Py4JError as error:
             _log.debug("The shuffles in use could not be listed: %r", error)
             return None
+
+    def forget_outputs(self, shuffles: Iterable[int], executor: str) -> None:
+        """Tell Spark that an executor's map outputs of these shuffles are gone, so that it maps them again."""
+        for number in shuffles:
+            if (status := self._tracker.shuffleStatuses().get(number)).isDefined():
+                status.get().removeOutputsOnExecutor(executor)
+        self._tracker.incrementEpoch()
 
     def freed(self) -> list[int]:
         """The watched shuffles that have been freed since the last call."""

@@ -9,6 +9,9 @@ from typing import NamedTuple
 from pyspark import TaskContext
 from pyspark.accumulators import _accumulatorRegistry
 
+UNKNOWN_ID = "EXECID"
+"""Stands among the arguments of an executor that is given its id only when it registers."""
+
 
 class Executor(NamedTuple):
     """An executor's id, its host's name and its JVM's process."""

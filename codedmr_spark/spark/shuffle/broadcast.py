@@ -50,7 +50,7 @@ def exchange(
     with named(sc, f"codedmr: map of {state.draft.name}"):
         manifests = [pickle.loads(each) for stage in stages for each in stage.collect()]
     replicas = versions.by_split(manifests, spec.splits)
-    truths = versions.true_replicas(replicas, versions.choose(None, replicas, 0).versions)
+    truths = versions.true_replicas(replicas, versions.choose(None, replicas).versions)
     groups = plan_lacking(spec, truths, dict.fromkeys(range(len(spec.roster)), ()))
     by_split, started, sent = dict(enumerate(truths)), time.time(), 0
 

@@ -99,7 +99,7 @@ class Shuffle:
             mappers = [[servers.hosts[server] for server in placed] for placed in spec.placement.mappers]
             zones = dict(zip(servers.hosts, servers.topology.zones)) if servers.topology.is_zoned else {}
             state.input_traffic = InputTraffic(origins, mappers, zones, meter)
-        app.cleaner.watch(state, manifests[-1].dependency)
+        app.cleaner.watch(state, [stage.dependency for stage in manifests])
         if spec.transport == "broadcast":
             with driver.unless_job_fails():
                 broadcast.exchange(app, servers, spec, state, manifests)

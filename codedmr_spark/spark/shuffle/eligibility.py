@@ -52,8 +52,6 @@ def _application_reasons(conf: Mapping[str, str]) -> list[Reason]:
         return conf.get(key, "").strip().lower() == "true"
 
     reasons = [Reason(*fallbacks.ENCRYPTION(setting=key)) for key in filter(is_on, _ENCRYPTION)]
-    if (is_on("spark.dynamicAllocation.enabled") and is_on("spark.shuffle.service.enabled")) or (
-        is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled")
-    ):
+    if is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled"):
         reasons.append(Reason(*fallbacks.EXECUTORS_MAY_LEAVE()))
     return reasons

@@ -95,17 +95,17 @@ class _BlockReader:
         return manifests
 
     def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
-        """For each split, the replicas of the version that all of this job's reducers read."""
+        """For each split, the replicas of the version that all reducers read."""
         spec, stage = self._spec, worker.task().stageId()
         replicas = versions.by_split(manifests, spec.splits)
         if not all(replicas):
             raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
         choice, absent = self._prepare(PrepareReduce(spec.shuffle, manifests, stage))
-        if versions.is_doomed(choice, stage):
+        if versions.is_doomed(choice):
             raise ShuffleError(
-                "The map gives different records each time, and the version that this job had begun to read was lost "
-                "with its executor. Run the job again; to prevent this, make the map repeatable, or checkpoint its "
-                "output."
+                "The map gives different records each time, and the version that has been read was lost with its "
+                "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
+                "or checkpoint its output."
             )
         truths = versions.true_replicas(replicas, choice.versions)
         self._metrics.summary = summarise(spec, manifests, truths)

@@ -20,43 +20,33 @@ def test_replicas_are_listed_by_split_and_turn_without_the_abandoned():
 
 
 def test_first_reader_chooses_the_lowest_turn():
-    assert choose(None, [[A, B]], 1) == VersionChoice([A.version], 1, None)
+    assert choose(None, [[A, B]]) == VersionChoice([A.version], False)
 
 
 def test_chosen_version_is_read_while_any_replica_has_it():
-    choice = choose(choose(None, [[A]], 1), [[replica("new"), replica("a", turn=1)]], 1)
+    choice = choose(choose(None, [[A]]), [[replica("new"), replica("a", turn=1)]])
     assert choice.versions == [A.version]
-    assert not is_doomed(choice, 1)
+    assert not is_doomed(choice)
 
 
-def test_stage_that_loses_its_version_is_doomed_and_a_later_job_starts_afresh():
-    rerun = [[replica("new"), B]]
-    choice = choose(choose(None, [[A, B]], 1), rerun, 1)
-    assert is_doomed(choice, 1)
-    later = choose(choice, rerun, 3)
-    assert not is_doomed(later, 3)
-    assert later.versions == [rerun[0][0].version]
+def test_loss_dooms_later_jobs_too_since_what_earlier_ones_read_may_be_kept():
+    choice = choose(choose(None, [[A, B]]), [[replica("new", stage=7), B]])
+    assert is_doomed(choice)
+    assert is_doomed(choose(choice, [[A, B]]))
 
 
-def test_loss_between_jobs_dooms_no_new_job():
-    assert not is_doomed(choose(choose(None, [[A]], 1), [[replica("new", stage=2)]], 3), 3)
+def test_agents_that_chose_apart_doom_the_shuffle():
+    assert is_doomed(latest([choose(None, [[A]]), None, choose(None, [[B]])]))
+    assert latest([None]) is None
 
 
-def test_second_stage_of_a_job_may_not_read_another_version_than_the_first():
-    assert is_doomed(choose(choose(None, [[A]], 1), [[replica("new")]], 2), 2)
-
-
-@given(st.data())
-def test_no_stage_reads_two_versions_however_stages_and_losses_interleave(data):
-    """Stages of several jobs run at once, and late tasks still bring the manifests from before a loss."""
-    choice, history, read, newest = None, [[[A, B]]], {}, 1
-    for step, event in enumerate(data.draw(st.lists(st.sampled_from(["read", "new stage", "loss"]), min_size=20))):
-        newest += event == "new stage"
-        if event == "loss":
-            history.append([[replica(f"run {step}", stage=data.draw(st.integers(0, newest))), B]])
-        stage = data.draw(st.integers(max(1, newest - 2), newest))
-        before, choice = choice, choose(choice, data.draw(st.sampled_from(history[-2:])), stage)
+@given(st.lists(st.lists(st.lists(st.sampled_from("abc"), min_size=1, max_size=2), min_size=2, max_size=2), min_size=1))
+def test_readers_get_one_version_of_each_split_and_fail_only_once_it_has_been_lost(offers):
+    choice, first, is_lost = None, [contents[0] for contents in offers[0]], False
+    for offer in offers:
+        replicas = [[replica(content, turn) for turn, content in enumerate(contents)] for contents in offer]
+        before, choice = choice, choose(choice, replicas)
+        is_lost |= any(content not in contents for content, contents in zip(first, offer))
         assert latest([before, choice, None]) == choice
-        if not is_doomed(choice, stage):
-            assert read.setdefault(stage, choice.versions) == choice.versions
-    assert not is_doomed(choose(choice, [[replica("last", stage=newest + 1)]], newest + 2), newest + 2)
+        assert is_doomed(choice) == is_lost
+        assert choice.versions == [replica(content).version for content in first]

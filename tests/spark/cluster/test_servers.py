@@ -1,0 +1,49 @@
+"""Executors that are busy, late, or do not know their ids."""
+
+import pytest
+
+from codedmr_spark.spark.cluster import discovery, servers
+from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.servers import Cluster
+from codedmr_spark.spark.private import driver
+from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.settings import Settings
+
+import support
+
+pytestmark = pytest.mark.skipif(not support.MASTER.startswith("local-cluster"), reason="needs real executors")
+
+
+@pytest.fixture
+def cluster(sc):
+    """One that has met no executor yet, but shares the application's agents."""
+    app = Application.of(sc)
+    fresh = Cluster(sc, {**app.conf, "spark.codedmr.wait": "0s"})
+    fresh.locator, fresh.client = app.cluster.locator, app.cluster.client
+    return fresh
+
+
+def test_executor_that_was_busy_joins_a_later_shuffle(cluster, monkeypatch):
+    start_agents = discovery.start_agents
+    with monkeypatch.context() as busy:
+        busy.setattr(servers, "_RETRY_SECONDS", 0)
+        busy.setattr(discovery, "start_agents", lambda *asked: dict(list(start_agents(*asked).items())[1:]))
+        assert len(cluster.servers(Settings()).roster) == 3
+    assert len(cluster.servers(Settings()).roster) == 4
+
+
+def test_slow_start_is_a_fallback_and_no_error(cluster, monkeypatch):
+    with monkeypatch.context() as slow:
+        slow.setattr(driver, "executors", lambda _: {})
+        with pytest.raises(LeftToSpark) as left:
+            cluster.servers(Settings())
+    assert left.value.code == "too-few-executors"
+    assert len(cluster.servers(Settings()).roster) == 4
+
+
+def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
+    monkeypatch.setattr(
+        discovery, "_round", lambda *_: [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
+    )
+    locator = discovery.AgentLocator(None, virtual=False)
+    assert discovery.start_agents(None, locator, {"1": "pod-a", "2": "pod-b"}) == {"1": "agent a", "2": "agent b"}
