@@ -79,6 +79,11 @@ def _versions_task(slots: Iterable[Any]) -> Iterator[dict[str, str]]:
 def examine(sc: SparkContext, java: int, input_url: str | None = None) -> Findings:
     """Check an application's executors, measure the network between them, and see which of them hold an input."""
     found, app = Findings(java, _versions()), Application.of(sc)
+    if not sc.version.startswith(".".join(found.driver["PySpark"].split(".")[:2]) + "."):
+        found.problems.append(
+            f"Python has PySpark {found.driver['PySpark']}, but the JVM runs Spark {sc.version}. Uninstall PySpark, "
+            "and use the cluster's own; see docs/deploy.md."
+        )
     try:
         check_application(app.conf)
         servers = app.cluster.servers(Settings.of(app.conf, redundancy=1, assignment=1, lenient=True))
@@ -106,7 +111,9 @@ def _locate(app: Application, servers: Servers, input_url: str | None, found: Fi
     found.notes += servers.notes
     if input_url:
         with explained(f"--input {input_url} cannot be read", "Give a file, or a folder of files."):
-            located = locate(app, servers, [app.sc.textFile(input_url, 1)], reads_result=False)
+            lines = app.sc.textFile(input_url, 1)
+            lines.getNumPartitions()
+        located = locate(app, servers, [lines], reads_result=False)
         held = [split for split in located.splits if split.holders is not None]
         found.holders = dict(Counter(split.free_replicas(servers.topology) if split.holders else 0 for split in held))
         found.notes += located.notes() if held else ["No host is nearer to the input than another."]

@@ -97,6 +97,7 @@ class NetworkSettings:
     logs: str = ""
     trace: bool = False
     zones: ZoneRanges = ()
+    mtu: int | None = None
 
     @classmethod
     def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
@@ -184,6 +185,12 @@ def _ttl(value: str, name: str) -> int:
     return ttl
 
 
+def _mtu(value: str, name: str) -> int:
+    if (mtu := _count(value, name)) < 576:
+        raise SettingsError(f"{name}={value} is below what every IPv4 path carries. Give 576 or more, such as 1500.")
+    return mtu
+
+
 def _timeout(value: str, name: str) -> float:
     if not (seconds := parse_seconds(value, name)):
         raise SettingsError(f"{name}={value} would fail every call at once. Give a time such as 10s.")
@@ -213,5 +220,6 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "wait": parse_seconds,
     "logs": _folder,
     "trace": _flag,
+    "mtu": _mtu,
     "zones": parse_zones,
 }

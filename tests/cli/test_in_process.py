@@ -86,6 +86,12 @@ def test_doctor_sees_working_multicast_on_one_host(sc):
     assert "one host" in doctor.describe(found).splitlines()[-1]
 
 
+def test_doctor_notices_a_pyspark_that_is_not_the_clusters_own(sc, monkeypatch):
+    monkeypatch.setattr(pyspark, "__version__", "2.4.8")
+
+    assert f"Python has PySpark 2.4.8, but the JVM runs Spark {sc.version}" in doctor.examine(sc, java=17).problems[0]
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
 def test_python_examples_of_the_docs_print_what_they_say(sc, page, capsys):
     examples = re.findall(r"```python\n(.*?)```", (support.ROOT / page).read_text(), re.DOTALL)

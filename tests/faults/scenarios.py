@@ -138,6 +138,8 @@ def scenarios(rig):
     with on_arrival(f"{MULTICAST} drop"):
         yield "doctor", asdict(examine(rig.sc, 17))
 
+    yield "narrow path", probed_under(on_arrival(f"{MULTICAST} ip length > 1450 counter drop"), size=LARGE)
+
     # Spark speculates only on another host, so this cannot be shown without the lab.
     rig.app.cluster.doubt_multicast()
     rig.sc._conf.set("spark.speculation.quantile", "0.5")

@@ -18,7 +18,9 @@ def fallbacks_of_right_answer(outcome):
     return {fallback["code"] for fallback in outcome["report"]["fallbacks"]}
 
 
-@pytest.mark.parametrize("fault", ["no fault", "1% loss", "5% loss", "20% loss", "duplicates", "reordering"])
+@pytest.mark.parametrize(
+    "fault", ["no fault", "1% loss", "5% loss", "20% loss", "duplicates", "reordering", "narrow path"]
+)
 def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
     outcome = outcomes[fault]
     assert fallbacks_of_right_answer(outcome) == set()

@@ -43,6 +43,8 @@ def test_impossible_keywords_are_refused_by_name(keywords, message):
         ("addresses", "10.0.0.0/8"),
         ("addresses", "224.0.0.0/24"),
         ("ttl", "300"),
+        ("mtu", "100"),
+        ("logs", "relative/folder"),
         ("timeout", "0"),
         ("tll", "1"),
     ],

@@ -82,6 +82,8 @@ class ShuffleCleaner:
             state = self._watched.pop(number).state
             self._tell_agents(state, Drop)
             state.unsettled = False
+            if state.input_traffic:
+                state.input_traffic.meter = None
         if (in_use := self._watch.in_use()) is None:
             return
         for number, watched in list(self._watched.items()):

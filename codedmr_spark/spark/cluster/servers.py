@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark import SparkContext
 
@@ -43,16 +43,19 @@ _POOL = 128
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS = 3.0
 _RETRY_SECONDS = 30.0
+_NARROWER_MTUS = (8500, 1500, 1400, 1280)
+"""Those of AWS's Transit Gateway, of Ethernet, and of tunnels."""
 _REPROBE_SECONDS = 120.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Servers:
     """The servers that one shuffle uses: their agents, their executors, and how they multicast."""
 
     roster: list[Address]
     slots: ExecutorSlots
     channel: Channel
+    """Its datagrams shrink if the probe finds a path that is narrower than the interfaces."""
     topology: Topology
     hosts: list[str]
     """Spark's name for each one's host."""
@@ -150,9 +153,7 @@ class Cluster:
         # Between zones it is the rule that none passes, and a probe that fails takes seconds.
         is_stale = time.monotonic() - probed_at > _REPROBE_SECONDS and not servers.topology.is_zoned
         if problem and (not probed_at or is_stale):
-            everyone = range(len(servers.roster))
-            streams = [(k, [other for other in everyone if other != k], servers.channel.piece) for k in everyone]
-            problem = self.try_multicast(servers, streams, _PROBE_SECONDS)
+            problem = self._probe(servers, servers.channel.piece) and self._narrow(servers)
             self._probes[key] = (time.monotonic(), problem)
             _log.info("Multicast between %d servers: %s", len(key), problem or "works")
         return problem
@@ -171,6 +172,23 @@ class Cluster:
         for agent, answer in zip(servers.roster, answers):
             if answer is not True:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")
+        return None
+
+    def _probe(self, servers: Servers, piece: int) -> str | None:
+        everyone = range(len(servers.roster))
+        streams = [(k, [other for other in everyone if other != k], piece) for k in everyone]
+        sized = replace(servers, channel=servers.channel._replace(piece=piece))
+        return self.try_multicast(sized, streams, _PROBE_SECONDS)
+
+    def _narrow(self, servers: Servers) -> str | None:
+        """Find the largest datagram that passes, now that a full one has not. Return the problem if none does."""
+        full = servers.channel.piece
+        *larger, smallest = [piece for piece in map(piece_size, _NARROWER_MTUS) if piece < full] or [full]
+        if problem := self._probe(servers, smallest):
+            return problem
+        piece = next((piece for piece in larger if not self._probe(servers, piece)), smallest)
+        _log.info("Datagrams of %d bytes do not pass, so they will carry %d.", full, piece)
+        servers.channel = servers.channel._replace(piece=piece)
         return None
 
     def _discover(self, hosts: Mapping[str, str | None]) -> None:
@@ -233,4 +251,4 @@ class Cluster:
                 raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"the driver cannot reach {agent} ({mtu})"))
             mtus.append(mtu)
         loopback = len({agent.host for agent in roster}) == 1 or any(agent.host.startswith("127.") for agent in roster)
-        return self._channel._replace(piece=piece_size(min(mtus)), loopback=loopback)
+        return self._channel._replace(piece=piece_size(min(self._network.mtu or max(mtus), *mtus)), loopback=loopback)

@@ -74,7 +74,7 @@ class Shuffle:
         app, servers, settings = self._app, self._servers, self._settings
         if partitions < 1:
             raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
-        origins, inputs = self._located
+        origins, inputs, _ = self._located
         meter = InputMeter(app.sc) if any(origin.kind in METERED for origin in origins) else None
         sources = []
         for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):

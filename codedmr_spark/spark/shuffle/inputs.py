@@ -1,8 +1,10 @@
 """Find which servers hold a shuffle's input, from what Spark knows of it. No job is run."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from py4j.protocol import Py4JError
 from pyspark import RDD
 
 from codedmr_spark.scheme.redundancy import SplitInput
@@ -10,6 +12,8 @@ from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.private import inputs
 from codedmr_spark.spark.private.inputs import Origin
+
+_log = logging.getLogger(__name__)
 
 _SMALL_LIST_BYTES = 64 << 10
 """A split of a list that is no larger than this travels as part of its task, and lowers nothing."""
@@ -21,10 +25,14 @@ class Located(NamedTuple):
 
     origins: list[Origin]
     splits: list[SplitInput]
+    problem: str | None
+    """Why Spark did not say, if it did not. The input then counts as equally near to all."""
 
     def notes(self) -> list[str]:
-        """What the report should say of input that no server holds."""
-        away = [origin for origin, split in zip(*self) if origin.hosts and not split.holders]
+        """What the report should say of input that no server holds, or that could not be located."""
+        if self.problem is not None:
+            return [f"This Spark did not say where the input is ({self.problem}), so what was fetched is not counted."]
+        away = [origin for origin, split in zip(self.origins, self.splits) if origin.hosts and not split.holders]
         if not away:
             return []
         hosts = sorted({host for origin in away for host in origin.hosts})
@@ -37,16 +45,19 @@ class Located(NamedTuple):
 
 def locate(app: Application, servers: Servers, bases: Sequence[RDD[Any]], *, reads_result: bool) -> Located:
     """Locate the splits of these JVM RDDs, in order. On one host only a coded result is nearer to one server."""
-    if servers.channel.loopback and not reads_result:
-        origins = [Origin() for base in bases for _ in range(base.getNumPartitions())]
-    else:
-        origins = [origin for base in bases for origin in inputs.origins(base, app.history.results)]
+    origins, problem = [Origin() for base in bases for _ in range(base.getNumPartitions())], None
+    if reads_result or not servers.channel.loopback:
+        try:
+            origins = [origin for base in bases for origin in inputs.origins(base, app.history.results)]
+        except Py4JError as error:
+            _log.warning("The input cannot be located.", exc_info=True)
+            problem = " ".join(str(error).splitlines()[1:2]).lstrip(": ")
     names: dict[str, list[int]] = {}
     for server, aliases in enumerate(zip(servers.hosts, (agent.host for agent in servers.roster))):
         for name in set() if servers.channel.loopback else {alias.lower() for alias in aliases}:
             names.setdefault(name, []).append(server)
     located = [_locate(app, servers, names, origin) for origin in origins]
-    return Located([origin for origin, _ in located], [split for _, split in located])
+    return Located([origin for origin, _ in located], [split for _, split in located], problem)
 
 
 def _locate(

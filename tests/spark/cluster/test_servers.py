@@ -2,6 +2,7 @@
 
 import pytest
 
+from codedmr_spark.exchange.multicast.datagrams import piece_size
 from codedmr_spark.spark.cluster import discovery, servers
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.servers import Cluster
@@ -39,6 +40,13 @@ def test_slow_start_is_a_fallback_and_no_error(cluster, monkeypatch):
             cluster.servers(Settings())
     assert left.value.code == "too-few-executors"
     assert len(cluster.servers(Settings()).roster) == 4
+
+
+def test_mtu_caps_the_datagrams(sc):
+    app = Application.of(sc)
+    capped = Cluster(sc, {**app.conf, "spark.codedmr.mtu": "1400"})
+    capped.locator, capped.client = app.cluster.locator, app.cluster.client
+    assert capped.servers(Settings()).channel.piece == piece_size(1400) < app.servers(Settings()).channel.piece
 
 
 def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
