@@ -126,7 +126,7 @@ def race(options: argparse.Namespace, folder: str) -> None:
     client, channel = Client(config.key, 60), Channel(0xEFFFC000, 128, 7400, piece_size(1500), 1, False)
     design = Design("combinatorial", k, r, r)
     splits = 2 * design.batches
-    placement = place(design, Topology.flat(k), [SplitInput()] * splits, k)
+    placement = place(design, Topology.flat(k), [SplitInput()] * splits, range(k))
     carried = splits * (k - r) / (k if options.shape == "duplex" else r)
     flow, figures = TcpFlow() if options.beside_tcp else None, []
     try:

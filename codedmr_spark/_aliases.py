@@ -57,6 +57,7 @@ MODULES = {
     "spark.site": "spark.tasks.local_agent",
     "spark.stock": "spark.shuffle.stock",
     "spark.tally": "spark.tasks.metrics",
+    "streaming.bridge": "streaming.hadoop",
     "streaming.workplace": "streaming.environment",
 }
 """Where each old module's names are now, but for those in `NAMES`."""
@@ -124,9 +125,8 @@ class _OldNames:
 
     def __call__(self, name: str) -> Any:
         old = f"{self._module}:{name}"
-        if name == "__all__" and self._module in MODULES:
-            renamed = [each.partition(":")[2] for each in NAMES if each.startswith(f"{self._module}:")]
-            return [*renamed, *(each for each in vars(self._successor()) if not each.startswith("_"))]
+        if name == "__all__":
+            return self._all()
         if old in NAMES:
             home, _, new_name = NAMES[old].partition(":")
         elif self._may_have_moved(name) and name in vars(self._successor()):
@@ -136,6 +136,18 @@ class _OldNames:
         message = f"{_PREFIX}{self._module}.{name} has moved. Use {_PREFIX}{home}.{new_name}."
         warnings.warn(message, DeprecationWarning, stacklevel=2)
         return getattr(import_module(_PREFIX + home), new_name)
+
+    def _all(self) -> list[str]:
+        """What a star import gets. Of a module that has moved, that leaves out what it merely imports."""
+        names = [old.partition(":")[2] for old in NAMES if old.startswith(f"{self._module}:")]
+        if self._module not in MODULES:
+            return [*names, *(name for name in vars(sys.modules[_PREFIX + self._module]) if not name.startswith("_"))]
+        home = self._successor()
+        for name, value in vars(home).items():
+            is_foreign = callable(value) and getattr(value, "__module__", None) != home.__name__
+            if not (name.startswith("_") or is_foreign or isinstance(value, ModuleType)):
+                names.append(name)
+        return names
 
     def _successor(self) -> ModuleType:
         return import_module(_PREFIX + MODULES[self._module])

@@ -47,7 +47,9 @@ def test_importing_an_old_module_warns_at_the_importing_line():
 def test_star_import_from_an_old_module_brings_the_old_names():
     names = {}
     exec("from codedmr_spark.exchange.store import *", names)
-    assert {"Shelf", "Index", "private"} <= names.keys()
+    assert {"Shelf", "Index", "private"} <= names.keys() and "os" not in names
+    exec("from codedmr_spark.streaming.program import *", names)
+    assert {"Conduct", "Program"} <= names.keys()
 
 
 def test_the_package_itself_uses_no_old_path():

@@ -81,10 +81,10 @@ def _rank(pair: tuple[str, int]) -> tuple[int, str]:
     return -pair[1], pair[0]
 
 
-def _count_split(stretches: Iterable[text.FileRange]) -> Iterable[tuple[str, int]]:
+def _count_split(ranges: Iterable[text.FileRange]) -> Iterable[tuple[str, int]]:
     counts: Counter[str] = Counter()
-    for stretch in stretches:
-        for words in text.words(stretch):
+    for each in ranges:
+        for words in text.words(each):
             counts.update(words)
     return counts.items()
 

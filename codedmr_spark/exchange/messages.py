@@ -321,7 +321,7 @@ class ReadParcel(Request[bytes]):
     size: int
 
 
-# From the driver
+# From the driver. Tasks and agents ask for counters too
 
 
 @dataclass(frozen=True)

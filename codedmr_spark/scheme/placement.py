@@ -29,13 +29,13 @@ def place(
     design: Design,
     topology: Topology,
     inputs: Sequence[SplitInput],
-    partitions: int,
+    reducers: Sequence[int],
     *,
     counts: Sequence[int] | None = None,
     sampled: Mapping[int, int] | None = None,
     staged: bool = False,
 ) -> Placement:
-    """Place a shuffle.
+    """Place a shuffle's map, beside the `reducers` that `choose_reducers` gave.
 
     `counts` has the number of each split's replicas, where it is not the design's. `sampled` has the server of each
     split that a sample has mapped. If the map is `staged`, each turn is a stage, which must keep all servers busy.
@@ -51,7 +51,7 @@ def place(
         mappers = spares_last(mappers, design.redundancy)
     # The first replica is the one that must run, so it goes where the input is.
     ordered = [_holders_first(servers, each.holders) for servers, each in zip(mappers, inputs)]
-    return Placement(ordered, choose_reducers(topology, partitions))
+    return Placement(ordered, list(reducers))
 
 
 def follows_design(design: Design, topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int]) -> bool:
@@ -63,11 +63,14 @@ def follows_design(design: Design, topology: Topology, inputs: Sequence[SplitInp
 def first_mappers(topology: Topology, inputs: Sequence[SplitInput]) -> list[int]:
     """The server of each split in a pass that reads it once, such as a sample."""
     design = Design("combinatorial", len(topology.hosts), 1, 1)
-    return [servers[0] for servers in place(design, topology, inputs, 0).mappers]
+    return [servers[0] for servers in place(design, topology, inputs, []).mappers]
 
 
 def choose_reducers(topology: Topology, partitions: int) -> list[int]:
-    """The server that reduces each partition. Servers take turns, each as often as it has cores."""
+    """The server that reduces each partition. Servers take turns, each as often as it has cores.
+
+    It comes before the rest of the placement, since a sample of the map already sorts its blocks by server.
+    """
     turns = [(1 / cores, server, 1) for server, cores in enumerate(topology.cores)]
     heapq.heapify(turns)
     reducers = []

@@ -57,7 +57,7 @@ def simulate_holders(design: Design, splits: int, partitions: int, holders: int,
     """Place and plan a shuffle whose splits each have so many random holders, as blocks in HDFS do."""
     k, rng, scale = design.servers, random.Random(seed), 1 << 10
     inputs = [SplitInput(tuple(sorted(rng.sample(range(k), holders)))) for _ in range(splits)]
-    placed = {n: tuple(sorted(each)) for n, each in enumerate(place(design, Topology.flat(k), inputs, 0).mappers)}
+    placed = {n: tuple(sorted(each)) for n, each in enumerate(place(design, Topology.flat(k), inputs, []).mappers)}
     shares = {server: scale * share for server, share in enumerate(_even_shares(partitions, k)) if share}
     lacking = {n: {server: size for server, size in shares.items() if server not in placed[n]} for n in placed}
     groups = plan(design, placed, lacking)

@@ -1,7 +1,8 @@
 """Every way in which a shuffle can fall back, each with its code, its sentence and its remedy.
 
-To add one, declare it here and call it where it happens: `raise LeftToSpark(*NAME())` on the driver, or `fall_back`
-in a reducer. A test holds the tables of docs/troubleshooting.md to this file, and prints any row that they lack.
+To add one, declare it here. If it can be known beforehand, return it from `reasons_against` in shuffle/eligibility.py;
+a reducer passes one to its `_fall_back`. A test holds the tables of docs/troubleshooting.md to this file, and prints
+any row that they lack.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,7 @@ class FallbackKind(NamedTuple):
 INPUT_IS_SHUFFLED = FallbackKind(
     "input-is-shuffled",
     "The input comes out of one of Spark's shuffles, which every replica would fetch again.",
-    "Code that shuffle too. A cache in between helps only if it has as many copies as the redundancy.",
+    "Code that shuffle too. A cache in between also lifts this, but saves bytes only if it has two copies.",
 )
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",

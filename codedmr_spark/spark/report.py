@@ -1,7 +1,7 @@
 """What a shuffle did. Every byte in a report was counted, and every fallback is named."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.fallbacks import Fallback
@@ -58,25 +58,12 @@ class ShuffleReport:
     conventional_input_bytes: int = 0
     crossing_bytes: int = 0
     conventional_crossing_bytes: int = 0
-
-    @property
-    def saving(self) -> float | None:
-        """How many times fewer bytes went between hosts than with one map of each split, input included.
-
-        It is None if nothing was sent. On one host, where no wire was involved, it compares payloads.
-        """
-        sent = self.input_bytes + (max(self.coded_bytes, self.wire_bytes) if self.hosts > 1 else self.coded_bytes)
-        return (self.conventional_bytes + self.conventional_input_bytes) / sent if sent else None
-
-    @property
-    def crossing_saving(self) -> float | None:
-        """The same for the bytes between zones."""
-        return self.conventional_crossing_bytes / self.crossing_bytes if self.crossing_bytes else None
+    saving: float | None = None
+    crossing_saving: float | None = None
 
     def to_json(self) -> str:
-        """All the fields and the savings, as one JSON object."""
-        derived = {"saving": self.saving, "crossing_saving": self.crossing_saving}
-        return json.dumps({**asdict(self), **derived, "fallbacks": [each._asdict() for each in self.fallbacks]})
+        """All the fields, as one JSON object."""
+        return json.dumps({**asdict(self), "fallbacks": [each._asdict() for each in self.fallbacks]})
 
     def __str__(self) -> str:
         if self.transport == "spark":
@@ -108,6 +95,17 @@ class ShuffleReport:
             ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
             *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),
         ]
+
+
+def with_savings(report: ShuffleReport) -> ShuffleReport:
+    """The report, with the savings that follow from its bytes. On one host, with no wire, they compare payloads."""
+    sent = report.input_bytes + max(report.coded_bytes, report.wire_bytes if report.hosts > 1 else 0)
+    crossing = report.crossing_bytes
+    return replace(
+        report,
+        saving=(report.conventional_bytes + report.conventional_input_bytes) / sent if sent else None,
+        crossing_saving=report.conventional_crossing_bytes / crossing if crossing else None,
+    )
 
 
 def _compared(saving: float | None, form: str) -> str:

@@ -41,7 +41,7 @@ def clusters(draw):
 def test_replicas_use_every_site_that_holds_their_input_before_any_other(cluster, redundancy, staged):
     topology, inputs = cluster
     sites, r = topology.sites, min(redundancy, len(topology.hosts))
-    mappers = place(design(len(sites), r), topology, inputs, 0, staged=staged).mappers
+    mappers = place(design(len(sites), r), topology, inputs, [], staged=staged).mappers
     assert len(mappers) == len(inputs)
     for servers, each in zip(mappers, inputs):
         holders = set(each.holders or ())
@@ -57,7 +57,7 @@ def test_every_lacking_parcel_is_sent_once_by_servers_that_hold_it_and_from_its_
     sites, k = topology.sites, len(topology.hosts)
     scheme = design(k, min(r, k))
     counts = replica_counts(scheme, topology, inputs, [None] * len(inputs), multicast=True)
-    placed = [tuple(sorted(servers)) for servers in place(scheme, topology, inputs, 0, counts=counts).mappers]
+    placed = [tuple(sorted(servers)) for servers in place(scheme, topology, inputs, [], counts=counts).mappers]
     sizes = data.draw(st.lists(st.integers(1, 50), min_size=k, max_size=k))
     lacking = {n: {server: sizes[server] for server in range(k) if server not in placed[n]} for n in range(len(placed))}
     early = EarlyPlanner(scheme, placed, sites)
@@ -80,7 +80,7 @@ def test_every_lacking_parcel_is_sent_once_by_servers_that_hold_it_and_from_its_
 
 
 def test_equal_servers_with_no_holders_are_dealt_by_the_design():
-    placement = place(design(4, 2), Topology.flat(4), [SplitInput()] * 12, 6)
+    placement = place(design(4, 2), Topology.flat(4), [SplitInput()] * 12, choose_reducers(Topology.flat(4), 6))
     assert placement == ([list(servers) for servers in assign(design(4, 2), 12)], [0, 1, 2, 3, 0, 1])
 
 
@@ -91,18 +91,18 @@ def test_servers_on_one_machine_count_as_hosts_of_their_own():
 def test_larger_servers_map_and_reduce_more():
     topology = Topology.of("abcdef", [None] * 6, [2, 2, 1, 1, 1, 1])
     assert loads([choose_reducers(topology, 16)]) == [4, 4, 2, 2, 2, 2]
-    mapped = loads(place(design(6, 2), topology, [SplitInput()] * 80, 0).mappers)
+    mapped = loads(place(design(6, 2), topology, [SplitInput()] * 80, []).mappers)
     assert mapped == pytest.approx([40, 40, 20, 20, 20, 20], rel=0.1)
 
 
 def test_zones_get_equal_work():
     topology = Topology.of("abcdef", list("xyzxyz"), [1] * 6)
-    assert loads(place(design(6, 2), topology, [SplitInput()] * 30, 0).mappers) == [10] * 6
+    assert loads(place(design(6, 2), topology, [SplitInput()] * 30, []).mappers) == [10] * 6
 
 
 def test_sampled_split_stays_on_its_server():
     inputs = [SplitInput((0, 1, 2))] * 6
-    mappers = place(design(4, 2), Topology.flat(4), inputs, 0, sampled=dict.fromkeys(range(6), 2)).mappers
+    mappers = place(design(4, 2), Topology.flat(4), inputs, [], sampled=dict.fromkeys(range(6), 2)).mappers
     assert all(2 in servers for servers in mappers)
 
 

@@ -7,7 +7,6 @@ import zipfile
 
 from codedmr_spark.spark.cluster.shipping import archive
 from codedmr_spark.spark.private import janino
-from codedmr_spark.streaming import bridge
 from codedmr_spark.streaming.failure import CLOSING, OPENING
 
 import support
@@ -18,13 +17,13 @@ PACKAGE = support.ROOT / "codedmr_spark"
 def test_a_file_is_compiled_and_shipped_once(sc):
     first, second = janino.load(sc, "Bridge"), janino.load(sc, "Bridge")
 
-    assert first.getClass().getName() == bridge.MAIN_CLASS
+    assert first.getClass().getName() == "codedmr.streaming.Bridge"
     assert first.getClass().equals(second.getClass())
     assert sc._jsc.sc().listJars().mkString(" ").count("codedmr-Bridge.jar") == 1
 
 
 def test_java_marks_a_failure_as_python_does():
-    assert f'"{OPENING}" + sentence + "{CLOSING}"' in bridge.SOURCE
+    assert f'"{OPENING}" + sentence + "{CLOSING}"' in janino.source("Bridge")
 
 
 def test_the_shipped_zip_has_the_java_and_the_log_settings():

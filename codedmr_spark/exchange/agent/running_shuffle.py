@@ -64,7 +64,7 @@ class RunningShuffle:
         self._spec: ShuffleSpec | None = None
         self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
-        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     @property
     def spec(self) -> ShuffleSpec:
@@ -107,11 +107,13 @@ class RunningShuffle:
         """Ask the coordinator for its decision, once for all of this server's reducers."""
         spec, request = self.spec, Decide(self._number, manifests, stage)
         timeout = _DECIDING_TIMEOUTS * self._peers.client.timeout
-        return self._asked.get(manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout))
+        return self._from_coordinator.get(
+            manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout)
+        )
 
     def decide(self, manifests: list[Manifest], stage: int) -> Decision:
         """Decide as the coordinator, once for all servers."""
-        return self._decided.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
+        return self._as_coordinator.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
 
     def inventory(self) -> Inventory:
         """What this server has or awaits. After a restart, the chosen versions come from the store."""
@@ -136,7 +138,7 @@ class RunningShuffle:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
         self._transfers.halt()
         self._coordinator = None
-        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     def drop(self) -> None:
         """Stop all transfers, and delete the parcels."""

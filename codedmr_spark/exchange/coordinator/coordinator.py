@@ -64,9 +64,9 @@ class Coordinator:
             choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas)
             orders = {}
             if not versions.is_doomed(choice) and spec.transport != "broadcast":
-                truths = versions.true_replicas(replicas, choice.versions)
+                chosen = versions.true_replicas(replicas, choice.versions)
                 held = {k: set(found[agent].parcels) for k, agent in enumerate(spec.roster) if agent in found}
-                by_server = orders_by_server(spec, plan_lacking(spec, truths, held), dict(enumerate(truths)))
+                by_server = orders_by_server(spec, plan_lacking(spec, chosen, held), dict(enumerate(chosen)))
                 orders = {spec.roster[server]: each for server, each in by_server.items()}
             nothing = Orders([], [])
             self._peers.ask_all(

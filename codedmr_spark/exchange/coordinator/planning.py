@@ -22,16 +22,16 @@ def new_tag() -> int:
 
 
 def plan_lacking(
-    spec: ShuffleSpec, truths: Sequence[Sequence[Manifest]], held: Mapping[int, Container[str]]
+    spec: ShuffleSpec, chosen: Sequence[Sequence[Manifest]], held: Mapping[int, Container[str]]
 ) -> list[Group]:
     """Groups for what is still lacking.
 
-    `truths[n]` are the replicas of split n that have its true version. `held[k]` has the parcels that server k has or
+    `chosen[n]` are the replicas of split n that have its true version. `held[k]` has the parcels that server k has or
     awaits, and a server that is not in `held` takes no part.
     """
     numbers = {agent: server for server, agent in enumerate(spec.roster) if server in held}
     holders, lacking = {}, {}
-    for split, replicas in enumerate(truths):
+    for split, replicas in enumerate(chosen):
         if servers := sorted({numbers[manifest.agent] for manifest in replicas if manifest.agent in numbers}):
             sizes, digests = replicas[0].sizes, replicas[0].digests
             holders[split] = tuple(servers)

@@ -1,12 +1,15 @@
 """All that the driver keeps for one SparkContext."""
 
+import logging
 import threading
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from py4j.protocol import Py4JError
 from pyspark import RDD, Accumulator, SparkContext
 
 from codedmr_spark.errors import ShuffleError
+from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Address, Counters, Drop, GetCounters, Request
 from codedmr_spark.scheme.model import Network
 from codedmr_spark.spark import fallbacks
@@ -19,6 +22,8 @@ from codedmr_spark.spark.private import driver, lineage
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.tasks.metrics import MetricsParam
+
+_log = logging.getLogger(__name__)
 
 _ATTRIBUTE = "_codedmr"
 _BRIEF_SECONDS = 3.0
@@ -113,11 +118,12 @@ class Application:
         return state.report()
 
     def _tell_agents(self, state: ShuffleState, kind: type[Request[Counters]]) -> None:
-        if state.input_traffic:
-            state.input_traffic.refresh()
         for answer in call_all(self.cluster.client, list(state.agents), kind(state.number), timeout=_BRIEF_SECONDS):
             if not isinstance(answer, OSError):
                 state.count(answer)
+        if state.input_traffic:
+            with tolerating(Py4JError, _log, f"shuffle {state.number}: its input could not be counted"):
+                state.input_traffic.refresh()
 
     def _close(self) -> None:
         self.cleaner.stop()

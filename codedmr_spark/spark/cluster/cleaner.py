@@ -67,7 +67,8 @@ class ShuffleCleaner:
                     self._forget_lost_executors()
                     self._round()
             except Exception:
-                _log.debug("The cleaner missed a round.", exc_info=True)
+                level = logging.DEBUG if self._stopped.is_set() else logging.INFO
+                _log.log(level, "The cleaner missed a round.", exc_info=True)
 
     def _forget_lost_executors(self) -> None:
         if self._manifests_outlive:

@@ -10,7 +10,7 @@ from itertools import count
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, Counters
 from codedmr_spark.spark.cluster.input_traffic import InputTraffic
 from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, Fallback
-from codedmr_spark.spark.report import ShuffleReport
+from codedmr_spark.spark.report import ShuffleReport, with_savings
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
 
 _log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ class ShuffleState:
             self.input_traffic.fill_in(report)
         if busy := [each for each in counters if each.started and each.ended]:
             report.exchange_seconds = max(each.ended for each in busy) - min(each.started for each in busy)
-        return report
+        return with_savings(report)
 
 
 class History:

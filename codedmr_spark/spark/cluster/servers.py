@@ -233,7 +233,7 @@ class Cluster:
     def _describe(self, locations: Mapping[str, str | None], hosts: Mapping[str, str | None]) -> Servers:
         """A zone comes from the setting, else from the executor's environment, else from Spark's rack."""
         roster, names = [self._agents[key].address for key in locations], [hosts[key] or "" for key in locations]
-        channel, cores = self._fit(roster), driver.cores(self._sc)
+        channel, cores = self._channel_for(roster), driver.cores(self._sc)
         zones = [
             zone_of(self._network.zones, agent.host) or self._agents[key].zone or driver.rack(self._sc, name)
             for key, agent, name in zip(locations, roster, names)
@@ -242,7 +242,7 @@ class Cluster:
         topology = Topology.of(addresses, zones, [cores.get(key) or 1 for key in locations])
         return Servers(roster, ExecutorSlots(self._sc, list(locations.values())), channel, topology, names, zones)
 
-    def _fit(self, roster: list[Address]) -> Channel:
+    def _channel_for(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""
         mtus = []
         for agent, mtu in zip(roster, call_all(self.client, roster, GetMtu(NETWORK_TEST, roster))):

@@ -9,7 +9,7 @@ from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.private import sql
 from codedmr_spark.spark.private.plans import Plans
-from codedmr_spark.spark.report import ShuffleReport
+from codedmr_spark.spark.report import ShuffleReport, with_savings
 
 _ADDED = (
     "splits",
@@ -56,4 +56,4 @@ def combined(reports: Sequence[ShuffleReport]) -> ShuffleReport:
     for names, combine in (_ADDED, sum), (_OVERLAPPING, max):
         for name in names:
             setattr(whole, name, combine(getattr(report, name) for report in reports))
-    return whole
+    return with_savings(whole)

@@ -31,7 +31,7 @@ _Bucketer = Callable[[int, Iterable[bytes]], Iterable[tuple[int, bytes]]]
 
 
 class Shuffled(NamedTuple):
-    """A plan to put in the place of the input's, and the record of its shuffle."""
+    """A plan to put in the place of the input's, and its shuffle."""
 
     plan: Plan
     state: ShuffleState

@@ -8,9 +8,15 @@ from pyspark import RDD, SparkContext
 from codedmr_spark.spark.private import janino
 from codedmr_spark.spark.private.rdds import jvm_of
 
-Kind = Literal["anywhere", "files", "preferred", "cache", "unfilled", "result", "driver"]
-"""Made on the spot or in a local file; in a remote file system; in another source that prefers some hosts; cached;
-to be cached when it is first read; the result of a coded shuffle; a list that the driver sends with each task."""
+Kind = Literal[
+    "anywhere",  # Made on the spot, or in a file that every host sees
+    "files",  # In a remote file system, such as HDFS or an object store
+    "preferred",  # In another source that prefers some hosts
+    "cache",  # In Spark's cache
+    "unfilled",  # To be cached when it is first read
+    "result",  # The result of a coded shuffle
+    "driver",  # A list that the driver sends with each task
+]
 
 
 class Origin(NamedTuple):

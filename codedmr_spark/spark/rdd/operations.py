@@ -169,7 +169,7 @@ class CodedRDD:
             raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
         one_pass, pairs = not has_accumulators(), self.rdd
         try:
-            pairs = Shuffle([self.rdd], self.settings, _operation.get()).pinned_input()
+            pairs = Shuffle([self.rdd], partitions, self.settings, _operation.get()).pinned_input()
         except LeftToSpark:
             if keyfunc is _same or self.settings.strict:
                 raise
@@ -253,8 +253,8 @@ class CodedRDD:
     def _shuffle(
         self, inputs: Sequence[RDD[Any]], bucketer: Bucketer, framer: Callable[[Iterable[Any]], Any]
     ) -> RDD[bytes]:
-        shuffle = Shuffle(inputs, self.settings, _operation.get())
-        return shuffle.run([framer] * len(inputs), bucketer.partitions, bucketer.choose)
+        shuffle = Shuffle(inputs, bucketer.partitions, self.settings, _operation.get())
+        return shuffle.run([framer] * len(inputs), bucketer.choose)
 
     def _by_spark(self, why: LeftToSpark, build: Callable[[], RDD[Any]]) -> RDD[Any]:
         app = Application.of(self.rdd.context)

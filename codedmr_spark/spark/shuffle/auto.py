@@ -17,7 +17,7 @@ _REDUCE_RATE = 40e6
 
 def choose(settings: Settings, sample: MapSample) -> Settings:
     """The settings, with the redundancy that is expected to be quickest. Raises `LeftToSpark` if Spark is quicker."""
-    network, transport, draft = sample.app.network(sample.cluster_servers), settings.transport, sample.state.draft
+    network, transport, draft = sample.app.network(sample.servers), settings.transport, sample.state.draft
     if transport == "auto" and not network.multicast:
         transport = "tcp"
     if not sample.take(range(len(sample.inputs))):
@@ -31,12 +31,12 @@ def choose(settings: Settings, sample: MapSample) -> Settings:
 
 def _job(sample: MapSample) -> Job:
     """The whole job, as its sample suggests."""
-    servers, inputs = sample.cluster_servers, sample.inputs
+    servers, inputs = sample.servers, sample.inputs
     topology, k, splits = servers.topology, len(servers.roster), len(inputs)
     outputs = [size or 0.0 for size in sample.outputs()]
     mapping = (_TASK_SECONDS + sum(filter(None, sample.seconds())) / splits) * ceil_div(splits, k)
     reducing = max(mapping / 4, sum(outputs) / k / _REDUCE_RATE)
-    job = Job(k, splits, sum(outputs), mapping, reducing, sample.partitions, hosts=len(set(topology.hosts)))
+    job = Job(k, splits, sum(outputs), mapping, reducing, len(sample.reducers), hosts=len(set(topology.hosts)))
     held = {split: each for split, each in enumerate(inputs) if each.holders is not None or each.cached_by_first}
     if not held or servers.channel.loopback:
         return job

@@ -50,9 +50,9 @@ def exchange(
     with named(sc, f"codedmr: map of {state.draft.name}"):
         manifests = [pickle.loads(each) for stage in stages for each in stage.collect()]
     replicas = versions.by_split(manifests, spec.splits)
-    truths = versions.true_replicas(replicas, versions.choose(None, replicas).versions)
-    groups = plan_lacking(spec, truths, dict.fromkeys(range(len(spec.roster)), ()))
-    by_split, started, sent = dict(enumerate(truths)), time.time(), 0
+    chosen = versions.true_replicas(replicas, versions.choose(None, replicas).versions)
+    groups = plan_lacking(spec, chosen, dict.fromkeys(range(len(spec.roster)), ()))
+    by_split, started, sent = dict(enumerate(chosen)), time.time(), 0
 
     def on_servers(jobs: dict[int, Callable[[], list[Any]]]) -> list[Any]:
         """A closure for each server, so that each fetches only the broadcasts of its own groups."""

@@ -11,7 +11,7 @@ from typing import Any
 from pyspark import RDD
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.scheme.placement import first_mappers
+from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.input_traffic import METERED, InputTraffic
 from codedmr_spark.spark.private import driver, lineage, rdds
@@ -19,7 +19,7 @@ from codedmr_spark.spark.private.inputs import InputMeter
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import auto, broadcast
-from codedmr_spark.spark.shuffle.eligibility import reasons_against
+from codedmr_spark.spark.shuffle.eligibility import Candidate, reasons_against
 from codedmr_spark.spark.shuffle.inputs import locate
 from codedmr_spark.spark.shuffle.placing import Placer, design_for
 from codedmr_spark.spark.shuffle.sampling import MapSample
@@ -35,6 +35,7 @@ class Shuffle:
     def __init__(
         self,
         inputs: Sequence[RDD[Any]],
+        partitions: int,
         settings: Settings,
         name: str,
         *,
@@ -43,14 +44,16 @@ class Shuffle:
     ) -> None:
         """`plain_sql` and `sql_may_count` say what the caller knows of SQL operators; see `lineage.inspect`."""
         self._app = app = Application.of(inputs[0].context)
-        self._inputs, self._settings, self._name = inputs, settings, name
+        self._inputs, self._partitions, self._settings, self._name = inputs, partitions, settings, name
         self._counts = [rdd.getNumPartitions() for rdd in inputs]
         lineages = [
             lineage.inspect(rdd, app.history.results, plain_sql=plain_sql, sql_may_count=sql_may_count)
             for rdd in inputs
         ]
-        if reasons := reasons_against(app.conf, settings, sum(self._counts), lineages):
+        if reasons := reasons_against(Candidate(app.conf, settings, sum(self._counts), partitions, lineages)):
             raise LeftToSpark(*reasons[0])
+        if partitions < 1:
+            raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
         self._staged = any(found.hidden_steps for found in lineages)
         self._servers = app.servers(settings)
         if settings.redundancy != "auto":
@@ -67,13 +70,9 @@ class Shuffle:
         servers = first_mappers(self._servers.topology, self._located.splits)
         return self._servers.slots.replicas(pipeline.base, enumerate(servers)).mapPartitionsWithIndex(pipeline.step)
 
-    def run(
-        self, framers: Sequence[Framer], partitions: int, partition_function: Callable[[Any], int] | None = None
-    ) -> RDD[bytes]:
+    def run(self, framers: Sequence[Framer], partition_function: Callable[[Any], int] | None = None) -> RDD[bytes]:
         """The shuffled RDD. Partition q has the frames that each input's framer made for q, in split order."""
         app, servers, settings = self._app, self._servers, self._settings
-        if partitions < 1:
-            raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
         origins, inputs, _ = self._located
         meter = InputMeter(app.sc) if any(origin.kind in METERED for origin in origins) else None
         sources = []
@@ -84,10 +83,11 @@ class Shuffle:
         state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
         state.agents.update(servers.roster)
         try:
-            sample = MapSample(app, servers, state, sources, inputs, partitions)
+            reducers = choose_reducers(servers.topology, self._partitions)
+            sample = MapSample(app, servers, state, sources, inputs, reducers)
             if settings.redundancy == "auto":
                 settings = auto.choose(settings, sample)
-            spec = Placer(app, servers, settings, state, staged=self._staged).spec(inputs, partitions, sample)
+            spec = Placer(app, servers, settings, state, staged=self._staged).spec(inputs, reducers, sample)
             # A hidden step saw the sample's task number, which need not be its split's.
             sampled = {} if self._staged else sample.reusable()
             with rdds.named(app.sc, f"codedmr: map of {self._name}"):
@@ -125,8 +125,8 @@ def shuffle_frames(
     sql_may_count: bool = True,
 ) -> RDD[bytes]:
     """Shuffle `(partition, frame)` pairs, or raise `LeftToSpark`."""
-    shuffle = Shuffle(sources, settings, name, plain_sql=plain_sql, sql_may_count=sql_may_count)
-    return shuffle.run([_as_they_are] * len(sources), partitions)
+    shuffle = Shuffle(sources, partitions, settings, name, plain_sql=plain_sql, sql_may_count=sql_may_count)
+    return shuffle.run([_as_they_are] * len(sources))
 
 
 def shuffle_frames_or_spark(

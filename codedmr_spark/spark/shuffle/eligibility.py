@@ -23,15 +23,23 @@ class Reason(NamedTuple):
     message: str
 
 
-def reasons_against(
-    conf: Mapping[str, str], settings: Settings, splits: int, lineages: Sequence[Lineage]
-) -> list[Reason]:
-    """Every reason not to code a shuffle of inputs with these lineages, the weightiest first."""
-    reasons = [] if settings.enabled else [Reason(None, "enabled is false.")]
-    reasons += _application_reasons(conf)
-    if not splits:
+class Candidate(NamedTuple):
+    """What is known of a shuffle before anything is done about it. `conf` has the application's Spark settings."""
+
+    conf: Mapping[str, str]
+    settings: Settings
+    splits: int
+    partitions: int
+    lineages: Sequence[Lineage]
+
+
+def reasons_against(shuffle: Candidate) -> list[Reason]:
+    """Every reason not to code a shuffle, the weightiest first."""
+    reasons = [] if shuffle.settings.enabled else [Reason(None, "enabled is false.")]
+    reasons += _application_reasons(shuffle.conf)
+    if not shuffle.splits:
         reasons.append(Reason(None, "The input has no splits."))
-    for lineage in lineages:
+    for lineage in shuffle.lineages:
         found = {
             fallbacks.SPECIAL_STAGE: lineage.special,
             fallbacks.INPUT_IS_SHUFFLED: lineage.shuffled,

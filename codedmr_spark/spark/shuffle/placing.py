@@ -40,7 +40,7 @@ class Placer:
     ) -> None:
         self._app, self._servers, self._settings, self._state, self._staged = app, servers, settings, state, staged
 
-    def spec(self, inputs: Sequence[SplitInput], partitions: int, sample: MapSample) -> ShuffleSpec:
+    def spec(self, inputs: Sequence[SplitInput], reducers: Sequence[int], sample: MapSample) -> ShuffleSpec:
         """Place the shuffle. The map's `sample` is taken only if it could show that fetching input pays."""
         servers, state = self._servers, self._state
         design = design_for(self._settings, len(servers.roster), len(inputs))
@@ -50,7 +50,7 @@ class Placer:
             design = replace(design, name="combinatorial")
         transport = self._transport(design)
         placement = place(
-            design, servers.topology, inputs, partitions, counts=counts, sampled=sample.servers, staged=self._staged
+            design, servers.topology, inputs, reducers, counts=counts, sampled=sample.mappers, staged=self._staged
         )
         for note in servers.notes:
             state.note(note)
@@ -64,7 +64,7 @@ class Placer:
             transport=transport,
             design=design.name,
             splits=len(inputs),
-            partitions=partitions,
+            partitions=len(reducers),
             hosts=len({agent.host for agent in servers.roster}),
             zones=len(set(servers.topology.zones)),
         )
@@ -79,7 +79,7 @@ class Placer:
         short = [split for split, each in enumerate(inputs) if each.size and each.free_replicas(topology) < r]
         if len(short) >= _WORTH_A_SAMPLE * len(inputs):
             sample.take(short)
-        multicast = bool(sample.servers) and self._settings.transport != "tcp" and not self._multicast_problem()
+        multicast = bool(sample.mappers) and self._settings.transport != "tcp" and not self._multicast_problem()
         counts = replica_counts(design, topology, inputs, sample.outputs(), multicast=multicast, uniform=self._staged)
         if lowered := [count for count in counts if count < r]:
             self._state.note(

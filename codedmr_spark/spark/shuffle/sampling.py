@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from codedmr_spark.exchange.messages import Address, ParcelRef
 from codedmr_spark.exchange.storage.store import ShuffleStore
-from codedmr_spark.scheme.placement import choose_reducers, first_mappers, partitions_by_server
+from codedmr_spark.scheme.placement import first_mappers, partitions_by_server
 from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
@@ -44,14 +44,14 @@ class MapSample:
     """The sample of one shuffle's map, which is taken at most once, and only if it is asked for."""
 
     app: Application
-    cluster_servers: Servers
+    servers: Servers
     state: ShuffleState
     sources: Sequence[Source]
     inputs: Sequence[SplitInput]
-    partitions: int
+    reducers: Sequence[int]
 
     def __post_init__(self) -> None:
-        self.servers: dict[int, int] = {}
+        self.mappers: dict[int, int] = {}
         """The server of each split that was sampled."""
         self._runs: dict[int, Sample] = {}
         self._tried = False
@@ -61,9 +61,9 @@ class MapSample:
         if self._tried:
             return bool(self._runs)
         self._tried, started = True, time.monotonic()
-        servers, wanted = self.cluster_servers, set(splits)
+        servers, wanted = self.servers, set(splits)
         mappers = first_mappers(servers.topology, self.inputs)
-        shares = partitions_by_server(choose_reducers(servers.topology, self.partitions), len(servers.roster))
+        shares = partitions_by_server(self.reducers, len(servers.roster))
         with unless_job_fails(), named(self.app.sc, f"codedmr: sample of {self.state.draft.name}"):
             runs: list[Sample] = []
             for source in self.sources:
@@ -72,7 +72,7 @@ class MapSample:
                     task = _SampleTask(self.app.cluster.locator, self.state.number, shares, source.map_input, tasks)
                     runs += servers.slots.replicas(source.base, tasks).mapPartitionsWithIndex(task).collect()
             self._runs = {run.split: run for run in runs}
-            self.servers = {split: mappers[split] for split in self._runs}
+            self.mappers = {split: mappers[split] for split in self._runs}
         self.state.sample_seconds = time.monotonic() - started
         return bool(self._runs)
 

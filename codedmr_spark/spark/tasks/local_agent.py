@@ -6,6 +6,7 @@ import os
 import time
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 from codedmr_spark.exchange.agent.launch import default_log, ensure_agent
 from codedmr_spark.exchange.logs import log_to, tolerating
@@ -33,11 +34,16 @@ class AgentLocator:
     def open(self, server: int) -> "LocalAgent":
         """The agent for a task that was meant for `server`. It is started if it is not running."""
         store = os.path.join(worker.local_folder(), f"codedmr-{server}" if self.virtual else "codedmr")
-        log = default_log(store)
+        return LocalAgent(store, self.config, self._log_in_folder(server) or default_log(store))
+
+    def _log_in_folder(self, server: int) -> str | None:
         if self.logs:
-            os.makedirs(self.logs, exist_ok=True)
-            log = os.path.join(self.logs, f"{server if self.virtual else worker.executor().id}.log")
-        return LocalAgent(store, self.config, log)
+            path = Path(self.logs, f"{server if self.virtual else worker.executor().id}.log")
+            with tolerating(OSError, _log, "spark.codedmr.logs cannot be written, so the log is in the store"):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.touch(0o600)
+                return str(path)
+        return None
 
 
 @cache

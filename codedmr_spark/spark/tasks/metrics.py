@@ -58,7 +58,7 @@ class MetricsParam(OwnAccumulatorParam):
         return value1
 
 
-def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence[Sequence[Manifest]]) -> Summary:
+def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], chosen: Sequence[Sequence[Manifest]]) -> Summary:
     """Add up the manifests. A lone replica could have been on any holder, so the conventional load is their mean."""
     numbers, topology = {agent: server for server, agent in enumerate(spec.roster)}, spec.topology
 
@@ -68,7 +68,7 @@ def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence
         return sum(size for place, size in zip(places, sizes) if place not in near)
 
     total, conventional, crossing, uncoded = 0, 0.0, 0.0, 0
-    for replicas in truths:
+    for replicas in chosen:
         sizes, agents = replicas[0].sizes, {each.agent for each in replicas}
         total += sum(sizes)
         conventional += fmean(beyond(topology.hosts, sizes, [agent]) for agent in agents)
@@ -80,7 +80,7 @@ def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], truths: Sequence
         uncoded,
         round(crossing),
         abandoned=sum(not each.sizes for each in manifests),
-        short_of_holders=sum(len({each.agent for each in true}) < min(len(true), spec.redundancy) for true in truths),
+        short_of_holders=sum(len({each.agent for each in true}) < min(len(true), spec.redundancy) for true in chosen),
         started=min(each.started for each in manifests),
         ended=max(each.ended for each in manifests),
         agents=frozenset(each.agent for each in manifests),

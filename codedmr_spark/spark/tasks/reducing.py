@@ -61,9 +61,9 @@ class ReduceTask:
     def __call__(self, partition: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the partition's frames, given every replica's pickled manifest."""
         reader = _BlockReader(self, partition)
-        truths = reader.choose_replicas(reader.unpickle(pickled))
+        chosen = reader.choose_replicas(reader.unpickle(pickled))
         try:
-            for replicas in truths:
+            for replicas in chosen:
                 if replicas[0].sizes[reader.server]:
                     file, size = reader.open_block(replicas)
                     with file:
@@ -109,10 +109,10 @@ class _BlockReader:
                 "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
                 "or checkpoint its output."
             )
-        truths = versions.true_replicas(replicas, choice.versions)
-        self._metrics.summary = summarise(spec, manifests, truths)
+        chosen = versions.true_replicas(replicas, choice.versions)
+        self._metrics.summary = summarise(spec, manifests, chosen)
         self._task.metrics.add([self._metrics])
-        if differing := sum(len(true) < len(finished) for true, finished in zip(truths, replicas)):
+        if differing := sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)):
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=differing, splits=spec.splits))
         if differing and len(absent) == len(spec.roster):
             self._fall_back(fallbacks.VERSION_FORGOTTEN())
@@ -120,7 +120,7 @@ class _BlockReader:
             self._agent.client.doubt(spec.roster[server])
         if absent:
             self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(str(spec.roster[server]) for server in absent)))
-        return truths
+        return chosen
 
     def open_block(self, replicas: Sequence[Manifest]) -> tuple[IO[bytes], int]:
         """This partition's block of one split, checked, and its size."""

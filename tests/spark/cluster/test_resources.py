@@ -27,21 +27,21 @@ def stores_and_agents(sc):
 
 @pytest.mark.short
 def test_blocks_are_freed_with_sparks_own_shuffle(sc):
-    def shelves():
+    def folders():
         return {(store, name) for store, _ in agents for name in os.listdir(store) if name.isdigit()}
 
     def collected():
         gc.collect()
         sc._jvm.System.gc()
-        return not made & shelves()
+        return not made & folders()
 
     pairs = sc.parallelize(range(100), 6).map(lambda n: (n % 9, n))
     coded(pairs).groupByKey()
     agents = stores_and_agents(sc)
-    before = shelves()
+    before = folders()
     sums = coded(pairs).reduceByKey(add)
     sums.count()
-    made = shelves() - before
+    made = folders() - before
     assert made
 
     del sums

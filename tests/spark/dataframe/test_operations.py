@@ -151,7 +151,7 @@ def test_operators_on_the_same_keys_need_no_exchange(spark, adaptive):
 
 def test_the_exchange_is_lazy_and_runs_once_for_all_operators_and_actions(spark, sc):
     data = numbers(spark, 3000)
-    coded(data).repartition(2, "k")  # Greets the executors.
+    coded(data).repartition(2, "k")  # Starts the agents.
     with counting_jobs(sc) as jobs:
         ours = coded(data).repartition(4, "k")
         coded(data.groupBy("k").count()).repartition(2, "count")

@@ -9,7 +9,7 @@ from operator import add
 
 import pytest
 
-from codedmr_spark import coded, shuffle_report, shuffle_reports
+from codedmr_spark import ShuffleReport, coded, shuffle_report, shuffle_reports
 from codedmr_spark.errors import SettingsError, ShuffleError
 from codedmr_spark.spark.shuffle import broadcast
 
@@ -124,6 +124,7 @@ def test_report_says_that_nothing_has_run_and_converts_to_json(sc):
     report = shuffle_report(derived)
     assert report.ran
     assert json.loads(report.to_json())["name"] == "reduceByKey" == shuffle_reports(sc)[-1].name
+    assert ShuffleReport(**json.loads(report.to_json())) == report
     with pytest.raises(SettingsError, match="No coded shuffle"):
         shuffle_report(sc.parallelize([1]))
 
