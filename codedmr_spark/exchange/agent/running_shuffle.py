@@ -64,7 +64,7 @@ class RunningShuffle:
         self._spec: ShuffleSpec | None = None
         self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
-        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     @property
     def spec(self) -> ShuffleSpec:
@@ -107,11 +107,13 @@ class RunningShuffle:
         """Ask the coordinator for its decision, once for all of this server's reducers."""
         spec, request = self.spec, Decide(self._number, manifests, stage)
         timeout = _DECIDING_TIMEOUTS * self._peers.client.timeout
-        return self._asked.get(manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout))
+        return self._from_coordinator.get(
+            manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout)
+        )
 
     def decide(self, manifests: list[Manifest], stage: int) -> Decision:
         """Decide as the coordinator, once for all servers."""
-        return self._decided.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
+        return self._as_coordinator.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
 
     def inventory(self) -> Inventory:
         """What this server has or awaits. After a restart, the chosen versions come from the store."""
@@ -124,19 +126,19 @@ class RunningShuffle:
         return Inventory(choice, [*self.state.awaited(), *self.store.parcels()])
 
     def start_transfers(self, order: StartTransfers) -> None:
-        """Keep the order's versions if they are the latest, and begin its transfers."""
+        """Keep the order's versions, and begin its transfers."""
         spec = self.spec
-        if order.choice and versions.latest([order.choice, self._choice]) is order.choice:
-            self._choice = order.choice
+        if (choice := versions.latest([self._choice, order.choice])) != self._choice:
+            self._choice = choice
             with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
-                self.store.save(_CHOICE_FILE, json.dumps(order.choice).encode())
+                self.store.save(_CHOICE_FILE, json.dumps(choice).encode())
         self._transfers.start(spec, order.groups, order.fetches)
 
     def halt(self) -> None:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
         self._transfers.halt()
         self._coordinator = None
-        self._asked, self._decided = _SharedDecision(), _SharedDecision()
+        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     def drop(self) -> None:
         """Stop all transfers, and delete the parcels."""

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark import SparkContext
 
@@ -42,16 +42,20 @@ _log = logging.getLogger(__name__)
 _POOL = 128
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS = 3.0
+_RETRY_SECONDS = 30.0
+_NARROWER_MTUS = (8500, 1500, 1400, 1280)
+"""Those of AWS's Transit Gateway, of Ethernet, and of tunnels."""
 _REPROBE_SECONDS = 120.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Servers:
     """The servers that one shuffle uses: their agents, their executors, and how they multicast."""
 
     roster: list[Address]
     slots: ExecutorSlots
     channel: Channel
+    """Its datagrams shrink if the probe finds a path that is narrower than the interfaces."""
     topology: Topology
     hosts: list[str]
     """Spark's name for each one's host."""
@@ -119,6 +123,8 @@ class Cluster:
         self._has_waited = False
         self._agents: dict[str, discovery.FoundAgent] = {}
         self._discovered: set[str] = set()
+        """The executors that have been asked to start their agents, whether or not they were free to."""
+        self._retry_at = 0.0
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
 
@@ -129,11 +135,7 @@ class Cluster:
         """
         hosts = self._executors(settings)
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
-        if not self._discovered >= wanted.keys():
-            known = set() if self.locator.virtual else self._discovered & self._agents.keys()
-            missing = {key: wanted[key] for key in wanted if key not in known}
-            self._agents.update(discovery.start_agents(self._sc, self.locator, missing))
-            self._discovered |= wanted.keys()
+        self._discover(hosts)
         chosen = _spread({key: host for key, host in hosts.items() if key in self._agents})[: settings.servers]
         if len(chosen) < settings.fewest_servers:
             self._discovered.clear()
@@ -151,9 +153,7 @@ class Cluster:
         # Between zones it is the rule that none passes, and a probe that fails takes seconds.
         is_stale = time.monotonic() - probed_at > _REPROBE_SECONDS and not servers.topology.is_zoned
         if problem and (not probed_at or is_stale):
-            everyone = range(len(servers.roster))
-            streams = [(k, [other for other in everyone if other != k], servers.channel.piece) for k in everyone]
-            problem = self.try_multicast(servers, streams, _PROBE_SECONDS)
+            problem = self._probe(servers, servers.channel.piece) and self._narrow(servers)
             self._probes[key] = (time.monotonic(), problem)
             _log.info("Multicast between %d servers: %s", len(key), problem or "works")
         return problem
@@ -173,6 +173,35 @@ class Cluster:
             if answer is not True:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")
         return None
+
+    def _probe(self, servers: Servers, piece: int) -> str | None:
+        everyone = range(len(servers.roster))
+        streams = [(k, [other for other in everyone if other != k], piece) for k in everyone]
+        sized = replace(servers, channel=servers.channel._replace(piece=piece))
+        return self.try_multicast(sized, streams, _PROBE_SECONDS)
+
+    def _narrow(self, servers: Servers) -> str | None:
+        """Find the largest datagram that passes, now that a full one has not. Return the problem if none does."""
+        full = servers.channel.piece
+        *larger, smallest = [piece for piece in map(piece_size, _NARROWER_MTUS) if piece < full] or [full]
+        if problem := self._probe(servers, smallest):
+            return problem
+        piece = next((piece for piece in larger if not self._probe(servers, piece)), smallest)
+        _log.info("Datagrams of %d bytes do not pass, so they will carry %d.", full, piece)
+        servers.channel = servers.channel._replace(piece=piece)
+        return None
+
+    def _discover(self, hosts: Mapping[str, str | None]) -> None:
+        """Start the agents of new executors. Those that were busy are asked again, now and then."""
+        known = self._discovered & self._agents.keys()
+        missing = {key: host for key, host in hosts.items() if key not in known}
+        if missing and (missing.keys() - self._discovered or time.monotonic() > self._retry_at):
+            # A virtual server is known by its task's number, so all of them are asked.
+            self._agents.update(
+                discovery.start_agents(self._sc, self.locator, hosts if self.locator.virtual else missing)
+            )
+            self._discovered |= hosts.keys()
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
 
     def _executors(self, settings: Settings) -> dict[str, str | None]:
         """The host of each executor, by id. A virtual server has none."""
@@ -194,12 +223,9 @@ class Cluster:
         try:
             settings.check_fits(count, found, remedy)
         except SettingsError as error:
-            # Executors that were lost, or are yet to be allocated, are no fault of the settings.
-            if (
-                settings.lenient
-                or dynamic
-                or (not self.locator.virtual and len(self._agents) >= settings.fewest_servers)
-            ):
+            # Executors that were lost, are slow to start or are yet to be allocated are no fault of the settings.
+            asked_for = max(len(self._agents), discovery.expected_executors(self._conf) or 0)
+            if settings.lenient or dynamic or (not self.locator.virtual and asked_for >= settings.fewest_servers):
                 raise LeftToSpark(*fallbacks.TOO_FEW_EXECUTORS(problem=error)) from None
             raise
         return executors
@@ -207,7 +233,7 @@ class Cluster:
     def _describe(self, locations: Mapping[str, str | None], hosts: Mapping[str, str | None]) -> Servers:
         """A zone comes from the setting, else from the executor's environment, else from Spark's rack."""
         roster, names = [self._agents[key].address for key in locations], [hosts[key] or "" for key in locations]
-        channel, cores = self._fit(roster), driver.cores(self._sc)
+        channel, cores = self._channel_for(roster), driver.cores(self._sc)
         zones = [
             zone_of(self._network.zones, agent.host) or self._agents[key].zone or driver.rack(self._sc, name)
             for key, agent, name in zip(locations, roster, names)
@@ -216,7 +242,7 @@ class Cluster:
         topology = Topology.of(addresses, zones, [cores.get(key) or 1 for key in locations])
         return Servers(roster, ExecutorSlots(self._sc, list(locations.values())), channel, topology, names, zones)
 
-    def _fit(self, roster: list[Address]) -> Channel:
+    def _channel_for(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""
         mtus = []
         for agent, mtu in zip(roster, call_all(self.client, roster, GetMtu(NETWORK_TEST, roster))):
@@ -225,4 +251,4 @@ class Cluster:
                 raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"the driver cannot reach {agent} ({mtu})"))
             mtus.append(mtu)
         loopback = len({agent.host for agent in roster}) == 1 or any(agent.host.startswith("127.") for agent in roster)
-        return self._channel._replace(piece=piece_size(min(mtus)), loopback=loopback)
+        return self._channel._replace(piece=piece_size(min(self._network.mtu or max(mtus), *mtus)), loopback=loopback)

@@ -61,9 +61,9 @@ class ReduceTask:
     def __call__(self, partition: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the partition's frames, given every replica's pickled manifest."""
         reader = _BlockReader(self, partition)
-        truths = reader.choose_replicas(reader.unpickle(pickled))
+        chosen = reader.choose_replicas(reader.unpickle(pickled))
         try:
-            for replicas in truths:
+            for replicas in chosen:
                 if replicas[0].sizes[reader.server]:
                     file, size = reader.open_block(replicas)
                     with file:
@@ -97,22 +97,22 @@ class _BlockReader:
         return manifests
 
     def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
-        """For each split, the replicas of the version that all of this job's reducers read."""
+        """For each split, the replicas of the version that all reducers read."""
         spec, stage = self._spec, worker.task().stageId()
         replicas = versions.by_split(manifests, spec.splits)
         if not all(replicas):
             raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
         choice, absent = self._prepare(PrepareReduce(spec.shuffle, manifests, stage))
-        if versions.is_doomed(choice, stage):
+        if versions.is_doomed(choice):
             raise ShuffleError(
-                "The map gives different records each time, and the version that this job had begun to read was lost "
-                "with its executor. Run the job again; to prevent this, make the map repeatable, or checkpoint its "
-                "output."
+                "The map gives different records each time, and the version that has been read was lost with its "
+                "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
+                "or checkpoint its output."
             )
-        truths = versions.true_replicas(replicas, choice.versions)
-        self._metrics.summary = summarise(spec, manifests, truths)
+        chosen = versions.true_replicas(replicas, choice.versions)
+        self._metrics.summary = summarise(spec, manifests, chosen)
         self._task.metrics.add([self._metrics])
-        if differing := sum(len(true) < len(finished) for true, finished in zip(truths, replicas)):
+        if differing := sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)):
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=differing, splits=spec.splits))
         if differing and len(absent) == len(spec.roster):
             self._fall_back(fallbacks.VERSION_FORGOTTEN())
@@ -120,7 +120,7 @@ class _BlockReader:
             self._agent.client.doubt(spec.roster[server])
         if absent:
             self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(str(spec.roster[server]) for server in absent)))
-        return truths
+        return chosen
 
     def open_block(self, replicas: Sequence[Manifest]) -> tuple[IO[bytes], int]:
         """This partition's block of one split, checked, and its size."""
