@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from pyspark import SparkFiles, TaskContext
+from pyspark import SparkContext, SparkFiles, TaskContext
 
 from codedmr_spark.streaming.hadoop import Split
 from codedmr_spark.streaming.job import whole_number
@@ -20,6 +20,31 @@ from codedmr_spark.streaming.sidefiles import unbundle
 # Spark sets these for its own workers. The first would make a Python program write each line by itself.
 _SPARK_ONLY = ("PYTHONUNBUFFERED", "PYTHON_WORKER_FACTORY_SECRET")
 _VARIABLE = re.compile(r"\$([A-Za-z_]\w*)")
+_SAFE_PATH, _SET_BY_US = "PYTHONSAFEPATH", "codedmr"
+
+
+def launch_folder(sc: SparkContext) -> str | None:
+    """The current folder under a local master, where programs see it as they do in Hadoop's local mode."""
+    return os.getcwd() if str(sc.master).partition("[")[0] == "local" else None
+
+
+@contextmanager
+def launch_folder_off_path(sc: SparkContext) -> Iterator[None]:
+    """Keep Spark's workers from importing a program, such as `random.py`, out of the current folder.
+
+    Under a local master they start there. The folder stays on their path if this package comes from it, and before
+    Python 3.11, which has no such variable.
+    """
+    folder, variables = launch_folder(sc), sc.environment
+    needed = folder not in (None, str(Path(__file__).resolve().parents[2]))
+    if not needed or _SAFE_PATH in variables or os.environ.get(_SAFE_PATH):
+        yield
+        return
+    variables[_SAFE_PATH] = _SET_BY_US
+    try:
+        yield
+    finally:
+        del variables[_SAFE_PATH]
 
 
 @dataclass(frozen=True)
@@ -87,6 +112,8 @@ class JobEnvironment:
 def _environment(settings: Mapping[str, str], phase: str) -> dict[str, str]:
     """Later layers win: the executor's variables, the phase's, the settings, and `-cmdenv`."""
     environment = {name: value for name, value in os.environ.items() if name not in _SPARK_ONLY}
+    if environment.get(_SAFE_PATH) == _SET_BY_US:  # A Python program must still find the modules beside it.
+        del environment[_SAFE_PATH]
     listed = settings.get(f"mapreduce.{phase}.env") or settings.get("mapred.child.env", "")
     prefix = f"mapreduce.{phase}.env."
     for name, value in [

@@ -6,7 +6,6 @@ are then a single Spark action.
 
 import getpass
 import logging
-import os
 import secrets
 import time
 from collections import Counter
@@ -22,12 +21,12 @@ from codedmr_spark.spark.report import ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
 from codedmr_spark.streaming.arguments import Arguments
-from codedmr_spark.streaming.environment import JobEnvironment
+from codedmr_spark.streaming.environment import JobEnvironment, launch_folder, launch_folder_off_path
 from codedmr_spark.streaming.failure import marked_message
 from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
 from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
-from codedmr_spark.streaming.sidefiles import SideFile, bundle, list_side_files
+from codedmr_spark.streaming.sidefiles import BUNDLE_SUFFIX, SideFile, bundle, list_side_files
 from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
 
 _log = logging.getLogger(__name__)
@@ -62,6 +61,11 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
 
     Relative paths start from the current folder.
     """
+    with launch_folder_off_path(sc):
+        return _run(sc, arguments)
+
+
+def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
     shuffle_settings = Settings.of({**dict(sc.getConf().getAll()), **arguments.spark_conf})
     job_id = f"job_{time.time_ns() // 10**6}_{secrets.randbelow(10**8):04}"
     hadoop = Hadoop(sc, arguments)
@@ -77,7 +81,7 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
         hadoop.settings(),
         output.pending,
         _ship(sc, hadoop, side_files, job_id),
-        os.getcwd() if str(sc.master).partition("[")[0] == "local" else None,
+        launch_folder(sc),
     )
     nothing: Finished = {}
     tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()))
@@ -145,7 +149,7 @@ def _ship(sc: SparkContext, hadoop: Hadoop, side_files: Mapping[str, SideFile], 
     """Spark sends the bundle once to each executor, under the name that this returns."""
     if not side_files:
         return None
-    target = hadoop.scratch / f"{job_id}.tar"
+    target = hadoop.scratch / f"{job_id}{BUNDLE_SUFFIX}"
     bundle(side_files, hadoop.download, target)
     sc.addFile(target.as_uri())
     return target.name

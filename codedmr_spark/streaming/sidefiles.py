@@ -27,6 +27,8 @@ _SOURCES = (
     ("cacheFile", "mapreduce.job.cache.files", False, False),
     ("cacheArchive", "mapreduce.job.cache.archives", True, False),
 )
+BUNDLE_SUFFIX = ".bundle"
+"""Not `.tar`: Spark unpacks a file of that name into a folder that is on its workers' Python path."""
 _LOCAL = re.compile(r"file:(?://(?:localhost)?)?(/.*)", re.DOTALL)
 
 
@@ -78,7 +80,7 @@ def unbundle(tar: Path) -> Path:
     folder = tar.with_suffix("")
     if not folder.exists():
         with TemporaryDirectory(dir=tar.parent) as scratch:
-            unpack(tar, tar.name, Path(scratch, "files"))
+            unpack(tar, f"{tar.stem}.tar", Path(scratch, "files"))
             try:
                 Path(scratch, "files").rename(folder)
             except OSError as error:

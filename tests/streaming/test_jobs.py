@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import importlib.util
 import os
 import random
 import shlex
@@ -96,6 +97,18 @@ def test_files_that_tasks_leave_in_their_output_folder_are_committed_once(job):
     assert job.output() == {"_SUCCESS": b"", "notes/m": b"red,green\n", "notes/r": b"blue\n", "part-00000": b"a\t\n"}
 
 
+def test_side_files_cannot_be_imported_by_sparks_workers(job):
+    job.lay_out({"in": "a\n", "job/shipped_mapper.py": "#!/bin/sh\ncat", "job/lib/shipped_module.py": ""})
+    job.run("-files job/shipped_mapper.py,job/lib#shipped_lib -input in -output out -mapper shipped_mapper.py")
+
+    def importable(_):
+        importlib.invalidate_caches()
+        return [name for name in ("shipped_mapper", "shipped_lib") if importlib.util.find_spec(name)]
+
+    assert parts(job) == [b"a\t\n"]
+    assert job.sc.range(8, numSlices=8).flatMap(importable).collect() == []
+
+
 def test_an_empty_folder_gives_empty_parts(job):
     os.mkdir("in")
     job.run("-input in -output out -mapper cat -reducer 'wc -l' -numReduceTasks 2")
@@ -161,3 +174,18 @@ def test_the_command_runs_on_this_machine_and_sees_the_current_folder(tmp_path):
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "out/part-00000").read_text() == "be\t2\nnot\t1\nto\t2\n"
     assert "Map output records=6" in done.stdout and "redundancy 2" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="workers always import from the folder that they start in")
+def test_programs_in_the_current_folder_may_be_named_like_modules(tmp_path):
+    (tmp_path / "in").write_text("b\na\n")
+    (tmp_path / "helper.py").write_text("import sys; sys.stdout.write(sys.stdin.read().upper())")
+    for name in ("random.py", "numpy.py"):
+        (tmp_path / name).write_text(f"#!{sys.executable}\nimport helper")
+    line = "streaming -files random.py,numpy.py,helper.py -input in -output out -mapper random.py -reducer numpy.py"
+    done = subprocess.run(
+        [sys.executable, "-P", "-m", "codedmr_spark", *line.split()], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "out/part-00000").read_text() == "A\t\nB\t\n"

@@ -8,7 +8,7 @@ import pytest
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.archives import unpack
 from codedmr_spark.streaming.arguments import parse_arguments
-from codedmr_spark.streaming.sidefiles import bundle, list_side_files, unbundle
+from codedmr_spark.streaming.sidefiles import BUNDLE_SUFFIX, bundle, list_side_files, unbundle
 
 FILE, LINK, HARD_LINK = tarfile.REGTYPE, tarfile.SYMTYPE, tarfile.LNKTYPE
 
@@ -66,8 +66,8 @@ def test_a_bundle_keeps_links_and_folders_and_leaves_the_originals_alone(tmp_pat
     (tmp_path / "lib/a b").write_text("text")
     (tmp_path / "link").symlink_to("precious")
     files = side_files("-files", f"lib/,link,file://{tmp_path}/lib/a%20b#c,precious", "-archives", "env.tar#env")
-    bundle(files, None, tmp_path / "bundle.tar")
-    folder = unbundle(tmp_path / "bundle.tar")
+    bundle(files, None, tmp_path / f"job{BUNDLE_SUFFIX}")
+    folder = unbundle(tmp_path / f"job{BUNDLE_SUFFIX}")
     texts = [(folder / name).read_text() for name in ("lib/a b", "link", "c", "precious", "env/x", "env/y")]
     assert texts == ["text", "kept", "text", "kept", "new", "new"]
     assert os.readlink(folder / "env/bin/python") == outside
