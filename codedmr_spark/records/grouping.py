@@ -11,9 +11,10 @@ from typing import Any
 
 from codedmr_spark.records.bucketing import Buckets
 from codedmr_spark.records.chunks import decode
+from codedmr_spark.records.garbage import note_buffered, rare_collections
 from codedmr_spark.records.spill import Run, SpilledValues, SpillFile
-from codedmr_spark.records.tables import Combiners, Groups
-from codedmr_spark.records.weights import batches, rare_collections, total_weight
+from codedmr_spark.records.tables import ENTRY_WEIGHT, Combiners, Groups
+from codedmr_spark.records.weights import batches, total_weight
 
 _RUNS = 32
 _FEW_KEYS = 32
@@ -53,6 +54,8 @@ def _gather(frames: Iterable[bytes], empty: Callable[[], Groups | Combiners], me
                 gathered.extend(part, heavy)
             else:
                 gathered.add(part, heavy)
+            values_weight = gathered.values_weight if isinstance(gathered, Groups) else 0
+            note_buffered(min(memory, values_weight + ENTRY_WEIGHT * len(gathered.table)))
             if not gathered.is_over(memory * 4 // 5):
                 continue
             file = file or SpillFile()

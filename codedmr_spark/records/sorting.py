@@ -6,9 +6,10 @@ from operator import itemgetter
 from typing import Any
 
 from codedmr_spark.records.chunks import Chunk, decode, encode
+from codedmr_spark.records.garbage import note_buffered, rare_collections
 from codedmr_spark.records.grouping import Pairs, pairs
 from codedmr_spark.records.spill import Run, SpillFile, slices
-from codedmr_spark.records.weights import rare_collections, total_weight
+from codedmr_spark.records.weights import total_weight
 
 _FAN_IN = 64
 _PAIR_WEIGHT = 80
@@ -41,6 +42,7 @@ def sort(frames: Iterable[bytes], keyfunc: Callable[[Any], Any] | None, descendi
                 arrived.sort(key=order, reverse=descending)
             records += arrived
             heavy += values_weight + total_weight(chunk.keys) + _PAIR_WEIGHT * len(arrived)
+            note_buffered(min(memory, heavy))
             if heavy > memory * 4 // 5:
                 file, frame_rows = file or SpillFile(), len(records) // (4 * _FAN_IN) + 1
                 records.sort(key=order, reverse=descending)

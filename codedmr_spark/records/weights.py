@@ -7,10 +7,11 @@ the process how much memory it uses.
 import gc
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from itertools import chain, islice
 from types import FunctionType, ModuleType
 from typing import Any
+
+from codedmr_spark.records.garbage import rare_collections as rare_collections
 
 _LARGEST_BATCH, _BATCH_WEIGHT = 509, 1 << 19
 _DEEPEST = 6
@@ -61,14 +62,3 @@ def batches(records: Iterable[Any]) -> Iterator[tuple[Iterator[Any], int]]:
         heavy = weight(first)
         count = max(1, min(2 * count, _LARGEST_BATCH, _BATCH_WEIGHT // (heavy + 1)))
         yield chain((first,), islice(stream, count - 1)), heavy * count
-
-
-@contextmanager
-def rare_collections() -> Iterator[None]:
-    """Keep the garbage collector from walking buffered records again and again. Young cycles are still freed."""
-    before = gc.get_threshold()
-    gc.set_threshold(20_000, 200, 50)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
