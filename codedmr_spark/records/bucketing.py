@@ -13,8 +13,10 @@ from pyspark.rdd import portable_hash
 from pyspark.util import fail_on_stopiteration
 
 from codedmr_spark.records.chunks import Chunk, encode
+from codedmr_spark.records.garbage import rare_collections
+from codedmr_spark.records.sharing import SharedParts
 from codedmr_spark.records.tables import Combiners, Groups
-from codedmr_spark.records.weights import batches, rare_collections
+from codedmr_spark.records.weights import batches
 
 Frames = Iterator[tuple[int, bytes]]
 Batches = Iterable[tuple[Iterable[Any], int]]
@@ -72,12 +74,12 @@ class Bucketer:
     def flat(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs as they come, with no grouping or combining."""
         with rare_collections():
-            yield from self._scatter(batches(records), grouped=False)
+            yield from self._scatter(self._batches(records), grouped=False)
 
     def grouped(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs for `groupByKey`. Values are grouped here only if keys repeat: otherwise it is slower."""
         with rare_collections():
-            rest = batches(records)
+            rest = self._batches(records)
             first: list[tuple[Any, Any]] = []
             heavy = 0
             for batch, more in rest:
@@ -104,6 +106,10 @@ class Bucketer:
         """The weight to buffer: enough for frames that compress well, and little enough for the processor's cache."""
         return min(max(8, self.partitions) << 20, self.memory // 4)
 
+    def _batches(self, records: Iterable[Any]) -> Iterator[tuple[Iterator[Any], int]]:
+        """Batches in which a large object that records share is weighed once, so that few frames carry it."""
+        return batches(records, SharedParts(self._window, self.memory // 4).discount)
+
     def _scatter(self, stream: Batches, *, grouped: bool) -> Frames:
         buckets = Buckets(self.partitions, self.choose)
         for pairs, heavy in stream:
@@ -123,4 +129,4 @@ class Bucketer:
 
     def _emit(self, table: dict[Any, Any], grouped: bool) -> Frames:
         # A table of groups is no larger than a window, but one of combiners may fill the memory.
-        return self._scatter([(table.items(), 0)] if grouped else batches(table.items()), grouped=grouped)
+        return self._scatter([(table.items(), 0)] if grouped else self._batches(table.items()), grouped=grouped)

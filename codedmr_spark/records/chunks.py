@@ -1,19 +1,18 @@
 """A chunk of records as a frame, and back. Equal records give equal bytes in every process."""
 
-import io
-import logging
 import pickle
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyspark import cloudpickle
 
+from codedmr_spark.records.aliases import aliased, flat, immutable
+from codedmr_spark.records.pickling import exact, plain
 from codedmr_spark.records.weights import total_weight
 
-_log = logging.getLogger(__name__)
-
 _FEWEST_TO_PACK = 16
-_MOST_UNSHARED_BYTES = 256 << 20
+_MOST_WEIGHT_A_BYTE = 256
+"""Values that seem to weigh more than this for each byte of their frame share what they hold."""
 
 
 class Chunk(NamedTuple):
@@ -32,27 +31,10 @@ class Chunk(NamedTuple):
         return sum(map(len, self.values)) * total_weight(sample) // len(sample)
 
 
-class _Bounded(io.BytesIO):
-    def write(self, data: Any) -> int:
-        if self.tell() > _MOST_UNSHARED_BYTES:
-            raise ValueError("the records share too much")
-        return super().write(data)
-
-
 def dumps(value: object) -> bytes:
-    """Pickle without the memo, whose contents depend on which equal objects happen to be the same object.
-
-    Records with cycles, classes that are pickled by value and large shared objects need the memo, and get it.
-    """
-    buffer = _Bounded()
-    pickler: Any = cloudpickle.CloudPickler(buffer, pickle.HIGHEST_PROTOCOL)  # type: ignore[attr-defined, no-untyped-call, unused-ignore]
-    pickler.fast = True
-    try:
-        pickler.dump(value)
-    except (ValueError, RecursionError, pickle.PicklingError) as error:
-        _log.debug("Pickling again, with the memo: %r", error)
-        return bytes(cloudpickle.dumps(value, pickle.HIGHEST_PROTOCOL))  # type: ignore[attr-defined, no-untyped-call, unused-ignore]
-    return buffer.getvalue()
+    """Pickle one record. The bytes do not depend on which of its equal immutable values are the same object."""
+    data = plain(value, 1)
+    return exact(value) if data is None or aliased([value]) else data
 
 
 def _packed(column: list[Any]) -> list[Any] | tuple[int, bytes]:
@@ -68,14 +50,32 @@ def _unpacked(column: list[Any] | tuple[int, bytes]) -> list[Any]:
     return column if isinstance(column, list) else np.frombuffer(column[1], f"V{column[0]}").tolist()
 
 
+def _has_aliases(keys: list[Any], values: list[Any], grouped: bool) -> bool:
+    """Whether a key and its value hold one mutable object twice. The keys of groups are hashable, so hold none."""
+    if grouped:
+        return not flat(values) and aliased(list(chain.from_iterable(values)))
+    return aliased(values if immutable(keys) else list(zip(keys, values)) or keys)
+
+
 def encode(chunk: Chunk) -> bytes:
-    """Pickle a chunk into a frame, which is not yet compressed."""
-    return dumps((_packed(chunk.keys), _packed(chunk.values), chunk.grouped))
+    """Pickle a chunk into a frame, which is not yet compressed.
+
+    A mutable object that occurs twice in a record stays one object. One that records share may or may not.
+    """
+    keys, values = _packed(chunk.keys), _packed(chunk.values)
+    columns = keys, values, chunk.grouped
+    frame = plain(columns, sum(map(len, chunk.values)) if chunk.grouped else len(chunk.values))
+    if frame is None or _has_aliases(
+        keys if isinstance(keys, list) else [], values if isinstance(values, list) else [], chunk.grouped
+    ):
+        return exact(columns)
+    return frame
 
 
 def decode(frame: bytes) -> tuple[Chunk, int]:
     """Unpickle a frame, and return its chunk with the weight of the chunk's values."""
     keys, values, grouped = pickle.loads(frame)
     chunk = Chunk(_unpacked(keys), _unpacked(values), grouped)
+    sampled = min(chunk.values_weight(), _MOST_WEIGHT_A_BYTE * len(frame))
     # A sample can miss a few huge values, but the frame's length cannot.
-    return chunk, max(chunk.values_weight(), len(frame) - total_weight(chunk.keys))
+    return chunk, max(sampled, len(frame) - total_weight(chunk.keys))

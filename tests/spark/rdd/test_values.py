@@ -1,0 +1,71 @@
+"""Records and maps that stock Spark handles, whatever they hold or share."""
+
+import dataclasses
+import random
+import sys
+import weakref
+from operator import add
+
+import pytest
+
+from codedmr_spark import coded, shuffle_report
+
+from oracle import same_as_spark
+
+
+@pytest.mark.short
+def test_many_frozensets_are_keys(sc):
+    pairs = sc.range(6000, numSlices=6).map(lambda n: (frozenset({n % 3000, -1}), 1))
+    same_as_spark(lambda via: via(pairs).reduceByKey(add, 4))
+
+
+def test_a_map_may_raise_the_recursion_limit(sc):
+    @dataclasses.dataclass
+    class Point:
+        x: int
+
+    def points(numbers):
+        before = sys.getrecursionlimit()
+        sys.setrecursionlimit(1_000_000)
+        yield from ((n % 2, Point(n)) for n in numbers)
+        # Enough more that some frames are written while the limit is high.
+        yield from ((2, bytes([n]) * 100_000) for n in range(100))
+        sys.setrecursionlimit(before)
+
+    pairs = sc.range(12, numSlices=6).mapPartitions(points)
+    same_as_spark(lambda via: via(pairs).groupByKey(4).mapValues(len), sparse=True)
+
+
+@pytest.mark.short
+def test_a_list_that_a_record_holds_twice_is_still_one_list(sc):
+    def mark(rows):
+        rows[0].append("seen")
+        return rows
+
+    pairs = sc.range(60, numSlices=6).map(lambda n: (n, [[n]] * 2 if n % 7 else [[n], [n]]))
+    same_as_spark(lambda via: via(pairs).partitionBy(4).mapValues(mark))
+
+
+def test_an_object_that_records_share_is_not_sent_with_each(sc):
+    """Stock Spark writes about 41 MB."""
+    model = sc.broadcast(random.Random(1).randbytes(1 << 20))
+    result = coded(sc.range(400, numSlices=1).map(lambda n: (n, model.value))).partitionBy(2)
+    assert result.values().map(len).sum() == 400 << 20
+    assert shuffle_report(result).block_bytes < 41e6
+
+
+@pytest.mark.short
+def test_garbage_of_the_map_is_collected_as_soon_as_under_spark(sc):
+    class Tree:
+        def __init__(self):
+            self.child = {"parent": self}
+
+    def trees(_):
+        alive = weakref.WeakSet()
+        for _ in range(8000):
+            alive.add(Tree())
+            yield "most alive", len(alive)
+
+    pairs = sc.parallelize([0], 1).mapPartitions(trees)
+    ours, sparks = (each.reduceByKey(max, 1).values().first() for each in (coded(pairs, redundancy=1), pairs))
+    assert ours < 2 * sparks
