@@ -113,7 +113,7 @@ NOT_DELIVERED = FallbackKind(
 REPLICAS_DIFFER = FallbackKind(
     "replicas-differ",
     "The replicas of {differing} of {splits} splits differ, so those splits could not be fully coded.",
-    "Seed any randomness by the split's number, and avoid clocks and sets of objects that hash by address.",
+    "Seed randomness by the split's number, define classes outside the map, and avoid clocks and hashes by address.",
 )
 VERSION_FORGOTTEN = FallbackKind(
     "version-forgotten",

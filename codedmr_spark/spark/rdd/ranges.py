@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from pyspark import RDD
 
-from codedmr_spark.records.weights import rare_collections
+from codedmr_spark.records.garbage import rare_collections
 from codedmr_spark.spark.private.rdds import named
 
 _SEED, _WARM_UP, _KEYS_A_PARTITION = 1, 10, 20.0
