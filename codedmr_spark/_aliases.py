@@ -91,6 +91,7 @@ NAMES = {
     "exchange.wire:Client": "exchange.rpc.client:Client",
     "exchange.wire:Refused": "exchange.rpc.client:Refused",
     "records.text:Stretch": "records.text:FileRange",
+    "records.weights:rare_collections": "records.garbage:rare_collections",
     "spark.auto:Sample": "spark.shuffle.sampling:Sample",
     "spark.hello:greet": "spark.cluster.discovery:start_agents",
     "spark.history:AGENT_RESTARTED": "spark.fallbacks:AGENT_RESTARTED",

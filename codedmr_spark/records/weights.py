@@ -11,8 +11,6 @@ from itertools import chain, islice
 from types import FunctionType, ModuleType
 from typing import Any
 
-from codedmr_spark.records.garbage import rare_collections as rare_collections
-
 _LARGEST_BATCH, _BATCH_WEIGHT = 509, 1 << 19
 _DEEPEST = 6
 LARGE = 16 << 10
