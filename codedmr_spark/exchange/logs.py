@@ -1,15 +1,19 @@
-"""The log of a server's agent and tasks, and two helpers that let no failure pass without a line in it."""
+"""The log of a server's agent and tasks, and helpers that let no failure pass without a line in it."""
 
 import logging
 import os
 import shutil
+import threading
+import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 _FORMAT = "%(asctime)s %(levelname)s {role}[%(process)d] %(message)s"
 _MOST_BYTES = 32 << 20
+_QUIET_SECONDS = 10.0
 
 
 def log_to(path: str, role: str, *, trace: bool) -> None:
@@ -52,3 +56,40 @@ def log_failure(future: "Future[Any]", log: logging.Logger, what: str) -> None:
             log.warning("%s: %r", what, error, exc_info=None if isinstance(error, OSError) else error)
 
     future.add_done_callback(check)
+
+
+class DropReason(NamedTuple):
+    """A kind of input that is dropped, in the plural, and the level at which it is logged."""
+
+    what: str
+    level: int
+
+
+class DropLog:
+    """Counts input that is dropped, and logs at most one line for each reason in ten seconds.
+
+    Reasons are constants, and only the latest source of each is kept, so strangers can fill neither memory nor disk.
+    """
+
+    def __init__(self, log: logging.Logger) -> None:
+        self.counts: Counter[DropReason] = Counter()
+        self._log = log
+        self._unlogged: dict[DropReason, str] = {}
+        self._quiet_until: dict[DropReason, float] = {}
+        self._lock = threading.Lock()
+
+    def add(self, reason: DropReason, source: str, count: int = 1) -> None:
+        """Count what came from `source`. The first drop after a quiet time is logged at once."""
+        with self._lock:
+            self.counts[reason] += count
+            self._unlogged[reason] = source
+        self.flush()
+
+    def flush(self) -> None:
+        """Log the counts that are due. Call it now and then, so that the end of a flood is logged too."""
+        with self._lock:
+            now = time.monotonic()
+            for reason in [each for each in self._unlogged if now >= self._quiet_until.get(each, now)]:
+                self._quiet_until[reason] = now + _QUIET_SECONDS
+                text = "dropped %s: %d so far, the latest from %s"
+                self._log.log(reason.level, text, reason.what, self.counts[reason], self._unlogged.pop(reason))
