@@ -45,10 +45,13 @@ def joined(group: str, port: int, interface: str) -> socket.socket:
 
 
 def waiting_datagrams(sock: socket.socket) -> Iterator[tuple[bytes, tuple[str, int]]]:
-    """The datagrams that have arrived, each with its source, up to a batch of them."""
+    """The datagrams that have arrived, each with its source, up to a batch of them.
+
+    One that is too long is cut a byte beyond the limit, so it stays too long.
+    """
     try:
         for _ in range(_LARGEST_BATCH):
-            yield sock.recvfrom(MAX_DATAGRAM)
+            yield sock.recvfrom(MAX_DATAGRAM + 1)
     except BlockingIOError:
         return
     except OSError as error:
@@ -64,6 +67,15 @@ def microseconds_held(sock: socket.socket) -> int:
     return 0
 
 
+def _can_segment(sock: socket.socket) -> bool:
+    """Whether the kernel knows `UDP_SEGMENT`. Linux before 4.18 ignores it in a send, and makes one huge datagram."""
+    if LINUX:
+        with tolerating(OSError, _log, "the kernel has no UDP_SEGMENT, so datagrams are sent singly", logging.INFO):
+            sock.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT)
+            return True
+    return False
+
+
 class Transmitter:
     """Multicasts from one interface, many datagrams to a call where the kernel can cut them apart."""
 
@@ -74,7 +86,7 @@ class Transmitter:
         _enlarge(self.sock, socket.SO_SNDBUF)
         _enlarge(self.sock, socket.SO_RCVBUF)
         self.sock.setblocking(False)
-        self._segments = LINUX
+        self._segments = _can_segment(self.sock)
         self._looping = True
 
     def send(self, datagrams: list[bytes], target: tuple[str, int], *, to_this_host: bool) -> int:
@@ -89,7 +101,7 @@ class Transmitter:
                 written += self.sock.sendmsg(batch, cut, 0, target)
             except OSError as error:
                 _log.debug("the kernel refused %d datagrams for %s: %r", len(batch), target[0], error)
-                if cut and error.errno in (errno.EINVAL, errno.EIO, errno.ENOPROTOOPT):
+                if cut and error.errno in (errno.EINVAL, errno.EIO, errno.EMSGSIZE, errno.ENOPROTOOPT):
                     _log.info("the kernel cannot cut datagrams apart, so each is sent by itself: %r", error)
                     self._segments = False
         return written
