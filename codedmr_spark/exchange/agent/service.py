@@ -45,7 +45,8 @@ class Agent:
         self._pacer = Pacer(config.rate)
         self._peers = Peers(me, Client(config.key, config.timeout, self.count))
         self._multicast = MulticastLoop(me, config.key, config.port_range, self._pacer, self.count)
-        self._transports = Transports(self._peers, self._multicast, ThreadPoolExecutor(_FETCHERS, "fetch"))
+        fetchers, checker = ThreadPoolExecutor(_FETCHERS, "fetch"), ThreadPoolExecutor(1, "check")
+        self._transports = Transports(self._peers, self._multicast, fetchers, checker)
         self._announcer = ThreadPoolExecutor(1, "announce")
         threading.Thread(target=watch_silent_senders, args=(self._multicast, self._peers), daemon=True).start()
 

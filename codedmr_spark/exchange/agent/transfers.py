@@ -1,11 +1,12 @@
 """Carry out one shuffle's orders: send and decode messages, and fetch what travels uncoded.
 
-Every parcel that an order names ends up either whole in the store or failed with a cause. Nothing here can fail a
-job, since a reducer fetches for itself whatever did not arrive.
+Every parcel that an order names ends up either checked and in the store, or failed with a cause. Nothing here can fail
+a job, since a reducer fetches for itself whatever did not arrive.
 """
 
 import errno
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from codedmr_spark.exchange.messages import Digest, FetchOrder, GroupOrder, Shuf
 from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.peers import Peers
+from codedmr_spark.exchange.storage.checks import check_parcel
 from codedmr_spark.exchange.storage.fetch import download
 from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
 from codedmr_spark.exchange.storage.store import ShuffleStore
@@ -31,6 +33,8 @@ class Transports(NamedTuple):
     peers: Peers
     multicast: MulticastLoop
     fetchers: ThreadPoolExecutor
+    checker: ThreadPoolExecutor
+    """One thread, which checks decoded parcels in order. A large one would hold up decoding, and so the acks."""
 
 
 class Transfers:
@@ -38,7 +42,7 @@ class Transfers:
 
     def __init__(self, shuffle: int, store: ShuffleStore, state: TransferState, transports: Transports) -> None:
         self._shuffle, self._store, self._state = shuffle, store, state
-        self._peers, self._multicast, self._fetchers = transports
+        self._peers, self._multicast, self._fetchers, self._checker = transports
         self._joined: set[int] = set()
         self._halts = 0
         """Lets a fetch that was ordered before a halt tell that it is stale."""
@@ -59,10 +63,13 @@ class Transfers:
         """Fail all that has been ordered and has not arrived."""
         self._halts += 1
         self._multicast.cancel(self._shuffle, InterruptedError(_HALTED))
+        self._checker.submit(lambda: None).result()  # So that no decoded parcel gets its name after the halt.
 
     def _join(self, spec: ShuffleSpec, order: GroupOrder, member: GroupMember) -> None:
         agents = [spec.roster[server] for server in order.members]
-        assembly = Assembly(member.demand, order.tag, self._state.settle)
+        # Datagrams are genuine, so a parcel that fails its check points to a member's disk, and not to multicast.
+        on_failure = partial(self._fail, by_multicast=False)
+        assembly = Assembly(member.demand, order.tag, self._state.settle, on_failure, self._check_later)
         self._state.expect(assembly.missing.keys())
         outcomes: list[OSError | None] = []
 
@@ -92,6 +99,9 @@ class Transfers:
             )
             self._multicast.send(spec.channel, order.members, message, len(spec.roster))
 
+    def _check_later(self, check: Callable[[], None]) -> None:
+        log_failure(self._checker.submit(check), _log, f"shuffle {self._shuffle}: the check of a parcel broke")
+
     def _fetch(self, order: FetchOrder, halts: int) -> None:
         (digest, size), client = order.parcel, self._peers.client
         failure: OSError = InterruptedError(_HALTED)
@@ -104,6 +114,7 @@ class Transfers:
                         if self._halts != halts:
                             raise InterruptedError(_HALTED)
                         file.write(chunk)
+                    check_parcel(file, order.parcel)
             except OSError as error:
                 _log.warning("shuffle %d: parcel %s did not come from %s: %r", self._shuffle, digest, holder, error)
                 failure = error

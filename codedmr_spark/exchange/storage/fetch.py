@@ -1,16 +1,17 @@
 """Read blocks, wherever they are. No byte is handed on before its digest has led back to a manifest."""
 
-import hashlib
 import io
 import logging
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
-from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Digest, ReadParcel, ShuffleSpec
+from codedmr_spark.exchange.messages import Address, Digest, ReadParcel, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
+from codedmr_spark.exchange.storage.checks import Damaged as Damaged
+from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.exchange.storage.parcels import Index
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.topology import Distance
@@ -19,10 +20,6 @@ _log = logging.getLogger(__name__)
 
 _IN_MEMORY_BYTES = 16 << 20
 _SMALLEST_CHUNK = 64 << 10
-
-
-class Damaged(OSError):
-    """Bytes that do not match their digest."""
 
 
 def download(client: Client, holder: Address, shuffle: int, digest: Digest, offset: int, size: int) -> Iterator[bytes]:
@@ -47,18 +44,16 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
 
 def local_block(store: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
     """A checked block of this server's own store, as a file at its start, and its size."""
-    head = _checked_index(index, digest, store.read(digest, 0, index.size))
+    head = checked_index(index, digest, store.read(digest, 0, index.size))
     block = index.block(head, partition)
     if block.size <= _IN_MEMORY_BYTES:
         data = store.read(digest, block.offset, block.size)
-        _check(block.digest, block.size, iter([data]))
+        check_block(block.digest, block.size, [data])
         return io.BytesIO(data), block.size
     # The file that is checked is the one handed on, since another copy may take its name meanwhile.
     file = open(store.path(digest), "rb")  # noqa: SIM115
     try:
-        file.seek(block.offset)
-        lefts = range(block.size, 0, -MAX_PAYLOAD_BYTES)
-        _check(block.digest, block.size, (file.read(min(MAX_PAYLOAD_BYTES, left)) for left in lefts))
+        check_block(block.digest, block.size, chunks_of(file, block.offset, block.size))
     except BaseException:
         file.close()
         raise
@@ -70,11 +65,11 @@ def remote_block(
     client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partition: int
 ) -> tuple[IO[bytes], int]:
     """A checked block of another server's store."""
-    head = _checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
+    head = checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
     block = index.block(head, partition)
     file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=store)  # noqa: SIM115
     try:
-        _check(
+        check_block(
             block.digest, block.size, download(client, holder, shuffle, digest, block.offset, block.size), file.write
         )
     except BaseException:
@@ -82,21 +77,6 @@ def remote_block(
         raise
     file.seek(0)
     return file, block.size
-
-
-def _checked_index(index: Index, digest: Digest, head: bytes) -> bytes:
-    if index.digest(head) != digest:
-        raise Damaged("its index does not match the manifest")
-    return head
-
-
-def _check(digest: bytes, size: int, chunks: Iterator[bytes], keep: Callable[[bytes], object] = len) -> None:
-    running = hashlib.sha256()
-    for chunk in chunks:
-        running.update(chunk)
-        keep(chunk)
-    if size and running.digest()[:DIGEST_BYTES] != digest:
-        raise Damaged("it does not match its digest")
 
 
 def rotated(holders: Sequence[Address], turn: int) -> list[Address]:

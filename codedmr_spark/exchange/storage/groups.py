@@ -4,12 +4,14 @@ import logging
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Digest, GroupOrder, ParcelRef
 from codedmr_spark.exchange.parsing import Malformed
+from codedmr_spark.exchange.storage.checks import check_parcel
 from codedmr_spark.exchange.storage.store import ShuffleStore, private
 from codedmr_spark.scheme.coding import Code
 
@@ -39,16 +41,27 @@ class Demand:
 
 
 class Assembly:
-    """Writes a demand whose ranges arrive once each, in any order. A parcel gets its name when it is whole."""
+    """Writes a demand whose ranges arrive once each, in any order.
 
-    def __init__(self, demand: Demand, tag: int, on_whole: Callable[[Digest], None] = lambda _: None) -> None:
+    A parcel that is whole leaves `missing`, and is checked. If it matches its digest it gets its name, and `on_whole`
+    is told. If not it is deleted, and `on_failure` is told, or else the log. `run` may move that to another thread.
+    """
+
+    def __init__(
+        self,
+        demand: Demand,
+        tag: int,
+        on_whole: Callable[[Digest], None] = lambda _: None,
+        on_failure: Callable[[Digest, OSError], None] | None = None,
+        run: Callable[[Callable[[], None]], None] = lambda check: check(),
+    ) -> None:
         self._demand = demand
         self._tag = tag
-        self._on_whole = on_whole
+        self._on_whole, self._on_failure, self._run = on_whole, on_failure or self._log_failure, run
         self.missing = {parcel.digest: parcel.size for parcel in demand.parcels}
 
     def write(self, offset: int, data: bytes) -> None:
-        """Write a range of the demand, and name each parcel that it completes."""
+        """Write a range of the demand, and check each parcel that it completes."""
         rest = memoryview(data)
         for parcel, at, count in self._demand.spans(offset, len(data)):
             with open(private(self._scratch(parcel.digest), os.O_WRONLY | os.O_CREAT), "wb") as file:
@@ -57,21 +70,38 @@ class Assembly:
             rest = rest[count:]
             self.missing[parcel.digest] -= count
             if not self.missing[parcel.digest]:
-                os.replace(self._scratch(parcel.digest), self._demand.store.path(parcel.digest))
-                self.missing.pop(parcel.digest)
-                self._on_whole(parcel.digest)
+                del self.missing[parcel.digest]
+                self._run(partial(self._name_if_right, parcel))
 
     def conclude(self) -> None:
-        """Name the parcels that earlier assemblies of this demand had begun. Readers find any gap by its digest."""
-        for digest in self.missing:
-            if os.path.exists(self._scratch(digest)):
-                os.replace(self._scratch(digest), self._demand.store.path(digest))
+        """Check the parcels that earlier assemblies of this demand had begun. One with a gap fails."""
+        for parcel in self._demand.parcels:
+            if parcel.digest in self.missing and os.path.exists(self._scratch(parcel.digest)):
+                del self.missing[parcel.digest]
+                self._run(partial(self._name_if_right, parcel))
 
     def discard(self) -> None:
         """Delete what has been written of the parcels that are not whole."""
         for digest in self.missing:
-            with tolerating(OSError, _log, f"part of the parcel {digest} is left in {self._demand.store.folder}"):
-                Path(self._scratch(digest)).unlink(missing_ok=True)
+            self._delete(digest)
+
+    def _name_if_right(self, parcel: ParcelRef) -> None:
+        try:
+            with open(self._scratch(parcel.digest), "rb") as file:
+                check_parcel(file, parcel)
+            os.replace(self._scratch(parcel.digest), self._demand.store.path(parcel.digest))
+        except OSError as error:
+            self._delete(parcel.digest)
+            self._on_failure(parcel.digest, error)
+        else:
+            self._on_whole(parcel.digest)
+
+    def _delete(self, digest: Digest) -> None:
+        with tolerating(OSError, _log, f"part of the parcel {digest} is left in {self._demand.store.folder}"):
+            Path(self._scratch(digest)).unlink(missing_ok=True)
+
+    def _log_failure(self, digest: Digest, error: OSError) -> None:
+        _log.warning("shuffle %d: parcel %s is discarded: %r", self._demand.store.shuffle, digest, error)
 
     def _scratch(self, digest: Digest) -> str:
         return self._demand.store.path(f"{digest}.{self._tag:x}")

@@ -1,8 +1,8 @@
 """The format of a parcel, and the writer of a replica's parcels.
 
-A parcel is one file: an index with the size and digest of each of a server's blocks, then those blocks. Its name is
-the digest of its split, server and index, which the manifest gives. So a name leads to one content, and every byte
-can be checked against a manifest.
+A parcel is one file: an index, and then a server's blocks of one split. The index has the split, the server and the
+number of blocks, and then each block's size and digest. The parcel's name is the digest of its index, which the
+manifest gives. So a name leads to one content, and the name and size are enough to check every byte.
 """
 
 import hashlib
@@ -14,7 +14,10 @@ from typing import IO, NamedTuple
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, ParcelRef, digest_of
 from codedmr_spark.exchange.storage.store import ShuffleStore
 
-_ENTRY = struct.Struct(f">Q{DIGEST_BYTES}s")
+HEADER = struct.Struct(">III")
+"""The start of an index: its split, its server, and how many entries follow."""
+ENTRY = struct.Struct(f">Q{DIGEST_BYTES}s")
+"""A block's size and digest. An empty block has zeros for a digest."""
 _BUFFERED_BYTES = 16 << 20
 
 
@@ -37,15 +40,20 @@ class Index(NamedTuple):
     @property
     def size(self) -> int:
         """The length of the index, in bytes."""
-        return len(self.owned) * _ENTRY.size
+        return HEADER.size + len(self.owned) * ENTRY.size
+
+    @property
+    def header(self) -> bytes:
+        """What the index starts with."""
+        return HEADER.pack(self.split, self.server, len(self.owned))
 
     def digest(self, data: bytes) -> Digest:
         """The name of the parcel whose index is `data`."""
-        return digest_of(b"%d/%d/%b" % (self.split, self.server, data))
+        return digest_of(data)
 
     def block(self, data: bytes, partition: int) -> Block:
         """Find a partition's block in `data`, an index that has been checked against its digest."""
-        entries = list(_ENTRY.iter_unpack(data[: (self.owned.index(partition) + 1) * _ENTRY.size]))
+        entries = list(ENTRY.iter_unpack(data[HEADER.size :][: (self.owned.index(partition) + 1) * ENTRY.size]))
         return Block(self.size + sum(size for size, _ in entries[:-1]), *entries[-1])
 
 
@@ -89,8 +97,8 @@ class ReplicaWriter:
             self._spill.close()
 
     def _write_parcel(self, index: Index) -> ParcelRef:
-        head = b"".join(
-            _ENTRY.pack(self._sizes[q], self._hashes[q].digest() if q in self._hashes else b"") for q in index.owned
+        head = index.header + b"".join(
+            ENTRY.pack(self._sizes[q], self._hashes[q].digest() if q in self._hashes else b"") for q in index.owned
         )
         digest, size = index.digest(head), sum(self._sizes[q] for q in index.owned)
         if not size:

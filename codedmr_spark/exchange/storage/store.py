@@ -22,6 +22,7 @@ class ShuffleStore:
     """One shuffle's folder in a server's store."""
 
     def __init__(self, store: str, shuffle: int) -> None:
+        self.shuffle = shuffle
         self.folder = os.path.join(store, str(shuffle))
 
     def create(self) -> None:
@@ -33,7 +34,7 @@ class ShuffleStore:
         return f"{self.folder}/{name}"
 
     def has(self, digest: Digest) -> bool:
-        """Whether a parcel is here, whole but unchecked."""
+        """Whether a parcel is here. It was right when it got its name, but a disk may have damaged it since."""
         return os.path.exists(self.path(digest))
 
     def parcels(self) -> list[str]:
@@ -59,10 +60,10 @@ class ShuffleStore:
 
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """A file to write, which gets its name only if the block ends well."""
+        """A file to write and read back, which gets its name only if the block ends well."""
         scratch = Path(self.path(f"{name}.{os.urandom(6).hex()}"))
         try:
-            with open(scratch, "wb", opener=private) as file:
+            with open(scratch, "w+b", opener=private) as file:
                 yield file
             scratch.replace(self.path(name))
         finally:

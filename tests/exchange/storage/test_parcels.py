@@ -2,6 +2,7 @@
 
 import os
 import random
+import tracemalloc
 from contextlib import closing
 from pathlib import Path
 
@@ -121,3 +122,50 @@ def test_assembled_parcel_is_named_only_when_it_is_whole(tmp_path_factory, data)
         assert sorted(target.parcels()) == sorted(named)
         assert all(target.read(name, 0, size) == store.read(name, 0, size) for name, size in parcels if name in named)
     assert sorted(os.listdir(target.folder)) == sorted(name for name, _ in parcels)
+
+
+def elsewhere(store):
+    target = ShuffleStore(os.path.dirname(store.folder), 2)
+    target.create()
+    return target
+
+
+def test_parcel_with_any_wrong_byte_or_size_gets_no_name_and_leaves_nothing(store):
+    parcel, target, named = write(store, FRAMES)[0], elsewhere(store), []
+    good = store.read(parcel.digest, 0, parcel.size)
+    flipped = [good[:at] + bytes([good[at] ^ 0x80]) + good[at + 1 :] for at in range(len(good))]
+    for bad in [*flipped, *(good[:at] for at in range(1, len(good))), good + b"!"]:
+        Assembly(Demand(target, [parcel._replace(size=len(bad))]), 9, named.append).write(0, bad)
+        assert (named, os.listdir(target.folder)) == ([], [])
+
+
+def test_damaged_parcel_is_reported_and_spares_both_its_neighbour_and_a_good_copy(store):
+    parcels, named, failed = [write(store, FRAMES, split)[0] for split in range(2)], [], []
+    demand = Demand(store, parcels)
+    assembly = Assembly(demand, 9, named.append, lambda digest, error: failed.append((digest, type(error))))
+    assembly.write(0, demand.read(0, demand.size - 1) + b"?")
+    assert (named, failed, assembly.missing) == ([parcels[0].digest], [(parcels[1].digest, Damaged)], {})
+    assert read(store, [parcels[1]], 4, 1) == b"four"
+
+
+@pytest.mark.parametrize("gap", [0, 1])
+def test_parcel_that_came_in_rounds_is_named_only_if_none_left_a_gap(store, gap):
+    parcel, target = write(store, FRAMES)[0], elsewhere(store)
+    good, demand = store.read(parcel.digest, 0, parcel.size), Demand(target, [parcel])
+    Assembly(demand, 9).write(0, good[: -3 - gap])
+    (last := Assembly(demand, 9)).write(parcel.size - 3, good[-3:])
+    last.conclude()
+    assert os.listdir(target.folder) == [parcel.digest] * (not gap)
+
+
+def test_large_parcel_is_checked_without_being_held(store):
+    parcel, target = write(store, [(2, bytes(16 << 20))])[0], elsewhere(store)
+    assembly = Assembly(Demand(target, [parcel]), 9)
+    assembly.write(1, store.read(parcel.digest, 1, parcel.size - 1))
+    tracemalloc.start()
+    try:
+        assembly.write(0, store.read(parcel.digest, 0, 1))
+        assert tracemalloc.get_traced_memory()[1] < parcel.size / 4
+    finally:
+        tracemalloc.stop()
+    assert target.has(parcel.digest)
