@@ -1,16 +1,18 @@
-"""The three datagrams of reliable multicast.
+"""The three datagrams of reliable multicast. All are sealed and checked here, and nowhere else.
 
-    data   tag, piece number, bytes              multicast
-    poll   tag, a marker, burst number, MAC      multicast; ends a burst
-    ack    tag, member, burst, base, microseconds held, bitmap, MAC
-                                                 unicast, in answer to a poll
+    data   tag, piece number, bytes, MAC                                multicast
+    poll   tag, a marker, burst number, address for acks, MAC           multicast; ends a burst
+    ack    tag, member, burst, base, microseconds held, bitmap, MAC     unicast, in answer to a poll
 
-A tag names one message and is random, so strays match nothing. Polls and acks steer the protocol and carry a MAC.
-Data does not: what it becomes is checked by digest before use.
+A tag names one message and is random, so strays match nothing. The MAC is HMAC-SHA-256 of all that precedes it, cut
+to 96 bits, under a key that is derived from the application's secret for each kind of datagram. Anyone can set a
+datagram's source, so a poll itself says where its acks go.
 """
 
+import hashlib
 import hmac
 import struct
+from functools import lru_cache
 from typing import NamedTuple
 
 HEAD = struct.Struct(">QI")
@@ -24,8 +26,18 @@ MAX_DATAGRAM = 8972
 _IP_AND_UDP = 28
 
 _MAC = 12
-_POLL = struct.Struct(">QII")
+_POLL = struct.Struct(">QII4sH")
 _ACK = struct.Struct(">QHIII")
+OVERHEAD = HEAD.size + _MAC
+"""The bytes of a data datagram that are not its piece."""
+
+
+class Poll(NamedTuple):
+    """Ends burst number `burst` of the message `tag`, and asks for acks at an IPv4 address and port."""
+
+    tag: int
+    burst: int
+    reply_to: tuple[str, int]
 
 
 class Ack(NamedTuple):
@@ -45,27 +57,62 @@ class Ack(NamedTuple):
 
 def piece_size(mtu: int) -> int:
     """The bytes of a message that one datagram carries on a path with this MTU."""
-    return min(mtu - _IP_AND_UDP, MAX_DATAGRAM) - HEAD.size
+    return min(mtu - _IP_AND_UDP, MAX_DATAGRAM) - OVERHEAD
+
+
+def peek(datagram: bytes) -> tuple[int, int]:
+    """The tag and piece number that a datagram claims, unchecked. One too short for them gets a tag that none has."""
+    return HEAD.unpack_from(datagram) if len(datagram) >= HEAD.size else (-1, 0)
+
+
+@lru_cache(maxsize=16)
+def _keyed_hashes(key: bytes, kind: bytes) -> tuple["hashlib._Hash", "hashlib._Hash"]:
+    """HMAC's inner and outer hash, with the padded key already in them (RFC 2104, section 4)."""
+    padded = hmac.digest(key, kind, "sha256").ljust(64, b"\0")
+    return hashlib.sha256(bytes(each ^ 0x36 for each in padded)), hashlib.sha256(bytes(each ^ 0x5C for each in padded))
+
+
+def _mac(key: bytes, kind: bytes, body: bytes) -> bytes:
+    # The same value as `hmac.digest` gives, which takes twice as long for a full datagram since it keys each time.
+    inner, outer = _keyed_hashes(key, kind)
+    inner, outer = inner.copy(), outer.copy()
+    inner.update(body)
+    outer.update(inner.digest())
+    return outer.digest()[:_MAC]
 
 
 def _seal(key: bytes, kind: bytes, body: bytes) -> bytes:
-    return body + hmac.digest(key, kind + body, "sha256")[:_MAC]
+    return body + _mac(key, kind, body)
 
 
 def _is_sealed(key: bytes, kind: bytes, datagram: bytes) -> bool:
-    return hmac.compare_digest(_seal(key, kind, datagram[:-_MAC]), datagram)
+    return hmac.compare_digest(_mac(key, kind, datagram[:-_MAC]), datagram[-_MAC:])
 
 
-def pack_poll(key: bytes, tag: int, burst: int) -> bytes:
-    """The poll that ends burst number `burst` of the message `tag`."""
-    return _seal(key, b"poll", _POLL.pack(tag, POLL, burst))
+def pack_data(key: bytes, tag: int, number: int, piece: bytes) -> bytes:
+    """Piece number `number` of the message `tag`, as a datagram."""
+    return _seal(key, b"data", HEAD.pack(tag, number) + piece)
 
 
-def parse_poll(key: bytes, datagram: bytes) -> int | None:
-    """The burst number of a poll, or None if the datagram is not a genuine one."""
+def parse_data(key: bytes, datagram: bytes) -> bytes | None:
+    """The piece in a datagram, or None if it is not a genuine one. If it is, what `peek` says of it is true."""
+    if not OVERHEAD < len(datagram) <= MAX_DATAGRAM or not _is_sealed(key, b"data", datagram):
+        return None
+    return datagram[HEAD.size : -_MAC]
+
+
+def pack_poll(key: bytes, poll: Poll) -> bytes:
+    """A poll as a datagram."""
+    host, port = poll.reply_to
+    return _seal(key, b"poll", _POLL.pack(poll.tag, POLL, poll.burst, bytes(map(int, host.split("."))), port))
+
+
+def parse_poll(key: bytes, datagram: bytes) -> Poll | None:
+    """The poll in a datagram, or None if it is not a genuine one."""
     if len(datagram) != _POLL.size + _MAC or not _is_sealed(key, b"poll", datagram):
         return None
-    return int(_POLL.unpack_from(datagram)[2])
+    tag, _, burst, host, port = _POLL.unpack_from(datagram)
+    return Poll(tag, burst, (".".join(map(str, host)), port))
 
 
 def pack_ack(key: bytes, ack: Ack) -> bytes:

@@ -3,8 +3,11 @@
 Each group has its own address and socket, so a host hears only its own groups. Sockets are drained in batches, with
 a short nap between light ones, because waking for each datagram costs more than handling it.
 
-The lock guards the protocol's state alone. A burst is read and XORed with the lock released, and what arrives is
-decoded and written on another thread.
+The lock guards the protocol's state alone. A burst is read, XORed and sealed with the lock released, and so are
+MACs checked. What arrives is decoded and written on another thread.
+
+Only a genuine datagram changes any state. One with a tag that nobody here knows costs no MAC and no warning, since
+other groups and applications may share the address.
 """
 
 import ipaddress
@@ -20,13 +23,13 @@ from functools import partial
 from math import comb
 from typing import NamedTuple, NoReturn
 
-from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.logs import DropLog, DropReason, tolerating
 from codedmr_spark.exchange.messages import Address, Channel, Meter
 from codedmr_spark.exchange.multicast import datagrams, trace
 from codedmr_spark.exchange.multicast.callbacks import CallbackQueue
 from codedmr_spark.exchange.multicast.congestion import Pacer
-from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL
-from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
+from codedmr_spark.exchange.multicast.datagrams import POLL
+from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, PollFilter, Sender
 from codedmr_spark.exchange.multicast.sockets import Transmitter, joined, microseconds_held, waiting_datagrams
 
 _log = logging.getLogger(__name__)
@@ -35,6 +38,10 @@ _NAP_SECONDS = 0.002
 _LIGHT_BATCH = 64
 _LINGER_SECONDS = 30.0
 _REMEMBERED_ENDS = 4096
+
+FORGED = DropReason("datagrams that were forged, damaged or of a wrong size", logging.WARNING)
+STALE = DropReason("polls and acks that were late, repeated or replayed", logging.INFO)
+STRAY = DropReason("datagrams of no message that is sent or awaited here", logging.DEBUG)
 
 
 def group_address(channel: Channel, members: Sequence[int]) -> str:
@@ -62,9 +69,16 @@ class _Receiving:
     def __init__(self, reception: Reception, piece: int, on_data: Callable[["_Receiving", int, bytes], None]) -> None:
         self.reception = reception
         self.incoming = Incoming(reception.tag, reception.member, reception.size, piece, partial(on_data, self))
+        self.polls = PollFilter()
         self.heard_at = time.monotonic()
         self.failure: OSError | None = None
         """Why its data could not be delivered."""
+
+
+class _Ended(NamedTuple):
+    shuffle: int
+    member: int
+    polls: PollFilter
 
 
 @dataclass
@@ -77,16 +91,17 @@ class _Route:
 
 
 class MulticastLoop:
-    """Sends and receives all of an agent's multicast messages."""
+    """Sends and receives all of an agent's multicast messages. `drops` counts the datagrams that it refused."""
 
     def __init__(self, me: Address, secret: bytes, ports: Sequence[int], pacer: Pacer, meter: Meter) -> None:
         self._me, self._secret, self._ports, self._pacer, self._meter = me, secret, ports, pacer, meter
+        self.drops = DropLog(_log)
         self._lock = threading.RLock()
-        self._sender = Sender(secret)
+        self._sender = Sender()
         self._callbacks = CallbackQueue()
         self._routes: dict[int, _Route] = {}
         self._receiving: dict[int, _Receiving] = {}
-        self._ended: OrderedDict[int, tuple[int, int]] = OrderedDict()
+        self._ended: OrderedDict[int, _Ended] = OrderedDict()
         self._transmitters: dict[str, Transmitter] = {}
         self._groups: dict[tuple[str, int, str], socket.socket] = {}
         self._busy_at = 0.0
@@ -111,8 +126,9 @@ class MulticastLoop:
             if message.tag in self._routes:
                 return
             target = (group_address(channel, members), channel.port)
-            self._routes[message.tag] = _Route(self._transmitter(channel), target, hosts, near)
-            message.on_end = end
+            transmitter = self._transmitter(channel)
+            self._routes[message.tag] = _Route(transmitter, target, hosts, near)
+            message.on_end, message.reply_to = end, transmitter.sock.getsockname()
             self._sender.add(message)
             self._sender.window.senders = senders
         self._wake()
@@ -152,9 +168,9 @@ class MulticastLoop:
         """End a reception. Later polls for it are told that nothing more is wanted."""
         with self._lock:
             if receiving := self._receiving.pop(tag, None):
-                reception = receiving.reception
+                reception, self._busy_at = receiving.reception, time.monotonic()
                 trace.event(reception.shuffle, tag, "its reception ended: %s", error or "whole")
-                self._ended[tag] = (reception.shuffle, reception.member)
+                self._ended[tag] = _Ended(reception.shuffle, reception.member, receiving.polls)
                 if len(self._ended) > _REMEMBERED_ENDS:
                     self._ended.popitem(last=False)
                 self._callbacks.add(lambda: reception.on_end(receiving.failure or error))
@@ -188,12 +204,12 @@ class MulticastLoop:
         while True:
             self._callbacks.wait_for_room()
             ready = self._selector.select(pause)
-            with self._lock:
-                heard = sum(key.data() for key, _ in ready)
+            heard = sum(key.data() for key, _ in ready)
             paced = self._transmit()
+            self.drops.flush()
             with self._lock:
                 now = time.monotonic()
-                if self._receiving or heard:
+                if self._receiving:
                     self._busy_at = now
                 elif now - self._busy_at >= _LINGER_SECONDS:
                     self._leave_groups()
@@ -211,7 +227,8 @@ class MulticastLoop:
                 if not (burst := self._sender.next_burst(now)):
                     return False
                 message, route = burst.message, self._routes[burst.message.tag]
-            written = route.transmitter.send(burst.datagrams(), route.target, to_this_host=route.to_this_host)
+            sealed = burst.datagrams(self._secret)
+            written = route.transmitter.send(sealed, route.target, to_this_host=route.to_this_host)
             self._meter(message.shuffle, route.hosts, written, message.payload_sent - route.counted)
             route.counted = message.payload_sent
             if self._pacer.charge(written):
@@ -219,26 +236,43 @@ class MulticastLoop:
 
     def _receive_acks(self, sock: socket.socket) -> int:
         count = 0
-        for datagram, _ in waiting_datagrams(sock):
+        for datagram, (host, _) in waiting_datagrams(sock):
             count += 1
-            if ack := datagrams.parse_ack(self._secret, datagram):
-                self._sender.on_ack(ack._replace(held=ack.held + microseconds_held(sock)), time.monotonic())
+            if datagrams.peek(datagram)[0] not in self._routes:
+                self.drops.add(STRAY, host)
+            elif not (ack := datagrams.parse_ack(self._secret, datagram)):
+                self.drops.add(FORGED, host)
+            else:
+                ack = ack._replace(held=ack.held + microseconds_held(sock))
+                with self._lock:
+                    is_fresh = self._sender.on_ack(ack, time.monotonic())
+                if not is_fresh:
+                    self.drops.add(STALE, host)
         return count
 
     def _receive(self, sock: socket.socket, answers: socket.socket) -> int:
-        count = 0
-        for datagram, source in waiting_datagrams(sock):
+        count, strays, stranger = 0, 0, ""
+        for datagram, (host, _) in waiting_datagrams(sock):
             count += 1
-            if len(datagram) < HEAD.size:
-                continue
-            tag, number = HEAD.unpack_from(datagram)
-            if number == POLL:
-                self._answer_poll(tag, datagram, microseconds_held(sock), answers, source)
-            elif receiving := self._receiving.get(tag):
-                receiving.incoming.add(number, datagram[HEAD.size :])
+            tag, number = datagrams.peek(datagram)
+            if tag not in self._receiving and (number != POLL or tag not in self._ended):
+                strays, stranger = strays + 1, host
+            elif number != POLL and (piece := datagrams.parse_data(self._secret, datagram)):
+                self._take_piece(tag, number, piece)
+            elif number != POLL or not (poll := datagrams.parse_poll(self._secret, datagram)):
+                self.drops.add(FORGED, host)
+            elif not self._answer_poll(poll, microseconds_held(sock), answers):
+                self.drops.add(STALE, host)
+        if strays:  # Counted by the batch, since they include all that this agent sends to its own host.
+            self.drops.add(STRAY, stranger, strays)
+        return count
+
+    def _take_piece(self, tag: int, number: int, piece: bytes) -> None:
+        with self._lock:
+            if receiving := self._receiving.get(tag):
+                receiving.incoming.add(number, piece)
                 if receiving.incoming.complete:
                     self.finish(tag, None)
-        return count
 
     def _queue_data(self, receiving: _Receiving, offset: int, data: bytes) -> None:
         def deliver() -> None:
@@ -251,21 +285,24 @@ class MulticastLoop:
 
         self._callbacks.add(deliver, len(data))
 
-    def _answer_poll(self, tag: int, poll: bytes, held: int, answers: socket.socket, source: tuple[str, int]) -> None:
-        receiving = self._receiving.get(tag)
-        if not (receiving or tag in self._ended) or (burst := datagrams.parse_poll(self._secret, poll)) is None:
-            return
-        if receiving:
-            receiving.heard_at = time.monotonic()
-            shuffle, ack = receiving.reception.shuffle, receiving.incoming.ack(burst)
-        else:
-            shuffle, member = self._ended[tag]
-            ack = datagrams.Ack(tag, member, burst, datagrams.ALL, 0)
+    def _answer_poll(self, poll: datagrams.Poll, held: int, answers: socket.socket) -> bool:
+        """Ack a genuine poll. False if it is stale, in which case it is no sign of life either."""
+        with self._lock:
+            known = self._receiving.get(poll.tag) or self._ended.get(poll.tag)
+            if not known or not known.polls.admit(poll):
+                return False
+            self._busy_at = time.monotonic()
+            if isinstance(known, _Ended):
+                shuffle, ack = known.shuffle, datagrams.Ack(poll.tag, known.member, poll.burst, datagrams.ALL, 0)
+            else:
+                known.heard_at = self._busy_at
+                shuffle, ack = known.reception.shuffle, known.incoming.ack(poll.burst)
         try:
-            written = answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), source)
-            self._meter(shuffle, source[:1], written, 0)
+            written = answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), poll.reply_to)
+            self._meter(shuffle, poll.reply_to[:1], written, 0)
         except OSError as error:
-            trace.event(shuffle, tag, "the ack of burst %d could not be sent: %r", burst, error)
+            trace.event(shuffle, poll.tag, "the ack of burst %d could not be sent: %r", poll.burst, error)
+        return True
 
     def _leave_groups(self) -> None:
         for sock in self._groups.values():

@@ -2,7 +2,8 @@
 
 A message is cut into numbered pieces. Its sender multicasts a burst of them and then a poll, which each receiver
 answers with an ack of all that it has. Receivers deliver bytes in order and exactly once, whatever is lost, repeated
-or reordered.
+or reordered. No two polls of a message have the same number, and a receiver answers only one that is later than all
+that it has heard, so a replay draws nothing.
 
     state of a message   moves to     when
     queued               confirming   fewer than four open messages have fresh pieces left. An empty burst goes out
@@ -32,7 +33,7 @@ from typing import NamedTuple
 
 from codedmr_spark.exchange.multicast import trace
 from codedmr_spark.exchange.multicast.congestion import Window
-from codedmr_spark.exchange.multicast.datagrams import ALL, HEAD, SPAN, Ack, pack_poll
+from codedmr_spark.exchange.multicast.datagrams import ALL, SPAN, Ack, Poll, pack_data, pack_poll
 from codedmr_spark.scheme.plan import ceil_div
 
 _log = logging.getLogger(__name__)
@@ -77,6 +78,8 @@ class Outgoing:
     dropped: list[object] = field(default_factory=list)
     payload_sent: int = 0
     shuffle: int = 0
+    reply_to: tuple[str, int] = ("0.0.0.0", 0)
+    """Where receivers send their acks. Whoever owns the socket sets it."""
 
     def __post_init__(self) -> None:
         self.pieces = ceil_div(self.size, self.piece)
@@ -122,15 +125,15 @@ class Outgoing:
         self.payload_sent = min(self.size, self.next_piece * self.piece)
         return [*sorted(repairs), *fresh] if repairs else fresh
 
-    def datagrams(self, pieces: Sequence[int]) -> list[bytes]:
-        """Read these pieces, each run of them in one call, and give each its header."""
+    def datagrams(self, key: bytes, pieces: Sequence[int]) -> list[bytes]:
+        """Read these pieces, each run of them in one call, and seal each."""
         made = []
         for _, run in groupby(enumerate(pieces), lambda pair: pair[1] - pair[0]):
             numbers = [number for _, number in run]
             start = numbers[0] * self.piece
             data = self.read(start, min(len(numbers) * self.piece, self.size - start))
             for at, number in zip(range(0, len(data), self.piece), numbers):
-                made.append(HEAD.pack(self.tag, number) + data[at : at + self.piece])
+                made.append(pack_data(key, self.tag, number, data[at : at + self.piece]))
         return made
 
 
@@ -139,12 +142,12 @@ class Burst(NamedTuple):
 
     message: Outgoing
     pieces: Sequence[int]
-    poll: bytes
+    poll: Poll
 
-    def datagrams(self) -> list[bytes]:
-        """Read the pieces, which is the dear part of sending and needs no lock. If that fails, the message ends."""
+    def datagrams(self, key: bytes) -> list[bytes]:
+        """Read and seal the pieces: the dear part of sending, which needs no lock. If it fails, the message ends."""
         try:
-            return [*self.message.datagrams(self.pieces), self.poll]
+            return [*self.message.datagrams(key, self.pieces), pack_poll(key, self.poll)]
         except OSError as error:
             _log.warning("shuffle %d: message %x cannot be read: %r", self.message.shuffle, self.message.tag, error)
             self.message.unreadable = True
@@ -161,10 +164,9 @@ def _trace_resend(message: Outgoing, burst: int, lost: Sequence[int]) -> None:
 class Sender:
     """Sends messages roughly in the order given, under one congestion window."""
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self) -> None:
         self.window = Window()
         self.messages: dict[int, Outgoing] = {}
-        self._key = key
         self._queued: deque[Outgoing] = deque()
         self._open: list[Outgoing] = []
         self._in_flight = 0
@@ -218,12 +220,12 @@ class Sender:
             self._served[listener.peer] += len(pieces)
         return self._burst(owed, pieces, now)
 
-    def on_ack(self, ack: Ack, now: float) -> None:
-        """Take a receiver's ack, and settle the bursts that all have now answered. A stale ack is ignored."""
+    def on_ack(self, ack: Ack, now: float) -> bool:
+        """Take a receiver's ack, and settle the bursts that all have now answered. False if it is stale."""
         message = self.messages.get(ack.tag)
         listener = message.listeners.get(ack.member) if message else None
         if not message or not listener or not listener.burst < ack.burst <= message.last_burst:
-            return
+            return False
         if not listener.burst or (ack.base, ack.bits) != (listener.base, listener.bits):
             listener.gained_at, listener.misses = now, 0
         listener.burst, listener.base, listener.bits = ack.burst, ack.base, ack.bits
@@ -233,6 +235,7 @@ class Sender:
         self._settle(message, now, ack)
         if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
             self._drop_stalled(message, now)
+        return True
 
     def _most_owed(self) -> Outgoing | None:
         """Repairs first. Then the receivers that have had least, since on a switch each one's own link is the limit."""
@@ -255,7 +258,7 @@ class Sender:
         self._in_flight += len(pieces)
         text = "burst %d has pieces %s; the window is %.0f"
         trace.event(message.shuffle, message.tag, text, message.last_burst, pieces, self.window.size)
-        return Burst(message, pieces, pack_poll(self._key, message.tag, message.last_burst))
+        return Burst(message, pieces, Poll(message.tag, message.last_burst, message.reply_to))
 
     def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:
         listeners = message.listeners.values()
@@ -284,6 +287,23 @@ class Sender:
                 other.dropped += [each.peer for each in other.listeners.values() if each.peer in stalled]
                 other.listeners = {n: each for n, each in other.listeners.items() if each.peer not in stalled}
                 self._settle(other, now)
+
+
+class PollFilter:
+    """Tells one message's fresh polls from those that are replayed, repeated or overtaken.
+
+    An overtaken poll needs no answer, since the ack of a later one settles its burst too.
+    """
+
+    def __init__(self) -> None:
+        self._latest = 0
+
+    def admit(self, poll: Poll) -> bool:
+        """Whether the poll is later than all before it, and so is to be answered."""
+        if poll.burst <= self._latest:
+            return False
+        self._latest = poll.burst
+        return True
 
 
 class Incoming:

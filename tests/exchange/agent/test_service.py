@@ -24,6 +24,7 @@ from codedmr_spark.exchange.messages import (
     AwaitParcel,
     Channel,
     Drop,
+    FetchOrder,
     GetCounters,
     GroupOrder,
     Halt,
@@ -36,7 +37,7 @@ from codedmr_spark.exchange.messages import (
     Stream,
     TryMulticast,
 )
-from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL
+from codedmr_spark.exchange.multicast.datagrams import HEAD, OVERHEAD, POLL
 from codedmr_spark.exchange.multicast.sockets import Transmitter, joined
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.storage.fetch import download, local_block, remote_block
@@ -180,7 +181,7 @@ def test_datagrams_have_the_channels_ttl_and_fit_its_piece(hosts, client, channe
                 datagram, ((_, _, ttl),), *_ = listener.recvmsg(65536, 64)
                 heard.append((len(datagram), *struct.unpack("i", ttl)))
     assert {ttl for _, ttl in heard} == {channel.ttl}
-    assert max(heard)[0] == channel.piece + HEAD.size
+    assert max(heard)[0] == channel.piece + OVERHEAD
 
 
 def test_rate_cap_holds_for_tcp_and_for_multicast(hosts, client, channel):
@@ -232,6 +233,38 @@ def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
     client.call(hosts[0].address, Halt(5))
     assert outcome(client, hosts[0], 5, wanted.digest) == (True, False, "no job was using the shuffle")
     assert "shuffle 5: parcel abab" in Path(launch.default_log(hosts[0].store)).read_text()
+
+
+def damaged(host, shuffle, digest):
+    path = Path(ShuffleStore(host.store, shuffle).path(digest))
+    path.write_bytes(path.read_bytes()[:-1000] + bytes(1000))
+
+
+def test_parcel_that_decodes_wrongly_fails_and_gets_no_name(hosts, client, channel):
+    manifests = [mapped(hosts[(n + 1 + turn) % SERVERS], 7, n, turn) for n in range(SERVERS) for turn in (0, 1)]
+    digest = manifests[0].digests[0]
+    for host in hosts[1:]:
+        damaged(host, 7, digest)
+    client.call(hosts[0].address, PrepareReduce(7, manifests, 1), spec=spec_of(hosts, 7, channel))
+    assert outcome(client, hosts[0], 7, digest) == (False, False, "it does not match its digest")
+    assert not [name for name in os.listdir(ShuffleStore(hosts[0].store, 7).folder) if name.startswith(digest)]
+
+
+def test_fetch_passes_over_a_damaged_copy_and_fails_if_there_is_no_other(hosts, client, channel):
+    manifest, _ = mapped(hosts[1], 8, 0), mapped(hosts[2], 8, 0)
+    parcel, store = ParcelRef(manifest.digests[0], manifest.sizes[0]), ShuffleStore(hosts[0].store, 8)
+    damaged(hosts[1], 8, parcel.digest)
+
+    def fetch(*holders):
+        order = StartTransfers(8, None, [], [FetchOrder(parcel, [host.address for host in holders])])
+        client.call(hosts[0].address, order, spec=spec_of(hosts, 8, channel))
+        return outcome(client, hosts[0], 8, parcel.digest)
+
+    assert fetch(hosts[1]) == (False, False, "it does not match its digest")
+    assert os.listdir(store.folder) == []
+    fetch(hosts[1], hosts[2])
+    file, size = local_block(store, Index(0, 0, [0]), parcel.digest, 0)
+    assert file.read(size) == block(0, 0)
 
 
 def test_dropping_a_shuffle_leaves_neither_its_parcels_nor_its_spec_nor_its_counts(hosts, client, channel):

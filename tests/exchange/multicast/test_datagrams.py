@@ -1,28 +1,59 @@
-"""Polls and acks are taken only as they were sent, and datagrams fit their path."""
+"""Datagrams are taken only as they were sent, and fit their path."""
+
+import hmac
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from codedmr_spark.exchange.multicast import datagrams
-from codedmr_spark.exchange.multicast.datagrams import SPAN, Ack
+from codedmr_spark.exchange.multicast.datagrams import MAX_DATAGRAM, POLL, SPAN, Ack, Poll
 
 from strategies import mutations
 
 KEY = b"k" * 32
+PARSERS = {datagrams.parse_data, datagrams.parse_poll, datagrams.parse_ack}
 
 
-@given(st.builds(Ack, *(st.integers(0, 2**bits - 1) for bits in (63, 16, 32, 32, SPAN, 32))), st.data())
-def test_polls_and_acks_come_back_as_sent_and_any_change_voids_them(ack, data):
-    for value, packed, parser, other in [
-        (ack, datagrams.pack_ack(KEY, ack), datagrams.parse_ack, datagrams.parse_poll),
-        (ack.burst, datagrams.pack_poll(KEY, ack.tag, ack.burst), datagrams.parse_poll, datagrams.parse_ack),
+def unsigned(bits):
+    return st.integers(0, 2**bits - 1)
+
+
+@given(
+    st.builds(Ack, *map(unsigned, (63, 16, 32, 32, SPAN, 32))),
+    st.builds(Poll, unsigned(63), unsigned(32), st.tuples(st.ip_addresses(v=4).map(str), unsigned(16))),
+    st.binary(min_size=1, max_size=40),
+    st.data(),
+)
+def test_datagrams_come_back_as_sent_and_any_change_voids_them(ack, poll, piece, data):
+    for value, packed, parser in [
+        (ack, datagrams.pack_ack(KEY, ack), datagrams.parse_ack),
+        (poll, datagrams.pack_poll(KEY, poll), datagrams.parse_poll),
+        (piece, datagrams.pack_data(KEY, poll.tag, poll.burst, piece), datagrams.parse_data),
     ]:
         assert parser(KEY, packed) == value
         assert parser(KEY, data.draw(mutations(packed))) is None
         assert parser(KEY, data.draw(st.binary(max_size=64))) is None
         assert parser(b"another key", packed) is None
-        assert other(KEY, packed) is None
+        assert all(other(KEY, packed) is None for other in PARSERS - {parser})
+
+
+@given(st.binary(max_size=100), st.binary(min_size=1, max_size=200))
+def test_mac_is_the_standard_librarys_hmac(key, piece):
+    body = (7).to_bytes(8, "big") + (9).to_bytes(4, "big") + piece
+    mac = hmac.digest(hmac.digest(key, b"data", "sha256"), body, "sha256")
+    assert datagrams.pack_data(key, 7, 9, piece) == body + mac[:12]
+
+
+def test_tag_and_piece_number_can_be_read_before_the_check():
+    assert datagrams.peek(datagrams.pack_data(KEY, 7, 9, b"x")) == (7, 9)
+    assert datagrams.peek(datagrams.pack_poll(KEY, Poll(7, 1, ("127.0.0.1", 1)))) == (7, POLL)
+    assert datagrams.peek(bytes(11))[0] < 0
+
+
+@pytest.mark.parametrize("size", [0, MAX_DATAGRAM - datagrams.OVERHEAD + 1])
+def test_piece_that_is_empty_or_too_long_is_refused(size):
+    assert datagrams.parse_data(KEY, datagrams.pack_data(KEY, 1, 1, bytes(size))) is None
 
 
 def test_ack_with_a_bitmap_beyond_the_span_is_refused():
@@ -31,4 +62,6 @@ def test_ack_with_a_bitmap_beyond_the_span_is_refused():
 
 @pytest.mark.parametrize("mtu", [576, 1500, 9001, 65536])
 def test_datagrams_fill_the_mtu_as_far_as_the_receive_buffer_allows(mtu):
-    assert datagrams.piece_size(mtu) + datagrams.HEAD.size == min(mtu - 28, datagrams.MAX_DATAGRAM)
+    full = datagrams.pack_data(KEY, 1, 1, piece := bytes(datagrams.piece_size(mtu)))
+    assert len(full) == min(mtu - 28, MAX_DATAGRAM)
+    assert datagrams.parse_data(KEY, full) == piece

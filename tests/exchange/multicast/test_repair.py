@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_poll
-from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, Sender
+from codedmr_spark.exchange.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_data, parse_poll
+from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, PollFilter, Sender
 
 KEY = b"k" * 32
 PIECE = 100
@@ -27,10 +27,11 @@ class Network:
         self.loss, self.jitter, self.duplicates, self.deaf = loss, jitter, duplicates, deaf
         self.now, self.sent = 0.0, Counter()
         self.members = range(receivers)
-        self.sender = Sender(KEY)
+        self.sender = Sender()
         self.data = {tag: self.chance.randbytes(size) for tag, size in enumerate(sizes)}
         self.delivered = {(tag, member): bytearray() for tag in self.data for member in self.members}
         self.incoming = {key: self._incoming(*key) for key in self.delivered}
+        self.polls = {key: PollFilter() for key in self.delivered}
         self.ended = []
         self.messages = [self._outgoing(tag) for tag in self.data]
         self._events, self._order = [], count()
@@ -53,7 +54,7 @@ class Network:
             self.sender.add(message)
         for _ in range(1_000_000):
             while burst := self.sender.next_burst(self.now):
-                for datagram in burst.datagrams():
+                for datagram in burst.datagrams(KEY):
                     self.sent[HEAD.unpack_from(datagram)[1] == POLL] += 1
                     for member in self.members:
                         self._carry(member, datagram)
@@ -79,10 +80,10 @@ class Network:
         tag, number = HEAD.unpack_from(datagram)
         if self.deaf(target, number):
             return
-        if number == POLL:
-            self._carry(None, pack_ack(KEY, self.incoming[tag, target].ack(parse_poll(KEY, datagram))))
-        else:
-            self.incoming[tag, target].add(number, datagram[HEAD.size :])
+        if number != POLL:
+            self.incoming[tag, target].add(number, parse_data(KEY, datagram))
+        elif self.polls[tag, target].admit(poll := parse_poll(KEY, datagram)):
+            self._carry(None, pack_ack(KEY, self.incoming[tag, target].ack(poll.burst)))
 
     def has_all(self, member):
         return all(self.delivered[tag, member] == data for tag, data in self.data.items())
