@@ -20,6 +20,14 @@ class Refused(OSError):
     """The agent answered, but could not do what was asked."""
 
 
+def parse_answer(kind: type[Request[Answer]], frame: object, payload: bytes) -> Answer | Refused:
+    """What an agent's frame says in answer to a kind of request. Raises `Malformed` if it is no such answer."""
+    if type(frame) is not list or len(frame) != 2:
+        raise Malformed("expected an error and an answer")
+    error, body = frame
+    return parse(answer_type(kind), payload or body) if error is None else Refused(parse(str, error))
+
+
 class Client:
     """Calls agents, and keeps a few connections to each."""
 
@@ -88,8 +96,7 @@ class Client:
         try:
             connection.sock.settimeout(timeout)
             connection.send(request_to_json(request))
-            (error, body), payload = connection.receive()
-            outcome = Refused(error) if error else parse(answer_type(type(request)), payload or body)
+            outcome = parse_answer(type(request), *connection.receive())
         except BaseException as failure:
             connection.sock.close()
             if isinstance(failure, Malformed):

@@ -1,4 +1,4 @@
-"""Accept connections for an agent. A client without the secret gets a nonce, and then the connection is closed."""
+"""Serve an agent's requests. Only a client that `admission` has let in gets a thread."""
 
 import logging
 import socket
@@ -6,14 +6,16 @@ import threading
 from collections.abc import Iterable
 from typing import Any, NoReturn, Protocol
 
+from codedmr_spark.exchange.logs import DropLog, DropReason
 from codedmr_spark.exchange.messages import NETWORK_TEST, AgentConfig, GetCounters, Request, UnknownShuffle
 from codedmr_spark.exchange.parsing import Malformed, parse_request
-from codedmr_spark.exchange.rpc.connection import IDLE_SECONDS, Connection
+from codedmr_spark.exchange.rpc.admission import Admission
+from codedmr_spark.exchange.rpc.connection import IDLE_SECONDS, Connection, CutShort
 
 _log = logging.getLogger(__name__)
 
-_MOST_STRANGERS = 256
-"""Connections that have not yet proved the secret."""
+BAD_FRAME = DropReason("connections for a frame that was forged, replayed or too large", logging.WARNING)
+CUT_FRAME = DropReason("connections that ended within a frame", logging.INFO)
 
 
 class Service(Protocol):
@@ -28,37 +30,27 @@ class Service(Protocol):
 
 def serve(listener: socket.socket, service: Service, config: AgentConfig) -> NoReturn:
     """Serve each connection on a thread of its own, for ever."""
-    strangers = threading.Semaphore(_MOST_STRANGERS)
+    drops = DropLog(_log)
+    admission = Admission(listener, config.key, config.timeout, drops)
 
-    def admit(sock: socket.socket) -> Connection:
-        try:
-            sock.settimeout(config.timeout)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            return Connection(sock, config.key, client=False)
-        finally:
-            strangers.release()
-
-    def converse(sock: socket.socket, host: str) -> None:
-        with sock:
+    def converse(connection: Connection, host: str) -> None:
+        with connection.sock as sock:
             try:
-                connection = admit(sock)
                 sock.settimeout(IDLE_SECONDS)
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 while True:
                     _answer(connection, service, host)
             except Malformed as error:
-                _log.warning("closed the connection from %s: %s", host, error)
+                drops.add(BAD_FRAME, f"{host} ({error})")
+            except CutShort:
+                drops.add(CUT_FRAME, host)
             except OSError as error:
                 _log.debug("the connection from %s ended: %r", host, error)
 
     while True:
-        strangers.acquire()
-        try:
-            sock, (host, _) = listener.accept()
-        except ConnectionError as error:
-            _log.debug("a connection ended before it was accepted: %r", error)
-            strangers.release()
-        else:
-            threading.Thread(target=converse, args=(sock, host), daemon=True).start()
+        for admitted in admission.wait():
+            threading.Thread(target=converse, args=admitted, daemon=True).start()
+        drops.flush()
 
 
 def _answer(connection: Connection, service: Service, host: str) -> None:

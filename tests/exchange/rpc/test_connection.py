@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from codedmr_spark.exchange.parsing import Malformed
 from codedmr_spark.exchange.rpc import connection as module
-from codedmr_spark.exchange.rpc.connection import MAX_JSON_BYTES, MAX_PAYLOAD_BYTES, Connection
+from codedmr_spark.exchange.rpc.connection import MAX_JSON_BYTES, MAX_PAYLOAD_BYTES, Connection, CutShort
 
 from strategies import mutations
 
@@ -31,6 +31,12 @@ class Tape:
         self.position += len(part)
         return bytes(part)
 
+    def gettimeout(self):
+        return None
+
+    def settimeout(self, _):
+        pass
+
     def send(self, data):
         self.written += data[: self.step]
         return min(len(data), self.step)
@@ -50,6 +56,15 @@ def spoken(frames, key=KEY, step=1 << 30, nonce=NONCE):
         connection.send(*frame)
     assert connection.written == len(tape.written)
     return bytes(tape.written)
+
+
+def mac(data):
+    return hmac.digest(hmac.digest(KEY, NONCE + NONCE, "sha256"), data, "sha256")[:16]
+
+
+def head(*sizes):
+    """The genuine start of a client's first frame."""
+    return struct.pack(">II", *sizes) + mac(b"c1#" + struct.pack(">II", *sizes))
 
 
 def heard(tape):
@@ -96,10 +111,20 @@ class TestFrames:
     @whole_and_byte_by_byte
     @pytest.mark.parametrize("sizes", [(MAX_JSON_BYTES + 1, 0), (2, MAX_PAYLOAD_BYTES + 1), (2**32 - 1, 2**32 - 1)])
     def test_frame_over_a_limit_is_refused_unread(self, sizes, step):
-        start = spoken([]) + struct.pack(">II", *sizes)
+        start = spoken([]) + head(*sizes)
         _, error = heard(tape := Tape(start + bytes(100), step))
         assert "size limit" in str(error)
         assert tape.position == len(start)
+
+    def test_nothing_is_buffered_on_the_word_of_forged_sizes(self):
+        start = spoken([]) + struct.pack(">II", MAX_JSON_BYTES, 0) + bytes(16)
+        _, error = heard(tape := Tape(start + bytes(100)))
+        assert (str(error), tape.position) == ("a frame has a wrong MAC", len(start))
+
+    def test_frame_that_is_cut_is_told_from_a_connection_that_just_ends(self):
+        start, stream = len(spoken([])), spoken(FRAMES[1:2])
+        cuts = [at for at in range(start, len(stream) + 1) if isinstance(heard(Tape(stream[:at]))[1], CutShort)]
+        assert cuts == list(range(start + 1, len(stream)))
 
     def test_payload_at_the_limit_passes(self):
         frames = [([], bytes(MAX_PAYLOAD_BYTES))]
@@ -107,6 +132,5 @@ class TestFrames:
 
     @pytest.mark.parametrize("text", [b"", b"[1,", b"\xff\xfe\xfd", b"[" * 200_000, b"9" * 5000], ids=range(5))
     def test_genuine_frame_that_is_not_json_is_malformed(self, text):
-        head = struct.pack(">II", len(text), 0) + text
-        mac = hmac.digest(hmac.digest(KEY, NONCE + NONCE, "sha256"), b"c1:" + head, "sha256")[:16]
-        assert "not JSON" in str(heard(Tape(spoken([]) + head + mac))[1])
+        frame = head(len(text), 0) + text + mac(b"c1:" + text)
+        assert "not JSON" in str(heard(Tape(spoken([]) + frame))[1])
