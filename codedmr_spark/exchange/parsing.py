@@ -1,9 +1,10 @@
 """Turn decoded JSON into the types of `messages`.
 
-`parse` accepts exactly the declared shape, so a handler never meets a wrong type, a negative number or a digest that
-could name another file.
+`parse` accepts exactly the declared shape, so a handler never meets a wrong type, a number that is negative or not
+finite, or a digest that could name another file.
 """
 
+import math
 import re
 from functools import cache
 from types import NoneType, UnionType
@@ -55,7 +56,10 @@ def _parse(shape: Any, value: Any) -> Any:
     elif shape is Digest:
         if type(value) is str and _DIGEST.fullmatch(value):
             return value
-    elif shape in (str, bytes, bool, float, NoneType):
+    elif shape is float:
+        if type(value) is float and 0 <= value < math.inf:
+            return value
+    elif shape in (str, bytes, bool, NoneType):
         if type(value) is shape:
             return value
     elif get_origin(shape) is UnionType:

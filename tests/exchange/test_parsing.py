@@ -12,6 +12,7 @@ from codedmr_spark.exchange import messages
 from codedmr_spark.exchange.agent.service import Agent
 from codedmr_spark.exchange.messages import Address, AgentConfig, Digest, ReadParcel, Request
 from codedmr_spark.exchange.parsing import Malformed, answer_type, parse, parse_request, request_to_json
+from codedmr_spark.exchange.rpc.client import parse_answer
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 
 DIGEST = "ab" * 16
@@ -19,7 +20,7 @@ JUNK = [None, True, -1, 0, 1 << 63, 1.5, "", "x", "../" + DIGEST[3:], DIGEST + "
 REQUESTS = Request.__subclasses__()
 SIMPLE = {
     int: st.integers(0, 2**63 - 1),
-    float: st.floats(allow_nan=False),
+    float: st.floats(0, allow_infinity=False),
     str: st.text(max_size=3),
     bool: st.booleans(),
     Digest: st.binary(min_size=16, max_size=16).map(bytes.hex),
@@ -84,6 +85,18 @@ def test_junk_is_no_request_and_no_digest(junk):
         parse_request(junk)
     with pytest.raises(Malformed):
         parse(Digest, junk)
+
+
+@pytest.mark.parametrize("seconds", ["-1.5", "1e999", "NaN", "Infinity"])
+def test_time_that_is_negative_or_not_finite_is_refused(seconds):
+    with pytest.raises(Malformed):
+        parse_request(json.loads(f'["TimeFetching", 1, ["a", 1], {seconds}]'))
+
+
+@pytest.mark.parametrize("frame", [*JUNK, [1, 1], [None, 1, 1], "ab"], ids=repr)
+def test_frame_that_is_not_an_error_or_an_answer_is_malformed(frame):
+    with pytest.raises(Malformed):
+        parse_answer(messages.GetMtu, frame, b"")
 
 
 def test_agent_serves_every_request_with_the_answer_that_it_declares():
