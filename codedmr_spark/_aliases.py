@@ -65,6 +65,7 @@ MODULES = {
 NAMES = {
     "exchange.agent:Config": "exchange.messages:AgentConfig",
     "exchange.agent:ZEROS": "exchange.messages:ZEROS",
+    "exchange.fetch:Damaged": "exchange.storage.checks:Damaged",
     "exchange.groups:Membership": "exchange.storage.groups:GroupMember",
     "exchange.lead:Decision": "exchange.messages:Decision",
     "exchange.lead:Lead": "exchange.coordinator.coordinator:Coordinator",

@@ -174,6 +174,7 @@ class TransferFailure(NamedTuple):
     by_multicast: bool
     disk_full: bool
     error: str
+    damaged: bool = False
 
 
 class ParcelStatus(NamedTuple):

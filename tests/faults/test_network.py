@@ -19,7 +19,7 @@ def fallbacks_of_right_answer(outcome):
 
 
 @pytest.mark.parametrize(
-    "fault", ["no fault", "1% loss", "5% loss", "20% loss", "duplicates", "reordering", "narrow path"]
+    "fault", ["no fault", "1% loss", "5% loss", "20% loss", "duplicates", "reordering", "damage", "narrow path"]
 )
 def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
     outcome = outcomes[fault]
@@ -33,10 +33,6 @@ def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
 def test_repairs_are_counted_as_wire_bytes(outcomes):
     report = outcomes["20% loss"]["report"]
     assert report["wire_bytes"] > 1.2 * report["coded_bytes"]
-
-
-def test_block_that_is_damaged_on_the_wire_is_fetched_again(outcomes):
-    assert "block-damaged" in fallbacks_of_right_answer(outcomes["damage"])
 
 
 @pytest.mark.parametrize("who", ["all", "one"])

@@ -7,6 +7,7 @@ import logging
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import singledispatchmethod
@@ -31,6 +32,7 @@ from codedmr_spark.exchange.storage.store import ShuffleStore
 _log = logging.getLogger(__name__)
 
 _FETCHERS = 4
+_REMEMBERED_DROPS = 1024
 _WAIT_SECONDS = 1.0
 
 
@@ -41,6 +43,8 @@ class Agent:
         """`inherited` names the shuffles that an earlier run of this agent had begun."""
         self._store, self._inherited, self._run = store, inherited, os.urandom(8).hex()
         self._shuffles: dict[int, RunningShuffle] = {}
+        self._dropped: deque[int] = deque(maxlen=_REMEMBERED_DROPS)
+        """Lets no late order bring a shuffle back."""
         self._lock = threading.Lock()
         self._pacer = Pacer(config.rate)
         self._peers = Peers(me, Client(config.key, config.timeout, self.count))
@@ -63,6 +67,8 @@ class Agent:
     def _running(self, request: Request[Any]) -> RunningShuffle:
         with self._lock:
             if (number := request.shuffle) not in self._shuffles:
+                if number in self._dropped:
+                    raise FileNotFoundError("the shuffle has been dropped")
                 store = ShuffleStore(self._store, number)
                 self._shuffles[number] = RunningShuffle(number, store, self._transports, self._nothing_sent(number))
             return self._shuffles[number]
@@ -142,6 +148,8 @@ class Agent:
     @handle.register
     def _drop(self, request: messages.Drop) -> Counters:
         running = self._running(request)
+        with self._lock:
+            self._dropped.append(request.shuffle)
         running.drop()
         self._shuffles.pop(request.shuffle, None)
         counters = running.state.counters

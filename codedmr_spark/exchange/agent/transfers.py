@@ -17,7 +17,7 @@ from codedmr_spark.exchange.messages import Digest, FetchOrder, GroupOrder, Shuf
 from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.peers import Peers
-from codedmr_spark.exchange.storage.checks import check_parcel
+from codedmr_spark.exchange.storage.checks import Damaged, check_parcel
 from codedmr_spark.exchange.storage.fetch import download
 from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
 from codedmr_spark.exchange.storage.store import ShuffleStore
@@ -126,4 +126,4 @@ class Transfers:
     def _fail(self, digest: Digest, error: OSError, *, by_multicast: bool) -> None:
         _log.warning("shuffle %d: parcel %s will not arrive: %r", self._shuffle, digest, error)
         disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        self._state.settle(digest, TransferFailure(by_multicast, disk_full, str(error)))
+        self._state.settle(digest, TransferFailure(by_multicast, disk_full, str(error), isinstance(error, Damaged)))

@@ -51,7 +51,7 @@ class _SentBurst(NamedTuple):
 
 
 @dataclass
-class _Listener:
+class _Receiver:
     peer: object
     gained_at: float = 0.0
     misses: int = 0
@@ -83,7 +83,7 @@ class Outgoing:
 
     def __post_init__(self) -> None:
         self.pieces = ceil_div(self.size, self.piece)
-        self.listeners = {member: _Listener(peer) for member, peer in self.receivers.items()}
+        self.listeners = {member: _Receiver(peer) for member, peer in self.receivers.items()}
         self.bursts: deque[_SentBurst] = deque()
         self.repairs: list[int] = []
         self.next_piece = self.last_burst = self.unanswered = 0
@@ -105,7 +105,7 @@ class Outgoing:
                     self.paused_until = max(self.paused_until, now + pause)
                     trace.event(self.shuffle, self.tag, "paused %.3f s: %s gained nothing", pause, listener.peer)
 
-    def is_stalled(self, listener: _Listener, now: float) -> bool:
+    def is_stalled(self, listener: _Receiver, now: float) -> bool:
         """Whether a receiver has answered no poll, or gained nothing from resends, for the whole timeout."""
         asked_at = next((burst.sent_at for burst in self.bursts if burst.number > listener.burst), now)
         return now - (listener.gained_at if listener.misses > _MOST_MISSES else asked_at) > self.timeout
@@ -183,7 +183,8 @@ class Sender:
     def cancel(self, tag: int) -> None:
         """End a message, whatever is left of it."""
         if message := self.messages.pop(tag, None):
-            trace.event(message.shuffle, tag, "ended, with %d receivers left", len(message.listeners))
+            is_whole = not message.listeners and not message.dropped
+            trace.event(message.shuffle, tag, "delivered" if is_whole else "ended before all its receivers had it")
             self._in_flight -= sum(len(burst.pieces) for burst in message.bursts)
             if message in self._open:
                 self._open.remove(message)
@@ -229,7 +230,8 @@ class Sender:
         if not listener.burst or (ack.base, ack.bits) != (listener.base, listener.bits):
             listener.gained_at, listener.misses = now, 0
         listener.burst, listener.base, listener.bits = ack.burst, ack.base, ack.bits
-        trace.event(message.shuffle, ack.tag, "%s acks burst %d, with all below piece %d", listener.peer, *ack[2:4])
+        text = "%s acks burst %d, and has the first %d pieces"
+        trace.event(message.shuffle, ack.tag, text, listener.peer, ack.burst, min(ack.base, message.pieces))
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
         self._settle(message, now, ack)
@@ -257,7 +259,7 @@ class Sender:
         message.bursts.append(_SentBurst(message.last_burst, now, pieces))
         self._in_flight += len(pieces)
         text = "burst %d has pieces %s; the window is %.0f"
-        trace.event(message.shuffle, message.tag, text, message.last_burst, pieces, self.window.size)
+        trace.event(message.shuffle, message.tag, text, message.last_burst, list(pieces), self.window.size)
         return Burst(message, pieces, Poll(message.tag, message.last_burst, message.reply_to))
 
     def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:

@@ -10,7 +10,6 @@ from typing import IO
 from codedmr_spark.exchange.messages import Address, Digest, ReadParcel, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
-from codedmr_spark.exchange.storage.checks import Damaged as Damaged
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.exchange.storage.parcels import Index
 from codedmr_spark.exchange.storage.store import ShuffleStore

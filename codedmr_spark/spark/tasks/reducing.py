@@ -28,6 +28,7 @@ from codedmr_spark.exchange.messages import (
 )
 from codedmr_spark.exchange.rpc.client import Refused
 from codedmr_spark.exchange.storage import fetch
+from codedmr_spark.exchange.storage.checks import Damaged
 from codedmr_spark.exchange.storage.parcels import Index
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
@@ -148,7 +149,7 @@ class _BlockReader:
                 return fetch.remote_block(client, holder, shuffle, self._agent.store, index, digest, self._partition)
             except OSError as error:
                 note(f"at {holder}", error)
-                if isinstance(error, fetch.Damaged):
+                if isinstance(error, Damaged):
                     self._fall_back(fallbacks.BLOCK_DAMAGED())
         time.sleep(_NOTICE_SECONDS)
         raise ShuffleError(
@@ -211,6 +212,8 @@ class _BlockReader:
 def _fallback_for(failure: TransferFailure | None) -> Fallback:
     if failure is None:
         return fallbacks.NOT_DELIVERED()
+    if failure.damaged:
+        return fallbacks.BLOCK_DAMAGED()
     if failure.disk_full:
         return fallbacks.DISK_FULL()
     return (fallbacks.MULTICAST_FAILED if failure.by_multicast else fallbacks.PREFETCH_FAILED)(error=failure.error)

@@ -231,7 +231,7 @@ def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
     for _ in range(2):
         client.call(hosts[0].address, StartTransfers(5, None, [order], []), spec=spec_of(hosts, 5, channel))
     client.call(hosts[0].address, Halt(5))
-    assert outcome(client, hosts[0], 5, wanted.digest) == (True, False, "no job was using the shuffle")
+    assert outcome(client, hosts[0], 5, wanted.digest) == (True, False, "no job was using the shuffle", False)
     assert "shuffle 5: parcel abab" in Path(launch.default_log(hosts[0].store)).read_text()
 
 
@@ -246,7 +246,7 @@ def test_parcel_that_decodes_wrongly_fails_and_gets_no_name(hosts, client, chann
     for host in hosts[1:]:
         damaged(host, 7, digest)
     client.call(hosts[0].address, PrepareReduce(7, manifests, 1), spec=spec_of(hosts, 7, channel))
-    assert outcome(client, hosts[0], 7, digest) == (False, False, "it does not match its digest")
+    assert outcome(client, hosts[0], 7, digest) == (False, False, "it does not match its digest", True)
     assert not [name for name in os.listdir(ShuffleStore(hosts[0].store, 7).folder) if name.startswith(digest)]
 
 
@@ -260,7 +260,7 @@ def test_fetch_passes_over_a_damaged_copy_and_fails_if_there_is_no_other(hosts, 
         client.call(hosts[0].address, order, spec=spec_of(hosts, 8, channel))
         return outcome(client, hosts[0], 8, parcel.digest)
 
-    assert fetch(hosts[1]) == (False, False, "it does not match its digest")
+    assert fetch(hosts[1]) == (False, False, "it does not match its digest", True)
     assert os.listdir(store.folder) == []
     fetch(hosts[1], hosts[2])
     file, size = local_block(store, Index(0, 0, [0]), parcel.digest, 0)
@@ -273,8 +273,8 @@ def test_dropping_a_shuffle_leaves_neither_its_parcels_nor_its_spec_nor_its_coun
     assert client.call(host.address, Drop(6)).coded_bytes
     assert not os.path.exists(ShuffleStore(host.store, 6).folder)
     assert client.call(host.address, GetCounters(6)).coded_bytes == 0
-    with pytest.raises(Refused, match="UnknownShuffle"):
-        client.call(host.address, StartTransfers(6, None, [], []))
+    with pytest.raises(Refused, match="has been dropped"):
+        client.call(host.address, StartTransfers(6, None, [], []), spec=spec_of(hosts, 6, channel))
 
 
 def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner(tmp_path):

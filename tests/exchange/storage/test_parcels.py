@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.exchange.storage.fetch import Damaged, local_block
+from codedmr_spark.exchange.storage.checks import Damaged
+from codedmr_spark.exchange.storage.fetch import local_block
 from codedmr_spark.exchange.storage.groups import Assembly, Demand
 from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
