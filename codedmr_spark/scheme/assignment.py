@@ -208,7 +208,7 @@ def spares_last(placed: list[Servers], redundancy: int) -> list[Servers]:
     load: Counter[int] = Counter()
     ordered = []
     for servers in placed:
-        first = take_rarest(sorted(servers, key=load.__getitem__), redundancy, used)
+        first = take_rarest(sorted(servers, key=load.__getitem__), min(redundancy, len(servers)), used)
         load.update(first)
         ordered.append((*first, *(server for server in servers if server not in first)))
     return ordered

@@ -226,7 +226,7 @@ def _sites(job: Job, network: Network) -> int:
 def _wire_seconds(job: Job, network: Network, redundancy: int, gain: float) -> float:
     sites = _sites(job, network)
     lacking = job.shuffle_bytes * max(0.0, 1 - redundancy / sites)
-    fetched = 0.0 if job.holders is None else job.input_bytes * max(0, redundancy - job.holders)
+    fetched = 0.0 if job.holders is None else job.input_bytes * max(0, min(redundancy, sites) - job.holders)
     busiest = lacking / gain + fetched
     if network.shape != "shared":
         busiest /= min(sites, redundancy * job.splits)

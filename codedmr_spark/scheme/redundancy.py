@@ -17,12 +17,12 @@ class SplitInput(NamedTuple):
     holders: Servers | None = None
     """The servers that have it at hand, which may be none. None if it is equally near to all."""
     size: int | None = None
-    cached_by_first: bool = False
-    """The first replica puts it in a cache, from which the others would fetch it."""
+    only_first_free: bool = False
+    """Any other replica fetches it: from the cache that the first fills, or from the driver with its task."""
 
     def free_replicas(self, topology: Topology) -> int:
         """How many replicas fetch no more than Spark's one map does."""
-        if self.cached_by_first:
+        if self.only_first_free:
             return 1
         if self.holders is None:
             return len(topology.hosts)

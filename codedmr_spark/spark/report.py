@@ -7,6 +7,11 @@ from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.units import format_size
 
+ONE_LARGE_SPLIT = (
+    "One split makes most of the shuffle. Spark would run its reducers beside that split, and might send far less, so "
+    "no saving is claimed. Cut the input into more splits."
+)
+
 
 class LeftToSpark(Exception):
     """A shuffle is not to be coded. It has no code if that is as the user wants, or if nothing needs shuffling."""
@@ -99,6 +104,8 @@ class ShuffleReport:
 
 def with_savings(report: ShuffleReport) -> ShuffleReport:
     """The report, with the savings that follow from its bytes. On one host, with no wire, they compare payloads."""
+    if ONE_LARGE_SPLIT in report.notes or (report.transport == "broadcast" and report.hosts > 1):
+        return replace(report, saving=None, crossing_saving=None)
     sent = report.input_bytes + max(report.coded_bytes, report.wire_bytes if report.hosts > 1 else 0)
     crossing = report.crossing_bytes
     return replace(

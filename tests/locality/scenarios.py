@@ -93,7 +93,10 @@ def in_caches(sc):
     yield "evicted", measured(moved(once), partial(once.unpersist, True))
     yield "cached twice", measured(moved(cached(pairs(), StorageLevel.MEMORY_AND_DISK_2)))
     yield "unfilled", measured(lambda via: via(pairs().cache()).partitionBy(PARTITIONS))
-    yield "list", measured(moved(sc.parallelize(pairs().collect(), SPLITS)))
+    listed = sc.parallelize(pairs().collect(), SPLITS)
+    yield "list", measured(moved(listed))
+    yield "cached list", measured(moved(cached(listed, StorageLevel.MEMORY_AND_DISK_2)))
+    yield "one split", measured(moved(sc.parallelize([0], 1).flatMap(lines_of).map(to_pair)))
     yield "result", measured(lambda via: via(moved(pairs())(via).map(lambda pair: pair[::-1])).partitionBy(PARTITIONS))
 
 
@@ -101,6 +104,7 @@ def in_hdfs(sc, url):
     generated(sc).saveAsTextFile(f"{url}/lines")
     pairs = sc.textFile(f"{url}/lines", 1).map(to_pair)
     yield "hdfs", measured(moved(pairs))
+    yield "coalesced", measured(moved(pairs.coalesce(2)))
     yield "hdfs sort", measured(lambda via: via(pairs).sortByKey(numPartitions=PARTITIONS))
     yield "doctor", asdict(examine(sc, 17, f"{url}/lines"))
 

@@ -65,12 +65,23 @@ def test_dataframe_over_hdfs_sends_less_than_its_shuffle_would(held):
     assert held["dataframe"]["ours"] < 0.8 * report_of(held["dataframe"])["conventional_bytes"]
 
 
-@pytest.mark.parametrize("name", ["cached once", "unfilled", "list", "result"])
+@pytest.mark.parametrize("name", ["cached once", "unfilled", "list", "cached list", "result"])
 def test_redundancy_is_lowered_where_a_replica_would_fetch_more_than_it_saves(held, name):
     report = report_of(held[name])
     assert (report["redundancy"], report["ran"], report["fallbacks"]) == (1, True, [])
     assert says(report, "Redundancy was lowered from 2 to 1 for")
     assert saving(held[name]) > 0.85
+
+
+def test_split_of_parts_that_no_host_has_together_is_mapped_once(held):
+    report = report_of(held["coalesced"])
+    assert report["input_bytes"] == report["conventional_input_bytes"] or says(report, "Redundancy was lowered")
+    assert not says(report, "stale")
+
+
+def test_no_saving_is_claimed_where_spark_would_reduce_beside_one_large_split(held):
+    report = report_of(held["one split"])
+    assert report["saving"] is None and says(report, "One split makes most of the shuffle")
 
 
 def test_auto_fetches_no_input_either(held):
@@ -96,7 +107,7 @@ def test_strict_keeps_the_redundancy_and_the_report_admits_the_loss(held):
     ("name", "note"),
     [
         ("evicted", "found their input gone from the cache"),
-        ("unknown host", "only on hosts that run no executor, or that Spark knows by other names (elsewhere)"),
+        ("unknown host", "only on hosts that have none of its servers, or that Spark knows by other names (elsewhere)"),
         ("dead DataNode", "a holder was lost, or its location was stale"),
         ("racks", "No zone is known for 10.77.0.4, so each counts as a zone of its own"),
     ],

@@ -118,7 +118,7 @@ def test_sampled_split_stays_on_its_server():
         (SplitInput((0,), 100), 410, False, 2),
         (SplitInput((), 100), 210, True, 2),
         (SplitInput((0,)), 10**9, True, 1),
-        (SplitInput((0, 1), cached_by_first=True), None, True, 1),
+        (SplitInput((0, 1), only_first_free=True), None, True, 1),
     ],
 )
 def test_replica_is_added_only_where_it_saves_more_than_it_fetches(split, output, multicast, count):
@@ -128,6 +128,7 @@ def test_replica_is_added_only_where_it_saves_more_than_it_fetches(split, output
 def test_copies_on_one_host_count_once_and_spares_never_fetch():
     topology, inputs = Topology.of("aabcd", [None] * 5, [1] * 5), [SplitInput((0, 1)), SplitInput((0, 2)), SplitInput()]
     assert replica_counts(design(5, 2, 3), topology, inputs, [None] * 3, multicast=True) == [1, 2, 3]
+    assert list(map(len, place(design(5, 2, 3), topology, inputs, [], counts=[1, 2, 3]).mappers)) == [1, 2, 3]
     assert replica_counts(design(5, 2, 3), topology, inputs, [None] * 3, multicast=True, uniform=True) == [1, 1, 1]
 
 

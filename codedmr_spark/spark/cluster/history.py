@@ -10,7 +10,7 @@ from itertools import count
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, Counters
 from codedmr_spark.spark.cluster.input_traffic import InputTraffic
 from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, Fallback
-from codedmr_spark.spark.report import ShuffleReport, with_savings
+from codedmr_spark.spark.report import ONE_LARGE_SPLIT, ShuffleReport, with_savings
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
 
 _log = logging.getLogger(__name__)
@@ -79,6 +79,8 @@ class ShuffleState:
                 draft.seconds = max(draft.seconds, self.sample_seconds + metrics.ended - self._started)
             if summary.short_of_holders:
                 self.note("Spark ran several replicas of some splits on one executor, so those were coded less.")
+            if draft.hosts > 1 and 2 * summary.largest_split > summary.total_bytes:
+                self.note(ONE_LARGE_SPLIT)
             for note in metrics.notes:
                 self.note(note)
             for fallback in metrics.fallbacks:

@@ -39,9 +39,16 @@ class InputTraffic:
         for reading in readings:
             by_split.setdefault(reading.split, []).append((reading.host, reading.from_files + reading.from_caches))
         for split, origin in enumerate(self.origins):
-            if origin.kind not in (*METERED, "anywhere"):
+            if origin.kind not in (*METERED, "anywhere", "driver"):
                 size = report.block_bytes // len(self.origins) if origin.size is None else origin.size
-                by_split[split] = [(host, 0 if host in origin.hosts else size) for host in self.mappers[split]]
+                by_split[split] = [
+                    (host, round(size * (1 - origin.share)) if host in origin.hosts else size)
+                    for host in self.mappers[split]
+                ]
+            report.input_bytes += origin.carried * len(self.mappers[split])
+            report.conventional_input_bytes += origin.carried
+            report.input_estimated |= bool(origin.carried)
+        executors = {host for hosts in self.mappers for host in hosts}
         for split, fetches in by_split.items():
             origin = self.origins[split]
             fetched = sum(size for _, size in fetches)
@@ -51,17 +58,14 @@ class InputTraffic:
             report.input_estimated |= bool(fetched) and origin.kind != "files"
             # Spark's one map would have done as well as the replica that fetched least.
             host, least = min(fetches, key=lambda fetch: fetch[1])
-            if not self._is_held(origin) or host in origin.hosts:
+            if host in origin.hosts or not executors.intersection(origin.hosts):
                 report.conventional_input_bytes += least
                 report.conventional_crossing_bytes += least * self._may_cross(origin, host)
         report.notes += self._surprises(readings)
 
-    def _is_held(self, origin: Origin) -> bool:
-        return any(host in origin.hosts for hosts in self.mappers for host in hosts)
-
     def _may_cross(self, origin: Origin, host: str) -> bool:
         """A reader does not always choose the nearest copy, so a fetch crosses unless every copy is in its zone."""
-        if not self.zones or origin.kind == "driver":
+        if not self.zones:
             return False
         return {self.zones.get(holder) for holder in origin.hosts if holder != host} != {self.zones.get(host)}
 
@@ -73,7 +77,7 @@ class InputTraffic:
             fetched = from_caches or 2 * from_files > (origin.size or 0)
             if missing and origin.kind == "cache":
                 found["found their input gone from the cache, so it was computed again"] += 1
-            elif fetched and host in origin.hosts and origin.kind != "unfilled":
+            elif fetched and host in origin.hosts and origin.kind != "unfilled" and origin.share > 0.999:
                 found[
                     "fetched input that their hosts were said to hold: a holder was lost, or its location was stale"
                 ] += 1

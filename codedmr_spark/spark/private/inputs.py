@@ -19,6 +19,10 @@ Kind = Literal[
 ]
 
 
+NEARLY_ALL = 0.9
+"""A host with this share of a split's input holds it, as in Inputs.java."""
+
+
 class Origin(NamedTuple):
     """Where one split's input is, as Spark knows it."""
 
@@ -29,6 +33,10 @@ class Origin(NamedTuple):
     """The id of the coded result that it is read from, and the partition of that."""
     blocks: str = ""
     """The names of its blocks in Spark's cache."""
+    share: float = 1.0
+    """How much of it its holders have. Where no host has nearly all, the one that has most stands as the holder."""
+    carried: int = 0
+    """The bytes of a list that the driver sends with each of its tasks, cached or not."""
 
 
 class Reading(NamedTuple):
@@ -45,12 +53,13 @@ def origins(rdd: RDD[Any], results: Iterable[int]) -> list[Origin]:
     """The origin of each of an RDD's splits. `results` has the JVM's ids of the results of coded shuffles."""
     found = []
     for line in janino.load(rdd.ctx, "Inputs").describe(rdd._jrdd.rdd(), list(results)).splitlines():
-        kind, size, holders, blocks = line.split("\t")
+        kind, size, carried, share, holders, blocks = line.split("\t")
         hosts, result = tuple(dict.fromkeys(filter(None, holders.split(",")))), None
         if holders.startswith("result "):
             _, number, partition = holders.split()
             hosts, result = (), (int(number), int(partition))
-        found.append(Origin(cast(Kind, kind), None if size == "-1" else int(size), hosts, result, blocks))
+        known = None if size == "-1" else int(size)
+        found.append(Origin(cast(Kind, kind), known, hosts, result, blocks, float(share), int(carried)))
     return found
 
 

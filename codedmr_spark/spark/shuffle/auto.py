@@ -37,7 +37,7 @@ def _job(sample: MapSample) -> Job:
     mapping = (_TASK_SECONDS + sum(filter(None, sample.seconds())) / splits) * ceil_div(splits, k)
     reducing = max(mapping / 4, sum(outputs) / k / _REDUCE_RATE)
     job = Job(k, splits, sum(outputs), mapping, reducing, len(sample.reducers), hosts=len(set(topology.hosts)))
-    held = {split: each for split, each in enumerate(inputs) if each.holders is not None or each.cached_by_first}
+    held = {split: each for split, each in enumerate(inputs) if each.holders is not None or each.only_first_free}
     if not held or servers.channel.loopback:
         return job
     holders = median_low(each.free_replicas(topology) if each.holders != () else 0 for each in held.values())

@@ -11,7 +11,7 @@ from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.private import inputs
-from codedmr_spark.spark.private.inputs import Origin
+from codedmr_spark.spark.private.inputs import NEARLY_ALL, Origin
 
 _log = logging.getLogger(__name__)
 
@@ -38,8 +38,8 @@ class Located(NamedTuple):
         hosts = sorted({host for origin in away for host in origin.hosts})
         named = ", ".join(hosts[:_HOSTS_NAMED]) + (" and others" if len(hosts) > _HOSTS_NAMED else "")
         return [
-            f"The input of {len(away)} of {len(self.splits)} splits is only on hosts that run no executor, or that "
-            f"Spark knows by other names ({named}), so it was fetched."
+            f"The input of {len(away)} of {len(self.splits)} splits is only on hosts that have none of its "
+            f"servers, or that Spark knows by other names ({named}), so it was fetched."
         ]
 
 
@@ -69,7 +69,7 @@ def _locate(
         agent = earlier.reducers[partition]
         holders = (servers.roster.index(agent),) if agent in servers.roster else ()
         if origin.kind == "result" and earlier.draft.ran:
-            origin = origin._replace(size=earlier.draft.block_bytes // earlier.draft.partitions)
+            origin = origin._replace(size=round(earlier.draft.block_bytes / earlier.draft.partitions / origin.share))
     elif origin.hosts and names:
         holders = tuple(sorted({server for host in origin.hosts for server in names.get(host.lower(), ())}))
     elif origin.kind == "driver" and (origin.size or 0) > _SMALL_LIST_BYTES:
@@ -79,4 +79,6 @@ def _locate(
         origin = origin._replace(hosts=tuple(dict.fromkeys([*(servers.hosts[k] for k in holders), *others])))
     # A generator's seeds say nothing of how long a split takes.
     size = origin.size if holders is not None else None
-    return origin, SplitInput(holders, size, cached_by_first=origin.kind == "unfilled")
+    if origin.kind != "unfilled" and origin.carried > _SMALL_LIST_BYTES and holders:
+        return origin, SplitInput(holders, origin.carried + (size or 0), only_first_free=True)
+    return origin, SplitInput(holders, size, only_first_free=origin.kind == "unfilled" or origin.share < NEARLY_ALL)

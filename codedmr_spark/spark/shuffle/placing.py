@@ -103,7 +103,7 @@ class Placer:
             return "tcp"
         by_zones = wanted == "auto" and topology.is_zoned
         if by_zones and design.redundancy >= len(set(topology.zones)):
-            self._state.note("Every zone maps every split, so blocks go by TCP from the nearest copy.")
+            self._state.note("There are no more zones than replicas, so blocks go by TCP from the nearest copy.")
             return "tcp"
         if not (problem := self._multicast_problem()):
             return "multicast"

@@ -23,6 +23,7 @@ class Summary(NamedTuple):
     started: float
     ended: float
     agents: frozenset[Address]
+    largest_split: int
 
 
 @dataclass
@@ -84,4 +85,5 @@ def summarise(spec: ShuffleSpec, manifests: Sequence[Manifest], chosen: Sequence
         started=min(each.started for each in manifests),
         ended=max(each.ended for each in manifests),
         agents=frozenset(each.agent for each in manifests),
+        largest_split=max(sum(replicas[0].sizes) for replicas in chosen),
     )

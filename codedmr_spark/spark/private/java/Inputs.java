@@ -25,8 +25,10 @@ public class Inputs {
         StringBuilder lines = new StringBuilder();
         for (int split = 0; split < rdd.getNumPartitions(); split++) {
             Origin origin = finder.find(rdd, split);
-            lines.append(origin.kind).append('\t').append(origin.size).append('\t');
-            lines.append(String.join(",", origin.holders)).append('\t');
+            List holders = origin.holders();
+            double share = holders.isEmpty() ? 1 : origin.share((String) holders.get(0));
+            lines.append(origin.kind).append('\t').append(origin.size).append('\t').append(origin.carried).append('\t');
+            lines.append(share).append('\t').append(String.join(",", holders)).append('\t');
             lines.append(String.join(",", origin.blocks)).append('\n');
         }
         return lines.toString();
@@ -45,11 +47,35 @@ public class Inputs {
 
 /** Where a split's input is. A size of -1 is unknown. */
 class Origin {
+    private static final double NEARLY_ALL = 0.9;
     String kind;
     long size;
-    final List holders = new ArrayList(), blocks = new ArrayList();
+    /** The bytes of a list that travel in each task, even where a cache makes them needless. */
+    long carried;
+    /** The share of the input that each host has. */
+    final Map shares = new LinkedHashMap();
+    final List blocks = new ArrayList();
 
     Origin(String kind, long size) { this.kind = kind; this.size = size; }
+
+    double share(String host) { return shares.containsKey(host) ? ((Double) shares.get(host)).doubleValue() : 0.0; }
+
+    void add(String host, double share) {
+        if (!host.equals("localhost")) shares.put(host, Double.valueOf(Math.min(1.0, share(host) + share)));
+    }
+
+    /** The hosts that have nearly all of it or, failing those, the one that has most. */
+    List holders() {
+        List holders = new ArrayList();
+        String best = null;
+        for (Iterator hosts = shares.keySet().iterator(); hosts.hasNext();) {
+            String host = (String) hosts.next();
+            if (share(host) >= NEARLY_ALL) holders.add(host);
+            if (best == null || share(host) > share(best)) best = host;
+        }
+        if (holders.isEmpty() && best != null) holders.add(best);
+        return holders;
+    }
 }
 
 /** Follows narrow dependencies down to a cached block, a coded result or a source. */
@@ -72,22 +98,19 @@ class Finder {
         CachedBlock cached = CachedBlock.find(master, block);
         Origin origin = cached == null ? new Origin("unfilled", -1) : new Origin("cache", cached.size);
         origin.blocks.add(block.name());
-        if (cached != null) {
-            for (int i = 0; i < cached.copies.size(); i++) {
-                origin.holders.add(((BlockManagerId) cached.copies.get(i)).host());
-            }
-        } else {
-            Origin source = beneath(rdd, block.splitIndex());
-            origin.holders.addAll(source.holders);
+        Origin source = beneath(rdd, block.splitIndex());
+        origin.carried = source.carried;
+        if (cached == null) origin.shares.putAll(source.shares);
+        for (int i = 0; cached != null && i < cached.copies.size(); i++) {
+            origin.add(((BlockManagerId) cached.copies.get(i)).host(), 1.0);
         }
         return origin;
     }
 
-    /** A split that is made of several goes by the largest of them, unless one is a cache that is yet to be filled. */
     private Origin beneath(RDD rdd, int split) {
         if (results.contains(Integer.valueOf(rdd.id()))) {
             Origin origin = new Origin("result", -1);
-            origin.holders.add("result " + rdd.id() + " " + split);
+            origin.add("result " + rdd.id() + " " + split, 1.0);
             return origin;
         }
         List parts = new ArrayList();
@@ -101,17 +124,32 @@ class Finder {
         }
         if (parts.isEmpty()) return source(rdd, rdd.partitions()[split]);
         if (parts.size() == 1) return (Origin) parts.get(0);
+        return combined(parts);
+    }
+
+    /** Its kind is that of the largest part, unless one is a cache that is yet to be filled. */
+    private static Origin combined(List all) {
         Origin whole = new Origin("anywhere", 0), largest = null;
-        for (int i = 0; i < parts.size(); i++) {
-            Origin part = (Origin) parts.get(i);
+        List parts = new ArrayList();
+        for (int i = 0; i < all.size(); i++) {
+            Origin part = (Origin) all.get(i);
             if (part.kind.equals("anywhere")) continue;
+            parts.add(part);
             if (largest == null || rank(part) > rank(largest)) largest = part;
             whole.size = whole.size < 0 || part.size < 0 ? -1 : whole.size + part.size;
+            whole.carried += part.carried;
             whole.blocks.addAll(part.blocks);
         }
-        if (largest == null) return (Origin) parts.get(0);
+        if (largest == null) return (Origin) all.get(0);
         whole.kind = largest.kind;
-        whole.holders.addAll(largest.holders);
+        for (int i = 0; i < parts.size(); i++) {
+            Origin part = (Origin) parts.get(i);
+            double weight = whole.size > 0 ? (double) part.size / whole.size : 1.0 / parts.size();
+            for (Iterator hosts = part.shares.keySet().iterator(); hosts.hasNext();) {
+                String host = (String) hosts.next();
+                whole.add(host, weight * part.share(host));
+            }
+        }
         return whole;
     }
 
@@ -130,6 +168,12 @@ class Finder {
             } else if (partition instanceof FilePartition) {
                 PartitionedFile[] files = ((FilePartition) partition).files();
                 for (int i = 0; i < files.length; i++) addFile(origin, files[i].urlEncodedPath(), files[i].length());
+                for (int i = 0; i < files.length; i++) {
+                    String[] hosts = files[i].locations();
+                    double share = (double) files[i].length() / Math.max(1L, origin.size);
+                    for (int n = 0; n < hosts.length; n++) origin.add(hosts[n], share);
+                }
+                return origin;
             } else if (partition instanceof ParallelCollectionPartition) {
                 addValues(origin, ((ParallelCollectionPartition) partition).values().iterator());
             }
@@ -139,9 +183,9 @@ class Finder {
         for (scala.collection.Iterator each = rdd.preferredLocations(partition).iterator(); each.hasNext();) {
             org.apache.spark.scheduler.TaskLocation location =
                 org.apache.spark.scheduler.TaskLocation$.MODULE$.apply((String) each.next());
-            if (!location.host().equals("localhost")) origin.holders.add(location.host());
+            origin.add(location.host(), 1.0);
         }
-        if (!origin.holders.isEmpty() && !origin.kind.equals("files") && !origin.kind.equals("driver")) {
+        if (!origin.shares.isEmpty() && !origin.kind.equals("files") && !origin.kind.equals("driver")) {
             origin.kind = "preferred";
         }
         return origin;
@@ -153,7 +197,8 @@ class Finder {
             Object value = values.next();
             if (value instanceof byte[]) {
                 origin.kind = "driver";
-                origin.size = Math.max(0L, origin.size) + ((byte[]) value).length;
+                origin.carried += ((byte[]) value).length;
+                origin.size = origin.carried;
             } else if (value instanceof SerializableWritable) {
                 addSplit(origin, ((SerializableWritable) value).value());
             } else {
