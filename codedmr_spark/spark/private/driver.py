@@ -21,7 +21,8 @@ def executors(sc: SparkContext) -> dict[str, str]:
     for index in range(listed.size()):
         summary = listed.apply(index)
         if (number := summary.id()) != "driver":
-            found[number] = summary.hostPort().rpartition(":")[0]
+            # There is no port until the executor's block manager has registered.
+            found[number] = re.sub(r":\d+$", "", summary.hostPort())
     return found
 
 

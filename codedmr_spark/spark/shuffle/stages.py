@@ -47,12 +47,12 @@ def map_stages(
     for waves in layout:
         pinned, tasks = [], []
         for wave, source in product(waves, sources):
-            replicas = [
+            replicas = sorted(
                 Replica(split - source.map_input.first, server, turn)
                 for split in source.splits
                 for turn, server in enumerate(spec.placement.mappers[split])
                 if turn in wave
-            ]
+            )
             if replicas:
                 base = stages[0].before(source.base) if stages else source.base
                 pinned.append(slots.replicas(base, (replica[:2] for replica in replicas)))

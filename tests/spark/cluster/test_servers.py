@@ -1,5 +1,7 @@
 """Executors that are busy, late, or do not know their ids."""
 
+from unittest import mock
+
 import pytest
 
 from codedmr_spark.exchange.multicast.datagrams import piece_size
@@ -47,6 +49,13 @@ def test_mtu_caps_the_datagrams(sc):
     capped = Cluster(sc, {**app.conf, "spark.codedmr.mtu": "1400"})
     capped.locator, capped.client = app.cluster.locator, app.cluster.client
     assert capped.servers(Settings()).channel.piece == piece_size(1400) < app.servers(Settings()).channel.piece
+
+
+def test_host_is_known_before_the_executor_has_a_port():
+    summaries = [mock.Mock(id=lambda: "1", hostPort=lambda: "a"), mock.Mock(id=lambda: "2", hostPort=lambda: "b:7079")]
+    sc = mock.Mock()
+    sc._jsc.sc().statusStore().executorList.return_value = mock.Mock(size=lambda: 2, apply=summaries.__getitem__)
+    assert driver.executors(sc) == {"1": "a", "2": "b"}
 
 
 def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
