@@ -50,15 +50,14 @@ def digests(rdd):
 
 
 def measured(job, before_action=lambda: None, **keywords):
-    """Run `job(via)` on Spark's shuffle and on ours, with the kernel's count of each."""
+    """Run `job(via)` on Spark's shuffle and on ours, with the kernel's count of ours."""
     try:
-        start = kernel_bytes()
         expected = digests(job(lambda data: data))
-        middle, result = kernel_bytes(), job(partial(coded, **keywords))
+        start, result = kernel_bytes(), job(partial(coded, **keywords))
         before_action()
         right = digests(result) == expected
         report = json.loads(shuffle_report(result).to_json())
-        return {"right": right, "report": report, "spark": middle - start, "ours": kernel_bytes() - middle}
+        return {"right": right, "report": report, "ours": kernel_bytes() - start}
     except Exception:
         return {"error": traceback.format_exc()}
 
