@@ -2,7 +2,7 @@
 
 import pytest
 
-from codedmr_spark.spark.shuffle import builder
+from codedmr_spark.spark.shuffle import placing
 
 from oracle import same_as_spark
 
@@ -29,8 +29,8 @@ def test_shuffle_that_is_left_to_spark_fails(pairs):
 
 
 def test_shuffle_that_claims_multicast_and_sends_its_blocks_uncoded_fails(pairs, monkeypatch):
-    spec = builder.ShuffleSpec
-    monkeypatch.setattr(builder, "ShuffleSpec", lambda *fields: spec(*fields)._replace(transport="tcp"))
+    spec = placing.ShuffleSpec
+    monkeypatch.setattr(placing, "ShuffleSpec", lambda *fields: spec(*fields)._replace(transport="tcp"))
     with pytest.raises(AssertionError, match="coding saved nothing"):
         for _ in range(3):  # The oracle asks for no saving if Spark ran tasks elsewhere than they were placed.
             same_as_spark(lambda via: via(pairs).groupByKey(4))
