@@ -46,7 +46,7 @@ def main() -> None:
         while _is_wanted(store, owner):
             _keep_one_agent(listener, store, owner, config, inherited, log)
             time.sleep(0.1)
-            inherited = os.listdir(store)
+            inherited = [path.name for path in Path(store).glob("*")]  # Nothing, if Spark has deleted the store.
         _ignore_endings()
     except _Ended as ended:
         _log.info("ended by signal %d", *ended.args)
