@@ -27,7 +27,8 @@ def test_old_name_is_the_new_one_and_says_so(old, new):
 @pytest.mark.parametrize(("old", "new"), MODULES.items())
 def test_old_module_has_the_names_of_the_new_one(old, new):
     home = resolve(f"{new}:")
-    names = [name for name, value in vars(home).items() if getattr(value, "__module__", None) == home.__name__]
+    own = [name for name, value in vars(home).items() if getattr(value, "__module__", None) == home.__name__]
+    names = [name for name in own if not name.startswith("__")]  # From Python 3.14 on, there is an __annotate__.
     assert names
     assert [resolve(f"{old}:{name}") for name in names] == [getattr(home, name) for name in names]
     with pytest.raises(AttributeError, match=f"'codedmr_spark.{old}' has no attribute 'nothing'"):
