@@ -142,6 +142,28 @@ def recommend(job: Job, network: Network) -> Advice:
     return Advice(redundancy, redundancy, name, seconds, spark, _reason(job, network, design))
 
 
+def redundancy_after_first_map(job: Job, network: Network) -> tuple[int, str]:
+    """The redundancy that delivers soonest once every split has been mapped once, and a sentence on why."""
+    chosen, plain = 1, _wire_seconds(job, network, 1, 1.0)
+    best = plain
+    for redundancy in range(2, job.servers + 1):
+        if (mapping := _map_seconds(job, redundancy) - job.map_seconds + START_SECONDS) >= best:
+            break
+        for design in _designs(job, network, redundancy):
+            wire = _wire_seconds(job, network, redundancy, _gain(job, network, design))
+            seconds = mapping + wire - (1 - min(1.0, redundancy / _waves(job, redundancy))) * min(mapping, wire)
+            if design.name == "combinatorial" and seconds < best * WORTHWHILE:
+                chosen, best = redundancy, seconds
+    if chosen == 1:
+        return 1, f"Mapping again takes {job.map_seconds:,.1f} s, too long to save of {plain:,.1f} s on the network."
+    return chosen, f"Further replicas are expected to cut the delivery from {plain:,.1f} s to {best:,.1f} s."
+
+
+def spark_wire_seconds(job: Job, network: Network) -> float:
+    """How long the network needs for a conventional shuffle."""
+    return _wire_seconds(job, network, 1, 1.0)
+
+
 def _reason(job: Job, network: Network, design: Design) -> str:
     before = _wire_seconds(job, network, 1, 1.0)
     if design.redundancy == 1 and job.holders is not None and job.holders < 2:

@@ -54,10 +54,39 @@ def place(
     return Placement(ordered, list(reducers))
 
 
-def follows_design(design: Design, topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int]) -> bool:
-    """Whether any set of servers suits every split equally, so that the design can deal them."""
+def place_after(
+    design: Design,
+    topology: Topology,
+    inputs: Sequence[SplitInput],
+    reducers: Sequence[int],
+    counts: Sequence[int],
+    firsts: Mapping[int, int],
+) -> Placement:
+    """As `place`, once each split has been mapped on its server in `firsts`. That is its first turn."""
+    if follows_design(design, topology, inputs, counts, firsts):
+        sets = assign(design, len(inputs))
+    else:
+        sets = _near_inputs(topology, inputs, counts, firsts)
+    later = in_turns([tuple(k for k in servers if k != firsts[split]) for split, servers in enumerate(sets)])
+    return Placement([[firsts[split], *servers] for split, servers in enumerate(later)], list(reducers))
+
+
+def follows_design(
+    design: Design,
+    topology: Topology,
+    inputs: Sequence[SplitInput],
+    counts: Sequence[int],
+    firsts: Mapping[int, int] | None = None,
+) -> bool:
+    """Whether any set of servers suits every split equally, so that the design can deal them.
+
+    Each split in `firsts` must be dealt to the server that it has there.
+    """
     everywhere = all(not each.holders or len(each.holders) == design.servers for each in inputs)
-    return topology.is_flat and everywhere and set(counts) <= {design.assignment}
+    if not (topology.is_flat and everywhere and set(counts) <= {design.assignment}):
+        return False
+    dealt = assign(design, len(inputs)) if firsts else []
+    return all(server in dealt[split] for split, server in (firsts or {}).items())
 
 
 def first_mappers(topology: Topology, inputs: Sequence[SplitInput]) -> list[int]:

@@ -3,7 +3,7 @@
 from typing import Any, Literal, overload
 
 from pyspark import RDD, SparkContext
-from pyspark.sql import DataFrame, GroupedData
+from pyspark.sql import DataFrame, GroupedData, SparkSession
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.spark.cluster.application import Application
@@ -23,6 +23,11 @@ def _context(data: object) -> SparkContext:
     if isinstance(data, DataFrame):
         return data.sparkSession.sparkContext
     raise TypeError(f"Expected a PySpark RDD or DataFrame, but got {type(data).__name__}.")
+
+
+def _conf(data: RDD[Any] | DataFrame) -> dict[str, str]:
+    sc = _context(data)
+    return Application.of(sc).conf_of(sql.active_session(sc) if isinstance(data, RDD) else data.sparkSession)
 
 
 @overload
@@ -70,7 +75,7 @@ def coded(
     is not given comes from `spark.codedmr.<name>`; docs/settings.md lists them all.
     """
     settings = Settings.of(
-        Application.of(_context(data)).conf,
+        _conf(data),
         redundancy=redundancy,
         assignment=assignment,
         servers=servers,
@@ -94,7 +99,9 @@ def shuffle_report(result: RDD[Any] | DataFrame | GroupedData) -> ShuffleReport:
     return reports.combined([app.report(state) for state in states])
 
 
-def shuffle_reports(sc: SparkContext) -> list[ShuffleReport]:
-    """The reports of all of an application's shuffles, oldest first."""
-    app = Application.of(sc)
+def shuffle_reports(sc: SparkContext | SparkSession) -> list[ShuffleReport]:
+    """The reports of all of an application's shuffles, oldest first. It takes the context, or any of its sessions."""
+    if type(sc).__module__.startswith("pyspark.sql.connect"):
+        raise SettingsError(CONNECT_REFUSAL)
+    app = Application.of(sc.sparkContext if isinstance(sc, SparkSession) else sc)
     return [app.report(state) for state in app.history.states]

@@ -38,6 +38,7 @@ class Settings:
     enabled: bool = True
     lenient: bool = False
     """Set by `install`: a cluster that the settings do not fit is a fallback, and not an error."""
+    sql: str = "auto"
 
     def __post_init__(self) -> None:
         if self.redundancy == "auto":
@@ -209,6 +210,7 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "servers": _count,
     "transport": _one_of(TRANSPORTS),
     "design": _one_of(DESIGNS),
+    "sql": _one_of(("auto", "always", "off")),
     "strict": _flag,
     "enabled": _flag,
     "interface": lambda value, _: value.strip(),

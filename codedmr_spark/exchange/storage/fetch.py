@@ -11,7 +11,7 @@ from codedmr_spark.exchange.messages import Address, Digest, ReadParcel, Shuffle
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
-from codedmr_spark.exchange.storage.parcels import Index
+from codedmr_spark.exchange.storage.parcels import Block, Index
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.topology import Distance
 
@@ -43,39 +43,56 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
 
 def local_block(store: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
     """A checked block of this server's own store, as a file at its start, and its size."""
-    head = checked_index(index, digest, store.read(digest, 0, index.size))
-    block = index.block(head, partition)
-    if block.size <= _IN_MEMORY_BYTES:
-        data = store.read(digest, block.offset, block.size)
-        check_block(block.digest, block.size, [data])
-        return io.BytesIO(data), block.size
+    file, (size,) = local_blocks(store, index, digest, [partition])
+    return file, size
+
+
+def local_blocks(
+    store: ShuffleStore, index: Index, digest: Digest, partitions: Sequence[int]
+) -> tuple[IO[bytes], list[int]]:
+    """Neighbouring blocks of this server's own store, checked, as a file at the start of the first, and their sizes."""
+    blocks = index.blocks(checked_index(index, digest, store.read(digest, 0, index.size)), partitions)
+    offset, size = blocks[0].offset, sum(block.size for block in blocks)
+    if size <= _IN_MEMORY_BYTES:
+        return _checked(io.BytesIO(store.read(digest, offset, size)), 0, blocks)
     # The file that is checked is the one handed on, since another copy may take its name meanwhile.
-    file = open(store.path(digest), "rb")  # noqa: SIM115
-    try:
-        check_block(block.digest, block.size, chunks_of(file, block.offset, block.size))
-    except BaseException:
-        file.close()
-        raise
-    file.seek(block.offset)
-    return file, block.size
+    return _checked(open(store.path(digest), "rb"), offset, blocks)
 
 
 def remote_block(
     client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partition: int
 ) -> tuple[IO[bytes], int]:
     """A checked block of another server's store."""
+    file, (size,) = remote_blocks(client, holder, shuffle, store, index, digest, [partition])
+    return file, size
+
+
+def remote_blocks(
+    client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partitions: Sequence[int]
+) -> tuple[IO[bytes], list[int]]:
+    """Neighbouring blocks of another server's store, checked."""
     head = checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
-    block = index.block(head, partition)
+    blocks = index.blocks(head, partitions)
     file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=store)  # noqa: SIM115
     try:
-        check_block(
-            block.digest, block.size, download(client, holder, shuffle, digest, block.offset, block.size), file.write
-        )
+        for chunk in download(client, holder, shuffle, digest, blocks[0].offset, sum(block.size for block in blocks)):
+            file.write(chunk)
     except BaseException:
         file.close()
         raise
-    file.seek(0)
-    return file, block.size
+    return _checked(file, 0, blocks)
+
+
+def _checked(file: IO[bytes], start: int, blocks: Sequence[Block]) -> tuple[IO[bytes], list[int]]:
+    """The file, at `start`, if these blocks lie there. Otherwise it is closed."""
+    try:
+        for block in blocks:
+            check_block(block.digest, block.size, chunks_of(file, start + block.offset - blocks[0].offset, block.size))
+    except BaseException:
+        file.close()
+        raise
+    file.seek(start)
+    return file, [block.size for block in blocks]
 
 
 def rotated(holders: Sequence[Address], turn: int) -> list[Address]:

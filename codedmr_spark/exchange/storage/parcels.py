@@ -9,6 +9,7 @@ import hashlib
 import struct
 import tempfile
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import IO, NamedTuple
 
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, ParcelRef, digest_of
@@ -53,8 +54,15 @@ class Index(NamedTuple):
 
     def block(self, data: bytes, partition: int) -> Block:
         """Find a partition's block in `data`, an index that has been checked against its digest."""
-        entries = list(ENTRY.iter_unpack(data[HEADER.size :][: (self.owned.index(partition) + 1) * ENTRY.size]))
-        return Block(self.size + sum(size for size, _ in entries[:-1]), *entries[-1])
+        return self.blocks(data, [partition])[0]
+
+    def blocks(self, data: bytes, partitions: Sequence[int]) -> list[Block]:
+        """As `block`, for partitions that follow each other in `owned`, and whose blocks therefore lie end to end."""
+        end = self.owned.index(partitions[0]) + len(partitions)
+        assert list(self.owned[end - len(partitions) : end]) == list(partitions)
+        entries = list(ENTRY.iter_unpack(data[HEADER.size :][: end * ENTRY.size]))
+        offsets = accumulate((size for size, _ in entries), initial=self.size)
+        return [Block(offset, *entry) for offset, entry in zip(offsets, entries)][-len(partitions) :]
 
 
 class ReplicaWriter:

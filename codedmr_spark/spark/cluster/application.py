@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from py4j.protocol import Py4JError
 from pyspark import RDD, Accumulator, SparkContext
+from pyspark.sql import SparkSession
 
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.exchange.logs import tolerating
@@ -18,9 +19,9 @@ from codedmr_spark.spark.cluster.history import History, ShuffleState
 from codedmr_spark.spark.cluster.measure import measure_network
 from codedmr_spark.spark.cluster.servers import Cluster, Servers, call_all
 from codedmr_spark.spark.fallbacks import Fallback
-from codedmr_spark.spark.private import driver, lineage
+from codedmr_spark.spark.private import driver, lineage, sql
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.settings import PREFIX, Settings
 from codedmr_spark.spark.tasks.metrics import MetricsParam
 
 _log = logging.getLogger(__name__)
@@ -87,11 +88,18 @@ class Application:
         if isinstance(result, RDD):
             self.history.by_rdd.setdefault(lineage.base_id(result), state)
 
-    def leave_to_spark(self, name: str, settings: Settings, why: LeftToSpark) -> ShuffleState:
-        """Record a shuffle that Spark will do."""
+    def conf_of(self, session: SparkSession | None) -> dict[str, str]:
+        """Spark's settings, with those for coding as a session has them."""
+        return {**self.conf, **(sql.session_settings(session, PREFIX) if session else {})}
+
+    def leave_to_spark(
+        self, name: str, settings: Settings, why: LeftToSpark, state: ShuffleState | None = None
+    ) -> ShuffleState:
+        """Record a shuffle that Spark will do, in its `state` if it has been begun."""
         if why.code and settings.strict:
             raise ShuffleError(f"strict is on, and {name} cannot be coded ({why.code}): {why.message}") from None
-        state = self.history.begin(ShuffleReport(name, predicted_seconds=why.predicted_seconds))
+        state = state or self.history.begin(ShuffleReport(name))
+        state.draft = ShuffleReport(name, predicted_seconds=why.predicted_seconds, number=state.number)
         if why.code:
             state.fall_back(Fallback(why.code, why.message))
         else:

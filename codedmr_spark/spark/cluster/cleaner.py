@@ -56,6 +56,10 @@ class ShuffleCleaner:
         stages = [int(dependency.shuffleId()) for dependency in dependencies]
         self._watched[self._watch.add(dependencies[-1])] = _Watched(state, stages)
 
+    def watch_more(self, first: Any, dependencies: Sequence[Any]) -> None:
+        """Add later stages to a shuffle that was watched when it had only the `first`."""
+        self._watched[int(first.shuffleId())].stages += [int(dependency.shuffleId()) for dependency in dependencies]
+
     def stop(self) -> None:
         """End the thread."""
         self._stopped.set()
@@ -82,7 +86,7 @@ class ShuffleCleaner:
         for number in self._watch.freed():
             state = self._watched.pop(number).state
             self._tell_agents(state, Drop)
-            state.unsettled = False
+            state.unsettled, state.on_reduced = False, None
             if state.input_traffic:
                 state.input_traffic.meter = None
         if (in_use := self._watch.in_use()) is None:

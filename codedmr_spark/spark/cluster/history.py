@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import count
@@ -32,6 +32,8 @@ class ShuffleState:
     reducers: list[Address] = field(default_factory=list)
     """The agent that holds each partition of the result."""
     input_traffic: InputTraffic | None = None
+    on_reduced: Callable[[], None] | None = None
+    """Called as each reducer ends, before its job can."""
     _counters: dict[str, Counters] = field(default_factory=dict)
     _stage: int = 0
     _started: float = 0.0
@@ -132,4 +134,7 @@ class History:
     def extend(self, reported: Iterable[ReduceMetrics]) -> None:
         """Pass reducers' metrics to their shuffles. Spark calls it, as the history is an accumulator's value."""
         for metrics in reported:
-            self._states[metrics.shuffle].add(metrics)
+            state = self._states[metrics.shuffle]
+            state.add(metrics)
+            if on_reduced := state.on_reduced:
+                on_reduced()

@@ -1,1 +1,1 @@
-"""The front end for DataFrames."""
+"""The front end for SQL and DataFrames."""

@@ -1,152 +1,151 @@
-"""Spark's DataFrame operations, with Spark's signatures, as thin layers over the coded shuffle.
+"""`coded(df)`: a DataFrame whose plan carries a mark, so that the rule codes the next exchange of its rows.
 
-Each is first called as Spark's own. That checks the arguments, resolves the keys, and is the result if the shuffle is
-left to Spark. Otherwise the shuffle is put into that plan, and Spark's own operators still do the work.
+Spark analyses and optimises the query as if there were no mark. The operations that shuffle also look at Spark's plan
+for them at once, so that a report, a fallback or an error is there before any action.
 """
 
-import logging
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
 
-from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, GroupedData
 
-from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.spark import fallbacks
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.history import ShuffleState
-from codedmr_spark.spark.dataframe import reports
-from codedmr_spark.spark.dataframe.shuffle import PlanShuffle, Shuffled, planning
-from codedmr_spark.spark.private import sql
-from codedmr_spark.spark.private.plan_compiler import PlanCompiler
-from codedmr_spark.spark.private.plans import Plans
-from codedmr_spark.spark.private.sql import Plan
-from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.dataframe import eligibility, reports
+from codedmr_spark.spark.dataframe.coding import Mark, SqlCoding, planning
+from codedmr_spark.spark.private import plans, sql
+from codedmr_spark.spark.private.rule import Findings
+from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 
-_log = logging.getLogger(__name__)
+_Result = TypeVar("_Result", DataFrame, GroupedData)
+_NOT_SHUFFLED = "Spark needs no shuffle for it: a side is broadcast, or the input is partitioned so already."
 
 
-class CodedDataFrame:
+class CodedDataFrame(sql.ClassicDataFrame):
     """What `coded(df)` returns. Each method gives what Spark's own gives."""
 
+    def __new__(cls, data: DataFrame, settings: Settings) -> "CodedDataFrame":
+        """PySpark's own would make a plain DataFrame."""
+        return object.__new__(cls)
+
     def __init__(self, data: DataFrame, settings: Settings) -> None:
-        self.data = data
+        data = _unmarked(data)
+        vars(self).update({name: value for name, value in vars(data).items() if name not in ("_jdf", "rdd")})
+        self.data: DataFrame = data
         self.settings = settings
-        self._plans = Plans(data.sparkSession)
+        self._lazy_rdd = None
+        self._coding = SqlCoding.of(data.sparkSession.sparkContext)
 
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and hasattr(DataFrame, name):
-            raise AttributeError(
-                f"{name} is not a coded shuffle. Call it on the DataFrame itself, and put coded() around the result."
-            )
-        raise AttributeError(name)
+    @cached_property
+    def _jdf(self) -> Any:  # type: ignore[override]
+        """The marked plan, for every method that is not one of those below."""
+        mark = self._coding.new_mark("coded", self.settings)
+        marked = self._marked(self.data, mark)
+        if mark.settings.enabled:
+            self._settle(mark, self.data, lambda: marked.repartition(2))
+        reports.attach([mark], marked)
+        return marked._jdf
 
-    def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:
+    def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:  # type: ignore[override]
         """Spark's `repartition`, coded."""
-        stock = self.data.repartition(numPartitions, *cols)
+        return self._coded({"repartition": self.data}, lambda data: data.repartition(numPartitions, *cols))
 
-        def build() -> tuple[DataFrame, list[ShuffleState]]:
-            plan = sql.plan_of(stock)
-            keys, partitions, counted = sql.request(plan)
-            if not counted and all(map(sql.is_constant, keys)):
-                raise LeftToSpark(None, "There is no key to shuffle by.")
-            shuffle = self._shuffle(sql.inputs(plan)[0], "repartition")
-            leaf, state = shuffle.by_keys(keys, partitions) if keys else shuffle.in_turn(plan, partitions)
-            return self._plans.frame(self._plans.with_operator(plan, leaf)), [state]
-
-        return self._or_spark("repartition", stock, build)
-
-    def groupBy(self, *cols: Any) -> GroupedData:
+    def groupBy(self, *cols: Any) -> GroupedData:  # type: ignore[override]
         """Spark's `groupBy`, coded."""
-        stock = self.data.groupBy(*cols)
-        counted = None
-        # Spark raises this only once it is asked for an aggregate.
-        with tolerating(AnalysisException, _log, "groupBy has keys that Spark will refuse", logging.DEBUG):
-            counted = stock.count()
-
-        def build() -> tuple[DataFrame, list[ShuffleState]]:
-            if counted is None:
-                raise LeftToSpark(None, "Spark cannot group by these keys.")
-            shuffle = self._shuffle(sql.plan_of(self.data), "groupBy")
-            leaf, state = shuffle.for_operator(sql.group_keys(sql.plan_of(counted)), alone=True)
-            return self._plans.frame(leaf), [state]
-
-        return self._or_spark("groupBy", self._plans.copy(self.data), build).groupBy(*cols)
+        return self._coded({"groupBy": self.data}, lambda data: data.groupBy(*cols))
 
     def dropDuplicates(self, subset: list[str] | None = None) -> DataFrame:
         """Spark's `dropDuplicates`, coded."""
-        return self._deduplicate("dropDuplicates", self.data.dropDuplicates(subset))
+        return self._coded({"dropDuplicates": self.data}, lambda data: data.dropDuplicates(subset))
 
     def distinct(self) -> DataFrame:
         """Spark's `distinct`, coded."""
-        return self._deduplicate("distinct", self.data.distinct())
+        return self._coded({"distinct": self.data}, lambda data: data.distinct())
 
-    groupby = groupBy
+    groupby = groupBy  # type: ignore[assignment]
     drop_duplicates = dropDuplicates
 
     def join(
         self,
-        other: "DataFrame | CodedDataFrame",
+        other: DataFrame,
         on: str | list[str] | Column | list[Column] | None = None,
         how: str | None = None,
     ) -> DataFrame:
         """Spark's `join`, coded. Each side has a shuffle of its own, so one may be left to Spark and the other not."""
-        stock = self.data.join(other.data if isinstance(other, CodedDataFrame) else other, on, how)
+        sides = {"join (left)": self.data, "join (right)": _unmarked(other)}
+        return self._coded(sides, lambda left, right: left.join(right, on, how))
 
-        def build() -> tuple[DataFrame, list[ShuffleState]]:
-            plan = sql.plan_of(stock)
-            sides = sql.inputs(plan)
-            if any(map(sql.asks_for_broadcast, sides)):
-                raise LeftToSpark(None, "One side is to be broadcast, so the join needs no shuffle.")
-            if not (keys := self._plans.join_keys(plan)):
-                raise LeftToSpark(None, "The join compares no keys for equality, so it needs no shuffle.")
-            leaves, states = zip(*map(self._side, sides, keys, ("join (left)", "join (right)")))
-            joined = self._plans.with_inputs(plan, leaves)
-            if all(leaf is not side for leaf, side in zip(leaves, sides)):
-                self._check_paired(joined, states)
-            return self._plans.frame(joined), list(states)
+    def _coded(self, inputs: Mapping[str, DataFrame], operation: Callable[..., _Result]) -> _Result:
+        operation(*inputs.values())  # What Spark refuses, it refuses before anything is recorded.
+        marks = [self._coding.new_mark(name, self.settings) for name in inputs]
+        result = operation(*map(self._marked, inputs.values(), marks))
+        for mark, data in zip(marks, inputs.values()):
+            if mark.settings.enabled and self._settle(mark, data, lambda: _as_frame(result)):
+                mark.states = [self._coding.app.history.begin(self._planned(mark))]
+        reports.attach(marks, sql.grouped_frame(result) if isinstance(result, GroupedData) else result)
+        return result
 
-        return self._or_spark("join", stock, build)
-
-    def _side(self, source: Plan, keys: Sequence[sql.Expression], name: str) -> Shuffled:
-        try:
-            with planning():
-                return self._shuffle(source, name).for_operator(keys, alone=False)
-        except LeftToSpark as why:
-            return Shuffled(source, self._leave(name, why))
-
-    def _check_paired(self, joined: Plan, states: Sequence[ShuffleState]) -> None:
-        if PlanCompiler(self.data.sparkSession).query(joined).has_shuffle():
-            for state in states:
-                Application.of(self._plans.sc).discard(state)
-            raise LeftToSpark(*fallbacks.KEY_NOT_CODABLE(what="this condition"))
-
-    def _deduplicate(self, name: str, stock: DataFrame) -> DataFrame:
-        def build() -> tuple[DataFrame, list[ShuffleState]]:
-            plan = sql.plan_of(stock)
-            leaf, state = self._shuffle(sql.inputs(plan)[0], name).for_operator(sql.group_keys(plan), alone=True)
-            return self._plans.frame(self._plans.with_inputs(plan, [leaf])), [state]
-
-        return self._or_spark(name, stock, build)
-
-    def _or_spark(
-        self, name: str, stock: DataFrame, build: Callable[[], tuple[DataFrame, list[ShuffleState]]]
-    ) -> DataFrame:
+    def _marked(self, data: DataFrame, mark: Mark) -> DataFrame:
+        marked = plans.copy(data)
         try:
             if not self.settings.enabled:
                 raise LeftToSpark(None, "enabled is false.")
-            if stock.isStreaming:
+            if data.isStreaming:
                 raise LeftToSpark(*fallbacks.STREAMING())
             with planning():
-                result, states = build()
+                self._coding.rule.attach(data.sparkSession)
+                self._coding.rule.mark(marked, mark.number)
         except LeftToSpark as why:
-            result, states = stock, [self._leave(name, why)]
-        reports.attach(states, result)
-        return result
+            self._leave(mark, why)
+        return marked
 
-    def _shuffle(self, source: Plan, name: str) -> PlanShuffle:
-        return PlanShuffle(self.data.sparkSession, source, self.settings, name)
+    def _settle(self, mark: Mark, data: DataFrame, shuffled: Callable[[], DataFrame]) -> bool:
+        """Activate the mark on `data`, or record why not. `shuffled` makes a DataFrame that shuffles it."""
+        app, rule = self._coding.app, self._coding.rule
+        try:
+            with planning():
+                exchanges = self._exchanges(shuffled(), mark)
+                inner = len(self._exchanges(self._marked(data, mark), mark)) if exchanges else 0
+            if len(exchanges) <= inner:
+                raise LeftToSpark(None, _NOT_SHUFFLED)
+            # An operation such as a distinct count has a second exchange over its first.
+            if reasons := eligibility.reasons(
+                exchanges[len(exchanges) - inner - 1], app.conf, self.settings, marked=True
+            ):
+                raise LeftToSpark(*reasons[0])
+            app.servers(self.settings)
+        except LeftToSpark as why:
+            self._leave(mark, why)
+            return False
+        rule.activate(mark.number)
+        return True
 
-    def _leave(self, name: str, why: LeftToSpark) -> ShuffleState:
-        return Application.of(self._plans.sc).leave_to_spark(name, self.settings, why)
+    def _exchanges(self, data: DataFrame, mark: Mark) -> list[Findings]:
+        found = self._coding.rule.survey(plans.copy(data), list(self._coding.app.history.results))
+        return [findings for findings in found if mark.number in findings.marks]
+
+    def _planned(self, mark: Mark) -> ShuffleReport:
+        """The report of a shuffle that is yet to run."""
+        settings = self.settings
+        redundancy = 1 if settings.redundancy == "auto" else settings.redundancy
+        return ShuffleReport(
+            mark.name,
+            servers=len(self._coding.app.servers(settings).roster),
+            redundancy=redundancy,
+            assignment=settings.assignment or redundancy,
+            transport=settings.transport if settings.transport != "auto" else "multicast" if redundancy > 1 else "tcp",
+        )
+
+    def _leave(self, mark: Mark, why: LeftToSpark) -> None:
+        mark.settings = replace(mark.settings, enabled=False)
+        mark.states = [self._coding.app.leave_to_spark(mark.name, self.settings, why)]
+
+
+def _unmarked(data: DataFrame) -> DataFrame:
+    return data.data if isinstance(data, CodedDataFrame) else data
+
+
+def _as_frame(result: DataFrame | GroupedData) -> DataFrame:
+    return result.count() if isinstance(result, GroupedData) else result

@@ -1,4 +1,4 @@
-"""From a DataFrame to the report of the nearest coded operation in its plan. A join's report covers both sides."""
+"""From a DataFrame to the report of its shuffles. One report covers both sides of a join."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,8 @@ from pyspark.sql import DataFrame
 
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
-from codedmr_spark.spark.private import sql
-from codedmr_spark.spark.private.plans import Plans
+from codedmr_spark.spark.dataframe.coding import Mark, SqlCoding
+from codedmr_spark.spark.private import plans
 from codedmr_spark.spark.report import ShuffleReport, with_savings
 
 _ADDED = (
@@ -27,28 +27,30 @@ _ADDED = (
 _OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds", "input_estimated")
 
 
-def attach(states: Sequence[ShuffleState], result: DataFrame) -> None:
-    """Let `find` lead from a DataFrame, and from all that is derived from it, to these shuffles."""
-    Plans(result.sparkSession).mark(sql.plan_of(result), " ".join(str(state.number) for state in states))
+def attach(marks: Sequence[Mark], result: DataFrame) -> None:
+    """Let `find` lead from a DataFrame, and from all that is derived from it, to the shuffles of these marks."""
+    plans.label(result, " ".join(str(mark.number) for mark in marks))
 
 
 def find(app: Application, data: DataFrame) -> list[ShuffleState]:
-    """The shuffles of the nearest coded operation in a DataFrame's plan."""
-    for origin in Plans(data.sparkSession).origins(sql.plan_of(data)):
+    """The shuffles of the nearest coded operation in a DataFrame's plan or, with none, of its own last run."""
+    coding = SqlCoding.of(app.sc)
+    for origin in plans.origins(data):
         if isinstance(origin, str):
-            numbers = origin.split()
-            return [state for state in app.history.states if str(state.number) in numbers]
+            states = [state for number in origin.split() for state in coding.marks[int(number)].states]
+            return states or [ShuffleState(0, ShuffleReport("coded", reason="Its rows have not been shuffled yet."))]
         if state := app.find(origin):
             return [state]
-    return []
+    offered = coding.rule.offered(data) if coding.by_exchange and not data.isStreaming else []
+    return [coding.by_exchange[number] for number in dict.fromkeys(offered) if number in coding.by_exchange]
 
 
 def combined(reports: Sequence[ShuffleReport]) -> ShuffleReport:
-    """One report for the sides of a join. Bytes are added, and times overlap."""
+    """One report for several exchanges. Bytes are added, and times overlap."""
     if len(reports) == 1:
         return reports[0]
     whole = replace(
-        max(reports, key=lambda report: (report.transport != "spark", report.ran)),
+        max(reports, key=lambda report: (report.transport != "spark", report.ran, report.redundancy)),
         name=reports[0].name.partition(" (")[0],
         fallbacks=list(dict.fromkeys(fallback for report in reports for fallback in report.fallbacks)),
         notes=list(dict.fromkeys(note for report in reports for note in report.notes)),

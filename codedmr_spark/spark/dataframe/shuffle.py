@@ -1,156 +1,184 @@
-"""One coded shuffle of the rows of a Spark SQL plan.
+"""The coded shuffle of one SQL exchange.
 
-Rows go into Arrow and come out of it in the JVM, and Spark's own expression gives each its partition. So the result
-has Spark's placement, which is declared to the optimiser. Whatever is in doubt raises `LeftToSpark`.
+Each split is first mapped once, as Spark would map it, and nothing is sent. Spark plans the rest of the query by the
+sizes. Only if it then reads the exchange by partition do the other replicas run, while agents send; a join that has
+become a broadcast reads each split where it was mapped, and costs no more.
 """
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+import logging
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from py4j.protocol import Py4JError
-from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
+from pyspark import RDD
 
-from codedmr_spark.records import arrow
-from codedmr_spark.spark import fallbacks
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.exchange.messages import AnnounceReplica, Manifest, ShuffleSpec
+from codedmr_spark.scheme.placement import Placement, choose_reducers, first_mappers, place
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
-from codedmr_spark.spark.private import sql
-from codedmr_spark.spark.private.plan_compiler import PlanCompiler
-from codedmr_spark.spark.private.plans import Plans
-from codedmr_spark.spark.private.sql import Expression, Partitioning, Plan
-from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.cluster.servers import Servers
+from codedmr_spark.spark.dataframe import choices
+from codedmr_spark.spark.private import rdds
+from codedmr_spark.spark.private.rule import Exchange, PlanRule, Slice
 from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle.builder import shuffle_frames
+from codedmr_spark.spark.shuffle import broadcast
+from codedmr_spark.spark.shuffle.inputs import Located, locate
+from codedmr_spark.spark.shuffle.placing import Placer, design_for
+from codedmr_spark.spark.shuffle.sampling import MapSample
+from codedmr_spark.spark.shuffle.stages import Source, map_stages
+from codedmr_spark.spark.tasks.mapping import MapInput
+from codedmr_spark.spark.tasks.reducing import ReduceTask
+from codedmr_spark.spark.tasks.slices import Read, SliceTask, numbered
 
-_COLLATED = re.compile(r' collate |"__COLLATIONS"')
-_Bucketer = Callable[[int, Iterable[bytes]], Iterable[tuple[int, bytes]]]
+_log = logging.getLogger(__name__)
+
+READ_WHERE_MAPPED = "Adaptive execution had each split read where it was mapped, so there was nothing to send."
 
 
-class Shuffled(NamedTuple):
-    """A plan to put in the place of the input's, and its shuffle."""
+class ExchangeShuffle:
+    """Carries one exchange's rows. Making one runs the first map, and raises whatever that job raises.
 
-    plan: Plan
-    state: ShuffleState
-
-
-@contextmanager
-def planning() -> Iterator[None]:
-    """Leave the shuffle to Spark if the block fails to plan it.
-
-    If the fault is the job's, the action raises it again.
+    If the map is not `plain`, code in it may ask for its task's number, and a lost version cannot be replaced.
     """
-    try:
-        yield
-    except (Py4JError, PySparkException, KeyError, TypeError) as error:
-        cause = " ".join(str(error).split())[:300]
-        raise LeftToSpark(*fallbacks.PLAN_FAILED(error=cause)) from error
 
-
-class PlanShuffle:
-    """Shuffles the rows of one plan. Making one, and each method, raises `LeftToSpark` if they cannot be coded."""
-
-    def __init__(self, session: SparkSession, source: Plan, settings: Settings, name: str) -> None:
-        self._source, self._settings, self._name = source, settings, name
-        self._columns = [_layout(column) for column in sql.columns(source)]
-        if sql.is_observed(source):
-            raise LeftToSpark(*fallbacks.OBSERVED_INPUT())
-        self._compiler = PlanCompiler(session)
-        if not self._compiler.arrow_works():
-            raise LeftToSpark(*fallbacks.ARROW_UNAVAILABLE())
-        self._query = self._compiler.query(source)
-
-    def by_keys(self, keys: Sequence[Expression], partitions: int, *, forgiving: bool = False) -> Shuffled:
-        """Hash the rows by keys.
-
-        With `forgiving`, an error in a key is left to the operator above, which may skip that row.
-        """
-        compiler = self._compiler
-        for key in keys:
-            if _COLLATED.search(sql.type_json(key)):
-                raise LeftToSpark(*fallbacks.COLLATED_KEY(key=sql.label(key)))
-        self._check_unshuffled()
-        # Keys are computed above a scan, so that the optimiser cannot compute a column once more for its hash.
-        scan = compiler.scan(self._source, self._query.rows())
-        partitioning, declared = compiler.partitioning(scan, keys, partitions)
-        for key in () if declared else keys:
-            if '"type":"map"' in sql.type_json(key):
-                raise LeftToSpark(*fallbacks.KEY_NOT_CODABLE(what=f"the key {sql.label(key)}, a computed map"))
-        return self._run(
-            compiler.with_partition_column(scan, partitioning, forgiving=forgiving),
-            partial(_by_keys, self._columns),
-            partitions,
-            partitioning if declared else None,
-            keys,
-        )
-
-    def for_operator(self, keys: Sequence[Expression], *, alone: bool) -> Shuffled:
-        """Put equal keys together for an operator, which has this input `alone` or pairs it with another."""
-        for key in keys:
-            if not sql.is_function_of(key, self._source):
-                raise LeftToSpark(*fallbacks.KEY_NOT_CODABLE(what=f"the key {sql.label(key)}"))
-        if all(map(sql.is_constant, keys)):
-            raise LeftToSpark(None, "There is no key to shuffle by.")
-        partitions = self._compiler.default_partitions()
-        if self._compiler.is_clustered(self._query, keys, None if alone else partitions):
-            raise LeftToSpark(None, "The input is partitioned so already, and needs no shuffle.")
-        keys = [key for key in keys if not (alone and sql.is_constant(key))]
-        return self.by_keys(keys, partitions, forgiving=True)
-
-    def in_turn(self, repartition: Plan, partitions: int) -> Shuffled:
-        """Deal the rows out as `repartition`, Spark's own plan over the same input, would."""
-        if partitions == 1:
-            return self.by_keys([], 1)
-        self._check_unshuffled()
-        if not (dealt := self._compiler.query(repartition).dealt_rows()):
-            raise LeftToSpark(None, "Spark finds nothing to shuffle.")
-        rows, splits = dealt
-        bucketer = partial(_in_turn, self._columns, partitions, self._compiler.first_turns(splits, partitions))
-        return self._run(self._compiler.scan(self._source, rows), bucketer, partitions, None, [])
-
-    def _check_unshuffled(self) -> None:
-        if self._query.has_shuffle():
-            raise LeftToSpark(*fallbacks.INPUT_IS_SHUFFLED())
-
-    def _run(
+    def __init__(
         self,
-        plan: Plan,
-        bucketer: _Bucketer,
-        partitions: int,
-        declared: Partitioning | None,
-        keys: Sequence[Expression],
-    ) -> Shuffled:
-        compiler = self._compiler
-        app, read = Application.of(compiler.sc), compiler.reader(self._source)
-        pairs = compiler.batches(plan).mapPartitionsWithIndex(bucketer)
-        code = compiler.user_code(self._query, keys)
-        frames = shuffle_frames(
-            [pairs], partitions, self._settings, self._name, plain_sql=not code.runs, sql_may_count=code.may_count
+        app: Application,
+        rule: PlanRule,
+        exchange: Exchange,
+        servers: Servers,
+        settings: Settings,
+        state: ShuffleState,
+        *,
+        plain: bool,
+    ) -> None:
+        self._app, self._rule, self._servers, self._settings, self._state = app, rule, servers, settings, state
+        self._plain, self._prefetched, self._moved = plain, False, False
+        frames = exchange.frames(first=True)
+        self._located = self._locate(frames)
+        self._meter = self._located.meter(app.sc)
+        # Each server has a range of partitions, since adaptive execution merges neighbours.
+        reducers = sorted(choose_reducers(servers.topology, exchange.partitions))
+        self._spec = self._first_spec(reducers)
+        state.agents.update(servers.roster)
+        with rdds.named(app.sc, f"codedmr: map of {state.draft.name}"):
+            self._stages = map_stages(
+                self._spec, servers.slots, app.cluster.locator, [self._source(frames)], {}, staged=True, announces=False
+            )
+            app.cleaner.watch(state, [self._stages[0].dependency])
+            self._first: list[Manifest] = sorted(map(pickle.loads, self._stages[0].collect()))
+        numbers, planned = {agent: server for server, agent in enumerate(servers.roster)}, self._spec.placement.mappers
+        self._mappers = [numbers.get(each.agent, planned[each.split][0]) for each in self._first]
+        if any(origin.kind == "unfilled" for origin in self._located.origins):
+            self._located = self._locate(frames)
+        self._sample = MapSample(app, servers, state, [self._source(frames)], self._located.splits, reducers)
+        self._sample.adopt(self._first, self._mappers)
+        self._place(replace(settings, redundancy=1, assignment=None, transport="tcp"))
+        state.draft.block_bytes = sum(sum(each.sizes) for each in self._first)
+
+    @property
+    def locations(self) -> list[str]:
+        """Spark's name for the server of each partition."""
+        return [self._servers.slots.locations[server] for server in self._spec.placement.reducers]
+
+    def read(self, exchange: Exchange, slices: Sequence[Slice]) -> RDD[bytes]:
+        """The frames of each slice. The first read by partition decides how rows travel, for all later ones too."""
+        app, state, reducers = self._app, self._state, self._spec.placement.reducers
+        reads = [Read(each.partitions, each.splits, self._server_for(each)) for each in slices]
+        moves = any(each.anchor is not None or len(each.partitions) == 1 < len(reducers) for each in slices)
+        if moves and not self._moved:
+            astray = choices.is_astray(reads, reducers, exchange.partition_bytes(), len(self._first))
+            self._deliver(exchange, choices.delivery(self._settings, self._sample, astray=astray))
+        elif not self._moved:
+            state.draft.reason = READ_WHERE_MAPPED
+        self._moved |= moves
+        exchange.metric("redundancy")(self._spec.redundancy)
+        state.on_reduced = _SentBytes(app, state, exchange.metric("sentBytes"), len(reads), state.on_reduced)
+        common = ReduceTask(app.cluster.locator, self._spec, self._settings.strict, app.metrics)
+        versions = [each.version for each in self._first]
+        task = SliceTask(common, reads, versions, self._plain, self._prefetched, self._moved)
+        with rdds.named(app.sc, f"codedmr: read of {state.draft.name}"):
+            locations = [self._servers.slots.locations[read.server] for read in reads]
+            return self._rule.readers(self._stages, locations).mapPartitionsWithIndex(task)
+
+    def _server_for(self, read: Slice) -> int:
+        if read.anchor is not None:
+            return self._spec.placement.reducers[read.anchor]
+        return self._mappers[min(read.splits.start, len(self._mappers) - 1)]
+
+    def _locate(self, frames: RDD[bytes]) -> Located:
+        return locate(self._app, self._servers, [frames], reads_result=bool(self._app.history.results))
+
+    def _source(self, frames: RDD[bytes]) -> Source:
+        base = self._meter.metered(frames, 0, self._located.origins) if self._meter else frames
+        return Source(base, MapInput(rdds.take_apart(base).step, numbered, 0))
+
+    def _first_spec(self, reducers: list[int]) -> ShuffleSpec:
+        """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""
+        servers, inputs, settings = self._servers, self._located.splits, self._settings
+        firsts = first_mappers(servers.topology, inputs)
+        if settings.redundancy != "auto":
+            design = design_for(settings, len(servers.roster), len(inputs))
+            if design.name == "resolvable":
+                firsts = [each[0] for each in place(design, servers.topology, inputs, [], staged=True).mappers]
+        placement = Placement([[server] for server in firsts], reducers)
+        return ShuffleSpec(
+            self._state.number,
+            servers.roster,
+            "combinatorial",
+            1,
+            1,
+            placement,
+            "tcp",
+            servers.channel,
+            servers.topology,
         )
-        state = app.find(frames)
-        assert state
-        try:
-            return Shuffled(Plans(compiler.session).stand_in(self._source, read(frames), declared), state)
-        except BaseException:
-            app.discard(state)
-            raise
+
+    def _place(self, settings: Settings) -> None:
+        servers, state = self._servers, self._state
+        placer = Placer(self._app, servers, settings, state, staged=not self._plain)
+        self._spec = placer.spec(self._located.splits, self._spec.placement.reducers, self._sample)
+        state.input_traffic = self._located.traffic(servers, self._spec.placement, self._meter)
+        for note in self._located.notes():
+            state.note(note)
+
+    def _deliver(self, exchange: Exchange, delivery: choices.Delivery) -> None:
+        """Place the other replicas. They run when the readers' job does."""
+        app, servers, state = self._app, self._servers, self._state
+        self._place(delivery.settings)
+        spec, self._prefetched, state.draft.reason = self._spec, delivery.prefetched, delivery.reason
+        if spec.assignment > 1:
+            with rdds.named(app.sc, f"codedmr: replicas of {state.draft.name}"):
+                sources = [self._source(exchange.frames(first=False))]
+                later = map_stages(
+                    *(spec, servers.slots, app.cluster.locator, sources, {}),
+                    staged=not self._plain,
+                    first_turn=1,
+                    announces=self._prefetched,
+                )
+            app.cleaner.watch_more(self._stages[0].dependency, [stage.dependency for stage in later])
+            self._stages += later
+            if self._prefetched:
+                with tolerating(OSError, _log, f"shuffle {spec.shuffle}: its first replicas were not announced"):
+                    for manifest in self._first:
+                        app.cluster.client.call(spec.roster[0], AnnounceReplica(spec.shuffle, manifest), spec=spec)
+        if spec.transport == "broadcast":
+            broadcast.exchange(app, servers, spec, state, self._stages)
 
 
-def _layout(column: dict[str, Any]) -> Any:
-    try:
-        return arrow.layout(column["type"])
-    except arrow.NotCarried as error:
-        raise LeftToSpark(*fallbacks.TYPE_NOT_CARRIED(type=error, column=column["name"])) from None
+class _SentBytes:
+    """Shows in Spark's UI what agents have sent. The UI listens only while the query runs, so each reader tells it."""
 
+    def __init__(
+        self, app: Application, state: ShuffleState, show: Callable[[int], None], readers: int, earlier: object
+    ) -> None:
+        self._app, self._state, self._show = app, state, show
+        self._readers: int = readers + (max(0, earlier._readers) if isinstance(earlier, _SentBytes) else 0)
 
-def _by_keys(columns: list[Any], _: int, batches: Iterable[bytes]) -> Iterable[tuple[int, bytes]]:
-    return arrow.by_last_column(batches, columns)
-
-
-def _in_turn(
-    columns: list[Any], partitions: int, firsts: list[int], split: int, batches: Iterable[bytes]
-) -> Iterable[tuple[int, bytes]]:
-    return arrow.in_turn(batches, columns, partitions, firsts[split])
+    def __call__(self) -> None:
+        self._readers -= 1
+        with tolerating(Py4JError, _log, f"shuffle {self._state.number}: the UI was not told its bytes"):
+            report = self._state.report() if self._readers else self._app.report(self._state)
+            self._show(report.wire_bytes)

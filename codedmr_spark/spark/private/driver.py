@@ -48,13 +48,23 @@ def is_stopped(sc: SparkContext) -> bool:
     return sc._jsc is None
 
 
+def is_cancellation(error: Exception) -> bool:
+    """Whether a job ended with this error because it was cancelled."""
+    return bool(re.search(r"Job \d+ cancelled", str(error)))
+
+
+def cause_of(error: Exception) -> str:
+    """The first line of what the JVM raised."""
+    return next((line.lstrip(": ") for line in str(error).splitlines() if not line.startswith("An error occ")), "")
+
+
 @contextmanager
 def unless_job_fails() -> Iterator[None]:
     """Go on if a job that we run early fails. The user's action is to meet the error, as it would in Spark."""
     try:
         yield
     except (Py4JJavaError, PySparkException) as error:
-        if re.search(r"Job \d+ cancelled", str(error)):
+        if is_cancellation(error):
             raise
         _log.info("A job that ran early has failed, and the action will fail alike: %s", error)
 

@@ -1,9 +1,14 @@
-"""Compile the files of `java/` with Janino, the compiler inside Spark, so that there is no jar to build or install.
+"""Compile `java/` with Janino, the compiler inside Spark, so that there is no jar to build or install.
 
-Each file is compiled alone, and sees Spark's and Hadoop's classes but not those of another file. Executors load the
-classes of all files together, so no two may share a qualified name. Janino knows neither generics nor lambdas.
+A unit is a file, or a folder of files in one package. Each is compiled alone, and sees Spark's and Hadoop's classes but
+not those of another unit. Executors load the classes of all units together, so no two may share a qualified name.
+Janino knows neither generics nor lambdas.
+
+Where Sparks differ, `SEQ` stands for Scala's `Seq`, and the code in a comment `/*feature: code */` counts only if this
+Spark has that feature.
 """
 
+import re
 import threading
 import zipfile
 from collections.abc import Mapping
@@ -14,30 +19,54 @@ from typing import Any
 
 from pyspark import SparkContext
 
+from codedmr_spark.spark.private.sql import items
+
+_FEATURES = {
+    "pipelined": ("org.apache.spark.sql.execution.exchange.ShuffleExchangeExec", "pipelined"),
+    "checksums": ("org.apache.spark.scheduler.MapStatus", "checksumValue"),
+}
+"""The class and the method by which each is known."""
+_HEADING = re.compile(r"^(?:package|import) .*\n", re.MULTILINE)
 _lock = threading.Lock()
 
 
-def load(sc: SparkContext, name: str) -> Any:
-    """Return a new instance of the public class of `java/<name>.java`, which must also be called `name`.
+def load(sc: SparkContext, name: str, *, ship: bool = True) -> Any:
+    """Return a new instance of the public class `name`, of the unit `java/<name>.java` or `java/<name>/`.
 
-    The file is compiled once for each JVM, and its classes are sent to the executors once for each `SparkContext`.
+    The unit is compiled once for each JVM. With `ship`, its classes are sent to the executors, once for each context.
     """
     with _lock:
         public_class, bytecodes = _compile(sc._gateway, name)
-        _ship(sc, name, bytecodes)
+        if ship:
+            _ship(sc, name, bytecodes)
     return public_class.newInstance()
 
 
 def source(name: str) -> str:
-    """Read `java/<name>.java`, whether the package is a folder or a zip."""
-    return (files("codedmr_spark.spark.private") / "java" / f"{name}.java").read_text(encoding="utf-8")
+    """Read a unit as one text, whether the package is a folder or a zip."""
+    home = files("codedmr_spark.spark.private") / "java"
+    if not (home / name).is_dir():
+        return (home / f"{name}.java").read_text(encoding="utf-8")
+    text = "".join(sorted(entry.read_text(encoding="utf-8") for entry in (home / name).iterdir()))
+    return "".join(dict.fromkeys(_HEADING.findall(text))) + _HEADING.sub("", text)
+
+
+def _for_this_spark(jvm: Any, text: str) -> str:
+    def code(comment: re.Match[str]) -> str:
+        owner, method = _FEATURES[comment[1]]
+        methods = jvm.java.lang.Class.forName(owner).getDeclaredMethods()
+        return comment[2] if f".{method}(" in jvm.scala.runtime.ScalaRunTime.stringOf(methods) else ""
+
+    is_old = jvm.scala.util.Properties.versionNumberString().startswith("2.12.")
+    text = re.sub(r"\bSEQ\b", "scala.collection.Seq" if is_old else "scala.collection.immutable.Seq", text)
+    return re.sub(r"/\*(\w+):(.*?)\*/", code, text)
 
 
 @cache
 def _compile(gateway: Any, name: str) -> tuple[Any, dict[str, bytes]]:
-    """Compile a file into its public class and the code of all its classes. Py4J would confuse two compilations."""
+    """Compile a unit into its public class and the code of all its classes. Py4J would confuse two compilations."""
     compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
-    compiler.cook(source(name))
+    compiler.cook(_for_this_spark(gateway.jvm, source(name)))
     bytecodes = dict(compiler.getBytecodes())
     [qualified] = [each for each in bytecodes if each.rpartition(".")[2] == name]
     return compiler.getClassLoader().loadClass(qualified), bytecodes
@@ -55,15 +84,10 @@ def _ship(sc: Any, name: str, bytecodes: Mapping[str, bytes]) -> None:
 def _share_with_sessions(sc: Any, name: str) -> None:
     """The tasks of a SQL session that has added jars of its own get only those, so ours must be among them."""
     context = sc._jsc.sc()
-    entries = _listed(context.allAddedJars())
+    entries = items(context.allAddedJars())
     [ours] = [entry for entry in entries if entry._1().endswith(name)]
-    for jars in _listed(context.addedJars().values()):
+    for jars in items(context.addedJars().values()):
         jars.put(ours._1(), ours._2())
-
-
-def _listed(collection: Any) -> list[Any]:
-    sequence = collection.toList()
-    return [sequence.apply(index) for index in range(sequence.size())]
 
 
 def _add_jar(sc: Any, jar: Path, bytecodes: Mapping[str, bytes]) -> None:

@@ -41,6 +41,8 @@ class ExecutorSlots:
         to_seq = jvm.PythonUtils.toSeq
         rows = [jvm.scala.Tuple2(bytearray(), to_seq([location] if location else [])) for location in locations]
         self._jrdd = sc._jsc.sc().makeRDD(to_seq(rows), scala_object(sc, "scala.reflect.ClassTag").AnyRef()).toJavaRDD()
+        self.locations = [location or "" for location in locations]
+        """Spark's name for each server's executor. That of a virtual server is empty."""
         self._sc = sc
         self._count = len(locations)
 

@@ -9,7 +9,7 @@ from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.sampling import MapSample
 
-_TASK_SECONDS = 0.05
+TASK_SECONDS = 0.05
 """What Spark spends on a task beside its own work."""
 _REDUCE_RATE = 40e6
 """Compressed bytes a second that a server reduces, at best."""
@@ -22,19 +22,21 @@ def choose(settings: Settings, sample: MapSample) -> Settings:
         transport = "tcp"
     if not sample.take(range(len(sample.inputs))):
         raise LeftToSpark(None, "The sample of the map failed.")
-    advice = _advise(_job(sample), replace(network, multicast=network.multicast and transport in ("auto", "multicast")))
+    advice = _advise(
+        job_of(sample), replace(network, multicast=network.multicast and transport in ("auto", "multicast"))
+    )
     if advice.redundancy is None:
         raise LeftToSpark(None, advice.reason, advice.seconds)
     draft.reason, draft.predicted_seconds = advice.reason, advice.seconds
     return replace(settings, redundancy=advice.redundancy, design=advice.design or "auto", transport=transport)
 
 
-def _job(sample: MapSample) -> Job:
+def job_of(sample: MapSample) -> Job:
     """The whole job, as its sample suggests."""
     servers, inputs = sample.servers, sample.inputs
     topology, k, splits = servers.topology, len(servers.roster), len(inputs)
     outputs = [size or 0.0 for size in sample.outputs()]
-    mapping = (_TASK_SECONDS + sum(filter(None, sample.seconds())) / splits) * ceil_div(splits, k)
+    mapping = (TASK_SECONDS + sum(filter(None, sample.seconds())) / splits) * ceil_div(splits, k)
     reducing = max(mapping / 4, sum(outputs) / k / _REDUCE_RATE)
     job = Job(k, splits, sum(outputs), mapping, reducing, len(sample.reducers), hosts=len(set(topology.hosts)))
     held = {split: each for split, each in enumerate(inputs) if each.holders is not None or each.only_first_free}

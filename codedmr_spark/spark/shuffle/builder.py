@@ -13,9 +13,7 @@ from pyspark import RDD
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.input_traffic import METERED, InputTraffic
 from codedmr_spark.spark.private import driver, lineage, rdds
-from codedmr_spark.spark.private.inputs import InputMeter
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import auto, broadcast
@@ -74,7 +72,7 @@ class Shuffle:
         """The shuffled RDD. Partition q has the frames that each input's framer made for q, in split order."""
         app, servers, settings = self._app, self._servers, self._settings
         origins, inputs, _ = self._located
-        meter = InputMeter(app.sc) if any(origin.kind in METERED for origin in origins) else None
+        meter = self._located.meter(app.sc)
         sources = []
         for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
             if meter:
@@ -95,10 +93,7 @@ class Shuffle:
         except BaseException:
             app.discard(state)
             raise
-        if not servers.channel.loopback:
-            mappers = [[servers.hosts[server] for server in placed] for placed in spec.placement.mappers]
-            zones = dict(zip(servers.hosts, servers.topology.zones)) if servers.topology.is_zoned else {}
-            state.input_traffic = InputTraffic(origins, mappers, zones, meter)
+        state.input_traffic = self._located.traffic(servers, spec.placement, meter)
         app.cleaner.watch(state, [stage.dependency for stage in manifests])
         if spec.transport == "broadcast":
             with driver.unless_job_fails():

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError
-from pyspark import RDD
+from pyspark import RDD, SparkContext
 
+from codedmr_spark.scheme.placement import Placement
 from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.spark.cluster.input_traffic import METERED, InputTraffic
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.private import inputs
-from codedmr_spark.spark.private.inputs import NEARLY_ALL, Origin
+from codedmr_spark.spark.private.inputs import NEARLY_ALL, InputMeter, Origin
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +29,18 @@ class Located(NamedTuple):
     splits: list[SplitInput]
     problem: str | None
     """Why Spark did not say, if it did not. The input then counts as equally near to all."""
+
+    def meter(self, sc: SparkContext) -> InputMeter | None:
+        """A meter for the map, if it has input of a kind that can be metered."""
+        return InputMeter(sc) if any(origin.kind in METERED for origin in self.origins) else None
+
+    def traffic(self, servers: Servers, placement: Placement, meter: InputMeter | None) -> InputTraffic | None:
+        """The input side of the report. On one host there is none."""
+        if servers.channel.loopback:
+            return None
+        mappers = [[servers.hosts[server] for server in placed] for placed in placement.mappers]
+        zones = dict(zip(servers.hosts, servers.topology.zones)) if servers.topology.is_zoned else {}
+        return InputTraffic(self.origins, mappers, zones, meter)
 
     def notes(self) -> list[str]:
         """What the report should say of input that no server holds, or that could not be located."""

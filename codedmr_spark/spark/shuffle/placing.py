@@ -6,7 +6,7 @@ from dataclasses import replace
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.exchange.messages import ShuffleSpec
 from codedmr_spark.scheme.assignment import Design, choose_design
-from codedmr_spark.scheme.placement import follows_design, place
+from codedmr_spark.scheme.placement import follows_design, place, place_after
 from codedmr_spark.scheme.redundancy import SplitInput, replica_counts
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
@@ -46,12 +46,16 @@ class Placer:
         design = design_for(self._settings, len(servers.roster), len(inputs))
         counts = self._replica_counts(design, inputs, sample)
         design = replace(design, redundancy=min(design.redundancy, max(counts)), assignment=max(counts))
-        if design.redundancy < 2 or not follows_design(design, servers.topology, inputs, counts):
+        firsts = sample.mappers if sample.is_first_turn else {}
+        if design.redundancy < 2 or not follows_design(design, servers.topology, inputs, counts, firsts):
             design = replace(design, name="combinatorial")
         transport = self._transport(design)
-        placement = place(
-            design, servers.topology, inputs, reducers, counts=counts, sampled=sample.mappers, staged=self._staged
-        )
+        if sample.is_first_turn:
+            placement = place_after(design, servers.topology, inputs, reducers, counts, sample.mappers)
+        else:
+            placement = place(
+                design, servers.topology, inputs, reducers, counts=counts, sampled=sample.mappers, staged=self._staged
+            )
         for note in servers.notes:
             state.note(note)
         r, p = design.redundancy, design.assignment

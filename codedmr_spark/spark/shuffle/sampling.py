@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from codedmr_spark.exchange.messages import Address, ParcelRef
+from codedmr_spark.exchange.messages import Address, Manifest, ParcelRef
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.placement import first_mappers, partitions_by_server
 from codedmr_spark.scheme.redundancy import SplitInput
@@ -53,6 +53,8 @@ class MapSample:
     def __post_init__(self) -> None:
         self.mappers: dict[int, int] = {}
         """The server of each split that was sampled."""
+        self.is_first_turn = False
+        """Every split's first replica has run, and stands as the sample."""
         self._runs: dict[int, Sample] = {}
         self._tried = False
 
@@ -75,6 +77,13 @@ class MapSample:
             self.mappers = {split: mappers[split] for split in self._runs}
         self.state.sample_seconds = time.monotonic() - started
         return bool(self._runs)
+
+    def adopt(self, manifests: Sequence[Manifest], mappers: Sequence[int]) -> None:
+        """Take the first replica of every split as the sample. `mappers` has the server of each."""
+        for each in manifests:
+            parcels = list(map(ParcelRef, each.digests, each.sizes))
+            self._runs[each.split] = Sample(each.split, each.agent, parcels, each.ended - each.started, False)
+        self.mappers, self.is_first_turn, self._tried = dict(enumerate(mappers)), True, True
 
     def outputs(self) -> list[float | None]:
         """The expected bytes of each split's output, or None in a source of which nothing was sampled."""

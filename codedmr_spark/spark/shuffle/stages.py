@@ -34,15 +34,18 @@ def map_stages(
     sampled: Sampled,
     *,
     staged: bool,
+    first_turn: int = 0,
+    announces: bool = True,
 ) -> list[ManifestShuffle]:
-    """Pin every replica to its server, and gather their manifests.
+    """Pin every replica from `first_turn` on to its server, and gather their manifests.
 
     There is one stage, in an order that lets the exchange start early. Spare replicas come last, so that they run only
     for splits that are late. If the map is `staged`, there is a stage for each turn instead, so that a task's number is
     its split's. Later turns then wait for the first, which fills any cache with the one version that all will read.
     """
-    turns = range(spec.assignment)
-    layout = [[turns[n : n + 1]] for n in turns] if staged else [[turns[: spec.redundancy], turns[spec.redundancy :]]]
+    turns = range(first_turn, spec.assignment)
+    needed = spec.redundancy - first_turn
+    layout = [[range(turn, turn + 1)] for turn in turns] if staged else [[turns[:needed], turns[needed:]]]
     stages: list[ManifestShuffle] = []
     for waves in layout:
         pinned, tasks = [], []
@@ -56,7 +59,7 @@ def map_stages(
             if replicas:
                 base = stages[0].before(source.base) if stages else source.base
                 pinned.append(slots.replicas(base, (replica[:2] for replica in replicas)))
-                tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled))
+                tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled, announces))
         stages.append(ManifestShuffle(pinned, tasks))
     return stages
 

@@ -87,6 +87,8 @@ class MapTask:
     map_input: MapInput
     replicas: Sequence[Replica]
     sampled: Sampled
+    announces: bool = True
+    """Whether the agents are told of each replica, and so may start to send."""
 
     def __call__(self, index: int, records: Iterable[Any]) -> Iterator[bytes]:
         """Store the replica's parcels, announce them, and yield its pickled manifest."""
@@ -109,7 +111,7 @@ class MapTask:
         manifest = Manifest(split, replica.turn, stage, agent.address, sizes, digests, started, time.time())
         outcome = f"stored {sum(sizes)} bytes" if parcels else "was abandoned"
         _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, split, outcome)
-        if parcels:
+        if parcels and self.announces:
             agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
         yield pickle.dumps(manifest)
 

@@ -9,6 +9,7 @@ import pickle
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, product
 from typing import IO
 
 from pyspark import Accumulator
@@ -39,10 +40,15 @@ from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.report import refusal
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
-from codedmr_spark.spark.tasks.metrics import ReduceMetrics, summarise
+from codedmr_spark.spark.tasks.metrics import ReduceMetrics, Summary, summarise
 
 _log = logging.getLogger(__name__)
 
+VERSION_LOST = (
+    "The map gives different records each time, and the version that has been read was lost with its "
+    "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
+    "or checkpoint its output."
+)
 _FETCH_BYTES = 250
 """About what Spark's fetch of one small block costs beside its data: a request, a header and their packets."""
 _PLANNING_PATIENCE = 12
@@ -61,29 +67,21 @@ class ReduceTask:
 
     def __call__(self, partition: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the partition's frames, given every replica's pickled manifest."""
-        reader = _BlockReader(self, partition)
+        reader = BlockReader(self, self.spec.placement.reducers[partition])
         chosen = reader.choose_replicas(reader.unpickle(pickled))
-        try:
-            for replicas in chosen:
-                if replicas[0].sizes[reader.server]:
-                    file, size = reader.open_block(replicas)
-                    with file:
-                        yield from codec.unpack(file, size)
-        finally:
-            reader.read_counters()
-        reader.check_agent()
+        yield from reader.frames(chosen, [partition])
         _log.info("shuffle %d: read partition %d", self.spec.shuffle, partition)
 
 
-class _BlockReader:
-    def __init__(self, task: ReduceTask, partition: int) -> None:
-        self._task, self._spec, self._partition = task, task.spec, partition
-        reducers, roster = task.spec.placement.reducers, task.spec.roster
-        self.server = reducers[partition]
-        self._owned = partitions_by_server(reducers, len(roster))[self.server]
-        self._agent = task.locator.open(self.server)
+class BlockReader:
+    """Reads blocks for one task, which is meant to run on `server`. It waits for those that the exchange `brings`."""
+
+    def __init__(self, task: ReduceTask, server: int, *, brings: bool = True) -> None:
+        self._task, self._spec, self._server, self._brings = task, task.spec, server, brings
+        self._shares = partitions_by_server(task.spec.placement.reducers, len(task.spec.roster))
+        self._agent = task.locator.open(server)
         self._store = ShuffleStore(self._agent.store, task.spec.shuffle)
-        self._at_home = self._agent.address == roster[self.server]
+        self._at_home = self._agent.address == task.spec.roster[server]
         self._metrics = ReduceMetrics(task.spec.shuffle, worker.task().stageId(), time.time())
         if not self._at_home:
             self._metrics.notes.append("Spark ran some reducers away from their servers, so they fetched their blocks.")
@@ -99,72 +97,89 @@ class _BlockReader:
 
     def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
         """For each split, the replicas of the version that all reducers read."""
-        spec, stage = self._spec, worker.task().stageId()
-        replicas = versions.by_split(manifests, spec.splits)
-        if not all(replicas):
-            raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
-        choice, absent = self._prepare(PrepareReduce(spec.shuffle, manifests, stage))
+        replicas = self.by_split(manifests)
+        choice, absent = self.order_exchange(manifests)
         if versions.is_doomed(choice):
-            raise ShuffleError(
-                "The map gives different records each time, and the version that has been read was lost with its "
-                "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
-                "or checkpoint its output."
-            )
+            raise ShuffleError(VERSION_LOST)
         chosen = versions.true_replicas(replicas, choice.versions)
-        self._metrics.summary = summarise(spec, manifests, chosen)
-        self._task.metrics.add([self._metrics])
-        if differing := sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)):
-            self._fall_back(fallbacks.REPLICAS_DIFFER(differing=differing, splits=spec.splits))
-        if differing and len(absent) == len(spec.roster):
+        if self.record(summarise(self._spec, manifests, chosen), replicas, chosen) and len(absent) == len(self._shares):
             self._fall_back(fallbacks.VERSION_FORGOTTEN())
-        for server in absent:
-            self._agent.client.doubt(spec.roster[server])
-        if absent:
-            self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(str(spec.roster[server]) for server in absent)))
         return chosen
 
-    def open_block(self, replicas: Sequence[Manifest]) -> tuple[IO[bytes], int]:
-        """This partition's block of one split, checked, and its size."""
-        shuffle, split, digest = self._spec.shuffle, replicas[0].split, replicas[0].digests[self.server]
-        index, client = Index(split, self.server, self._owned), self._agent.client
+    def by_split(self, manifests: list[Manifest]) -> list[list[Manifest]]:
+        """Each split's finished replicas, by turn."""
+        replicas = versions.by_split(manifests, self._spec.splits)
+        if not all(replicas):
+            raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
+        return replicas
+
+    def order_exchange(self, manifests: list[Manifest]) -> Decision:
+        """Have the coordinator send each server what it still lacks of these replicas."""
+        spec = self._spec
+        decision = self._prepare(PrepareReduce(spec.shuffle, manifests, worker.task().stageId()))
+        absent = [spec.roster[server] for server in decision.absent]
+        for agent in absent:
+            self._agent.client.doubt(agent)
+        if absent:
+            self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(map(str, absent))))
+        return decision
+
+    def record(self, summary: Summary, replicas: list[list[Manifest]], chosen: list[list[Manifest]]) -> int:
+        """Begin this task's part of the report. Returns how many splits have replicas that differ."""
+        self._metrics.summary = summary
+        self._task.metrics.add([self._metrics])
+        if differing := sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)):
+            self._fall_back(fallbacks.REPLICAS_DIFFER(differing=differing, splits=self._spec.splits))
+        return differing
+
+    def frames(self, chosen: Iterable[Sequence[Manifest]], partitions: Sequence[int]) -> Iterator[bytes]:
+        """The frames of neighbouring partitions, split by split, given the replicas of each split to read."""
+        runs = [(server, [*run]) for server, run in groupby(partitions, self._spec.placement.reducers.__getitem__)]
+        try:
+            for replicas, (server, run) in product(chosen, runs):
+                if replicas[0].sizes[server]:
+                    file, sizes = self._open_blocks(replicas, server, run)
+                    with file:
+                        yield from codec.unpack(file, sum(sizes))
+        finally:
+            # The driver may not live to ask what this server's agent has sent.
+            self._metrics.counters = self._agent.try_call(GetCounters(self._spec.shuffle))
+        if self._metrics.counters and self._metrics.counters.restarted:
+            self._fall_back(fallbacks.AGENT_RESTARTED())
+
+    def _open_blocks(self, replicas: Sequence[Manifest], server: int, run: list[int]) -> tuple[IO[bytes], list[int]]:
+        """One split's blocks for some of one server's partitions, checked, and their sizes."""
+        shuffle, split, digest = self._spec.shuffle, replicas[0].split, replicas[0].digests[server]
+        index, client = Index(split, server, self._shares[server]), self._agent.client
         failures = []
 
         def note(where: str, error: OSError) -> None:
             _log.warning("shuffle %d: split %d's block cannot be read %s: %r", shuffle, split, where, error)
             failures.append(f"{where}, {error}")
 
-        if self._arrives(digest):
+        if self._arrives(digest) if self._brings and server == self._server else self._store.has(digest):
             try:
-                return fetch.local_block(self._store, index, digest, self._partition)
+                return fetch.local_blocks(self._store, index, digest, run)
             except OSError as error:
                 note("here", error)
                 self._fall_back(fallbacks.BLOCK_DAMAGED())
         holders = fetch.nearest_first(
-            self._spec, self._agent.address, (each.agent for each in replicas), split + self._partition
+            self._spec, self._agent.address, (each.agent for each in replicas), split + run[0]
         )
-        if (owner := self._spec.roster[self.server]) not in (*holders, self._agent.address):
+        if (owner := self._spec.roster[server]) not in (*holders, self._agent.address):
             holders.append(owner)  # The exchange may have brought it a copy.
         for holder in client.doubted_last(holders):
             try:
-                return fetch.remote_block(client, holder, shuffle, self._agent.store, index, digest, self._partition)
+                return fetch.remote_blocks(client, holder, shuffle, self._agent.store, index, digest, run)
             except OSError as error:
                 note(f"at {holder}", error)
                 if isinstance(error, Damaged):
                     self._fall_back(fallbacks.BLOCK_DAMAGED())
         time.sleep(_NOTICE_SECONDS)
         raise ShuffleError(
-            f"No good copy is left of split {split}'s block for partition {self._partition}: {'; '.join(failures)}. "
+            f"No good copy is left of split {split}'s block for partition {run[0]}: {'; '.join(failures)}. "
             "Check those servers' disks and network, then build the RDD and run it again."
         )
-
-    def read_counters(self) -> None:
-        """Take what this server's agent has sent so far to the driver, which may not live to ask."""
-        self._metrics.counters = self._agent.try_call(GetCounters(self._spec.shuffle))
-
-    def check_agent(self) -> None:
-        """Name the restart of this server's agent, if there was one."""
-        if self._metrics.counters and self._metrics.counters.restarted:
-            self._fall_back(fallbacks.AGENT_RESTARTED())
 
     def _prepare(self, request: PrepareReduce) -> Decision:
         """Any agent can pass the manifests to the coordinator, so a reducer can do without its own."""

@@ -1,0 +1,293 @@
+// Spark's shuffle exchange, with another way for its rows to travel.
+//
+// Spark's own code still gives each row its partition, and adaptive execution still sees sizes and chooses what each
+// task reads. The driver's Python is asked twice, and either time it may leave the exchange to the superclass:
+//
+//   when the map is due     it maps each split once and calls `accept`, or does nothing
+//   for each read           it returns the frames of these slices, or null
+
+package codedmr.sql;
+
+import java.util.*;
+import java.util.concurrent.*;
+import java.util.function.Function;
+import org.apache.spark.*;
+import org.apache.spark.rdd.RDD;
+import org.apache.spark.sql.catalyst.plans.QueryPlan;
+import org.apache.spark.sql.catalyst.plans.logical.Statistics;
+import org.apache.spark.sql.execution.*;
+import org.apache.spark.sql.execution.exchange.*;
+import org.apache.spark.sql.execution.metric.*;
+import org.apache.spark.storage.BlockManagerId;
+import org.apache.spark.unsafe.Platform;
+import org.apache.spark.util.CollectionAccumulator;
+
+public class CodedExchange extends ShuffleExchangeExec {
+    /** Python keeps a thread for each thread that has called it, so these are reused and never end. */
+    private static final ExecutorService CALLERS = new ThreadPoolExecutor(
+        0, Integer.MAX_VALUE, Long.MAX_VALUE, TimeUnit.NANOSECONDS, (BlockingQueue) new SynchronousQueue(),
+        org.apache.spark.util.ThreadUtils.namedThreadFactory("codedmr-exchange"));
+    final transient Reducers reducers;
+    private final transient CodedRule rule;
+    private final transient Findings findings;
+    private final transient Object mapping = new Object(), reading = new Object();
+    private final transient String jobTag = "codedmr-" + UUID.randomUUID();
+    private transient scala.collection.immutable.Map allMetrics;
+    private transient scala.concurrent.Future statistics;
+    private transient CollectionAccumulator accounts;
+    private transient RDD everything;
+    private transient long[] totals, partitionBytes;
+    private transient volatile Function reader;
+    private transient volatile Throwable failure;
+    private transient volatile boolean offered, cancelled;
+
+    CodedExchange(ShuffleExchangeExec like, CodedRule rule, Findings findings, Reducers reducers) {
+        super(like.outputPartitioning(), like.child(), like.shuffleOrigin(), like.advisoryPartitionSize()
+            /*pipelined: , like.pipelined() */);
+        this.rule = rule;
+        this.findings = findings;
+        this.reducers = reducers;
+        copyTagsFrom(like);
+    }
+
+    // What Python calls
+
+    public Findings findings() { return findings; }
+
+    public String settings() { return CodedRule.settings(conf()); }
+
+    public boolean isCancelled() { return cancelled; }
+
+    public String execution() { return sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY()); }
+
+    public int splits() { return inputRDD().getNumPartitions(); }
+
+    /** The frames of each split, for its first replica or for the others. */
+    public RDD frames(boolean first) {
+        SparkConf conf = sparkContext().conf();
+        String codec = conf.getBoolean("spark.shuffle.compress", true) ? conf.get("spark.io.compression.codec", "lz4") : null;
+        if (first) accounts = sparkContext().collectionAccumulator();
+        return new FramesRDD(shuffleDependency().rdd(), output().size(), numPartitions(), codec, first ? accounts : null);
+    }
+
+    /** Take the exchange over, now that each split has been mapped once. `locations` has each partition's server. */
+    public void accept(Function reader, String locations) {
+        long[][] bySplit = new long[splits()][];
+        for (Iterator each = ((List) accounts.value()).iterator(); each.hasNext();) {
+            long[] account = (long[]) each.next();
+            bySplit[(int) account[Account.SPLIT]] = account;
+        }
+        accounts = null;
+        totals = new long[Account.PARTITIONS + numPartitions()];
+        for (int split = 0; split < bySplit.length; split++) {
+            for (int n = 0; n < totals.length; n++) totals[n] += bySplit[split][n];
+        }
+        partitionBytes = Account.sparkBytes(totals);
+        registerSizes(bySplit);
+        new DriverMetric(this, "dataSize").set(totals[Account.ROW_BYTES]);
+        new DriverMetric(this, "shuffleRecordsWritten").set(totals[Account.ROWS]);
+        new DriverMetric(this, "shuffleBytesWritten").set(totals[Account.FRAME_BYTES]);
+        reducers.locations = Reducers.parse(locations);
+        this.reader = reader;
+    }
+
+    /** Have the query fail with this. */
+    public void fail(Throwable cause) { failure = cause; }
+
+    public String partitionBytes() { return Arrays.toString(partitionBytes); }
+
+    public DriverMetric metric(String name) { return new DriverMetric(this, name); }
+
+    // What Spark calls
+
+    public scala.concurrent.Future mapOutputStatisticsFuture() {
+        synchronized (jobTag) {
+            if (statistics == null) {
+                StartMap start = new StartMap(this);
+                statistics = new MapAction(this, start);
+                inCaller(start.task);
+            }
+            return statistics;
+        }
+    }
+
+    public Statistics runtimeStatistics() {
+        Statistics sparks = super.runtimeStatistics();
+        if (reader == null) return sparks;
+        scala.Option rows = scala.Option.apply(scala.math.BigInt.apply(totals[Account.ROWS]));
+        return sparks.copy(scala.math.BigInt.apply(totals[Account.ROW_BYTES]), rows, sparks.attributeStats(), sparks.isRuntime());
+    }
+
+    public RDD getShuffleRDD(ShufflePartitionSpec[] specs) {
+        RDD rows = reader == null ? null : (RDD) await(new Read(this, specs));
+        return rows == null ? super.getShuffleRDD(specs) : rows;
+    }
+
+    public RDD doExecute() {
+        synchronized (reading) {
+            if (everything == null) {
+                if (!offered) await(new Offer(this));
+                if (failure != null) Platform.throwException(failure);
+                everything = reader == null ? super.doExecute() : getShuffleRDD(Slice.whole(numPartitions()));
+            }
+            return everything;
+        }
+    }
+
+    public synchronized scala.collection.immutable.Map metrics() {
+        if (allMetrics == null) {
+            SQLMetric sent = SQLMetrics.createSizeMetric(sparkContext(), "bytes sent between hosts", -1L);
+            SQLMetric replicas = SQLMetrics.createMetric(sparkContext(), "redundancy");
+            allMetrics = Scala.with(Scala.with(super.metrics(), "sentBytes", sent), "redundancy", replicas);
+        }
+        return allMetrics;
+    }
+
+    public String nodeName() { return isLeftToSpark() ? super.nodeName() : "CodedExchange"; }
+
+    public ShuffleExchangeExec withNewChildInternal(SparkPlan child) {
+        return new CodedExchange(super.withNewChildInternal(child), rule, findings, reducers);
+    }
+
+    public SparkPlan makeCopy(Object[] arguments) {
+        return new CodedExchange((ShuffleExchangeExec) plain().makeCopy(arguments), rule, findings, reducers);
+    }
+
+    /** As Spark's own, so that equal exchanges are still reused. */
+    public QueryPlan doCanonicalize() { return plain().canonicalized(); }
+
+    public boolean canEqual(Object other) { return this == other; }
+
+    public boolean equals(Object other) { return this == other; }
+
+    /** Plans travel in tasks, and an executor may lack this class. */
+    public Object writeReplace() { return plain(); }
+
+    // What runs on a caller's thread
+
+    boolean isLeftToSpark() { return offered ? reader == null : !rule.mayCode(findings, conf()); }
+
+    void offer() {
+        synchronized (mapping) {
+            if (!offered) {
+                sparkContext().addJobTag(jobTag);
+                inputRDD();
+                rule.offer(this);
+                offered = true;
+            }
+        }
+        if (failure != null) Platform.throwException(failure);
+    }
+
+    scala.concurrent.Future map() {
+        offer();
+        if (cancelled) Platform.throwException(new SparkException("The exchange was cancelled."));
+        if (reader == null) return super.mapOutputStatisticsFuture();
+        return scala.concurrent.Future$.MODULE$.successful(new MapOutputStatistics(shuffleDependency().shuffleId(), partitionBytes));
+    }
+
+    RDD read(ShufflePartitionSpec[] specs) {
+        synchronized (mapping) {
+            RDD frames = reader == null ? null : (RDD) reader.apply(new Object[] {this, Slice.lines(specs, splits())});
+            if (failure != null) Platform.throwException(failure);
+            if (frames != null) return new RowsRDD(frames, output().size(), (SQLMetric) metrics().apply("recordsRead"));
+            if (reader != null) tracker().unregisterAllMapAndMergeOutput(shuffleDependency().shuffleId());
+            reader = null;
+            return null;
+        }
+    }
+
+    void cancel() {
+        cancelled = true;
+        sparkContext().cancelJobsWithTag(jobTag);
+    }
+
+    private ShuffleExchangeExec plain() { return super.withNewChildInternal(child()); }
+
+    private MapOutputTrackerMaster tracker() {
+        return ((org.apache.spark.scheduler.TaskSchedulerImpl) sparkContext().taskScheduler()).mapOutputTracker();
+    }
+
+    /** Adaptive execution asks Spark's tracker for each split's share of a skewed partition. No task reads these. */
+    private void registerSizes(long[][] bySplit) {
+        int shuffle = shuffleDependency().shuffleId();
+        BlockManagerId nowhere = BlockManagerId.apply("driver", "codedmr", 1, scala.Option.empty());
+        tracker().registerShuffle(shuffle, bySplit.length, numPartitions());
+        for (int split = 0; split < bySplit.length; split++) {
+            long[] sizes = Account.sparkBytes(bySplit[split]);
+            tracker().registerMapOutput(shuffle, split,
+                org.apache.spark.scheduler.MapStatus$.MODULE$.apply(nowhere, sizes, (long) split /*checksums: , 0L */));
+        }
+    }
+
+    /** Run with the job group, the execution and the session of the calling thread. */
+    private Future inCaller(scala.Function0 task) { return SQLExecution.withThreadLocalCaptured(session(), CALLERS, task); }
+
+    private Object await(scala.Function0 task) {
+        try {
+            return inCaller(task).get();
+        } catch (ExecutionException wrapped) {
+            Platform.throwException(wrapped.getCause());
+        } catch (InterruptedException interrupted) {
+            cancel();
+            Platform.throwException(interrupted);
+        }
+        return null;
+    }
+}
+
+class Offer extends scala.runtime.AbstractFunction0 {
+    private final CodedExchange exchange;
+
+    Offer(CodedExchange exchange) { this.exchange = exchange; }
+
+    public Object apply() {
+        exchange.offer();
+        return null;
+    }
+}
+
+class Read extends scala.runtime.AbstractFunction0 {
+    private final CodedExchange exchange;
+    private final ShufflePartitionSpec[] specs;
+
+    Read(CodedExchange exchange, ShufflePartitionSpec[] specs) { this.exchange = exchange; this.specs = specs; }
+
+    public Object apply() { return exchange.read(specs); }
+}
+
+/** Gives the future of the map's statistics, which `task` completes. */
+class StartMap extends scala.runtime.AbstractFunction1 {
+    final scala.concurrent.Promise promise = scala.concurrent.Promise$.MODULE$.apply();
+    final scala.Function0 task;
+
+    StartMap(final CodedExchange exchange) {
+        final scala.concurrent.Promise outcome = promise;
+        task = new scala.runtime.AbstractFunction0() {
+            public Object apply() {
+                try {
+                    outcome.completeWith(exchange.map());
+                } catch (Throwable cause) {
+                    outcome.tryFailure(cause);
+                }
+                return null;
+            }
+        };
+    }
+
+    public Object apply(Object submitter) { return promise.future(); }
+}
+
+/** A future that adaptive execution can cancel. Spark 3 calls the one method, and Spark 4 the other. */
+class MapAction extends ComplexFutureAction {
+    private final CodedExchange exchange;
+
+    MapAction(CodedExchange exchange, StartMap start) {
+        super(start);
+        this.exchange = exchange;
+    }
+
+    public void cancel() { exchange.cancel(); }
+
+    public void cancel(scala.Option reason) { exchange.cancel(); }
+}

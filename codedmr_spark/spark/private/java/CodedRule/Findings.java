@@ -1,0 +1,124 @@
+// What lies beneath one exchange, as far as it matters for mapping its splits more than once.
+//
+// Broadcasts and subqueries run once however many replicas read them, so they are not looked into.
+
+package codedmr.sql;
+
+import java.util.*;
+import org.apache.spark.sql.catalyst.expressions.*;
+import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke;
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan;
+import org.apache.spark.sql.catalyst.plans.physical.*;
+import org.apache.spark.sql.catalyst.trees.*;
+import org.apache.spark.sql.execution.*;
+import org.apache.spark.sql.execution.adaptive.*;
+import org.apache.spark.sql.execution.datasources.v2.*;
+import org.apache.spark.sql.execution.exchange.*;
+
+public class Findings {
+    static final TreeNodeTag MARK = new TreeNodeTag("codedmr.mark");
+    private static final String SQL = "org.apache.spark.sql.";
+    private static final Set PLAIN_SOURCES = words(
+        "InMemoryTableScanExec LocalTableScanExec OneRowRelationExec RangeExec TableCacheQueryStageExec");
+    private static final Set PLAIN_OPERATORS = words(
+        "BroadcastHashJoinExec BroadcastNestedLoopJoinExec CoalesceExec ColumnarToRowExec ExpandExec FilterExec "
+        + "GenerateExec HashAggregateExec InputAdapter LocalLimitExec ObjectHashAggregateExec ProjectExec SampleExec "
+        + "ShuffledHashJoinExec SortAggregateExec SortExec SortMergeJoinExec UnionExec WholeStageCodegenExec WindowExec "
+        + "WindowGroupLimitExec");
+    private static final String USER_CODE = ".*(UDF|UDAF|UDTF|Aggregator|Reflection|ApplyFunction|V2Aggregate).*";
+    /** The name of each kind of finding, and the first operator or expression of that kind. */
+    private final Map found = new TreeMap();
+    final Set marks = new TreeSet();
+    private final List functions = new ArrayList(), rdds = new ArrayList();
+    private final String label;
+    private double bytes = -1;
+
+    Findings(ShuffleExchangeExec exchange, boolean streaming) {
+        Partitioning partitioning = exchange.outputPartitioning();
+        label = partitioning.toString().replaceAll("#\\d+L?", "");
+        if (streaming) note("streaming", "");
+        if (partitioning.numPartitions() == 1) note("single", exchange.shuffleOrigin().toString());
+        /*pipelined: if (exchange.pipelined()) note("streaming", ""); */
+        if (partitioning instanceof Expression) look((Expression) partitioning);
+        visit(exchange.child());
+    }
+
+    /** Those of every exchange in a plan, also of the stages and subqueries in it. */
+    static void collect(SparkPlan plan, boolean streaming, List all) {
+        if (plan instanceof ShuffleExchangeExec) all.add(new Findings((ShuffleExchangeExec) plan, streaming));
+        for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), streaming, all);
+    }
+
+    boolean has(String kind) { return found.containsKey(kind); }
+
+    /** The partitioning, Spark's estimate of the bytes, the marks, and then a line for each finding. */
+    public String lines() {
+        StringBuilder lines = new StringBuilder(label.replaceAll("\\s", " ") + "\n" + bytes + "\n");
+        for (Iterator each = marks.iterator(); each.hasNext();) lines.append(each.next()).append(' ');
+        for (Iterator each = found.entrySet().iterator(); each.hasNext();) lines.append('\n').append(each.next());
+        return lines.toString();
+    }
+
+    /** The Python functions that the map calls. */
+    public List functions() { return functions; }
+
+    /** The RDDs that it scans. */
+    public List rdds() { return rdds; }
+
+    private void visit(SparkPlan plan) {
+        if (plan instanceof ReusedExchangeExec) plan = ((ReusedExchangeExec) plan).child();
+        if (plan instanceof BroadcastExchangeLike || plan instanceof BroadcastQueryStageExec) return;
+        if (plan instanceof ShuffleExchangeLike || plan instanceof ShuffleQueryStageExec) note("shuffled", "");
+        String name = plan.getClass().getSimpleName();
+        List children = plan instanceof ShuffleQueryStageExec ? Scala.within(plan) : Scala.children(plan);
+        if (bytes < 0 && plan.logicalLink().isDefined()) {
+            bytes = ((LogicalPlan) plan.logicalLink().get()).stats().sizeInBytes().doubleValue();
+        }
+        if (name.equals("CollectMetricsExec")) note("observed", name);
+        if (children.isEmpty()) source(plan, name);
+        else if (!PLAIN_OPERATORS.contains(name) || !plan.getClass().getName().startsWith(SQL)) note("code", plan.nodeName());
+        for (Iterator each = Scala.list(plan.expressions()).iterator(); each.hasNext();) look((Expression) each.next());
+        for (Iterator each = children.iterator(); each.hasNext();) visit((SparkPlan) each.next());
+    }
+
+    private void source(SparkPlan plan, String name) {
+        if (plan.logicalLink().isDefined()) readMarks((TreeNode) plan.logicalLink().get());
+        Object format = null;
+        if (plan instanceof FileSourceScanExec) format = ((FileSourceScanExec) plan).relation().fileFormat();
+        if (plan instanceof BatchScanExec && ((BatchScanExec) plan).scan() instanceof FileScan) format = ((BatchScanExec) plan).scan();
+        if (plan instanceof RDDScanExec) rdds.add(((RDDScanExec) plan).rdd());
+        if (plan instanceof ExternalRDDScanExec) rdds.add(((ExternalRDDScanExec) plan).rdd());
+        if (format == null ? PLAIN_SOURCES.contains(name) : format.getClass().getName().startsWith(SQL)) return;
+        note(plan instanceof RDDScanExec ? "rdd" : "source", plan.nodeName().trim());
+    }
+
+    private void readMarks(TreeNode plan) {
+        scala.Option mark = plan.getTagValue(MARK);
+        if (mark.isDefined()) marks.add(mark.get());
+        for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) readMarks((TreeNode) each.next());
+    }
+
+    private void look(Expression expression) {
+        if (expression instanceof PlanExpression) return;
+        for (Iterator each = Scala.children(expression).iterator(); each.hasNext();) look((Expression) each.next());
+        String name = expression.getClass().getName();
+        boolean isSparks = name.startsWith(SQL + "catalyst.") || name.startsWith(SQL + "execution.");
+        if (expression instanceof PythonFuncExpression) functions.add(((PythonFuncExpression) expression).func());
+        if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) note("code", expression.prettyName());
+        if (!expression.deterministic()) note("random", expression.prettyName());
+    }
+
+    /** Spark calls a catalog's functions, and some of its own, by naming a class or an object. */
+    private static boolean callsOut(Expression expression) {
+        Class called = expression instanceof StaticInvoke ? ((StaticInvoke) expression).staticObject() : null;
+        if (expression instanceof Literal && expression.dataType() instanceof org.apache.spark.sql.types.ObjectType) {
+            Object value = ((Literal) expression).value();
+            called = value == null ? null : value.getClass();
+        }
+        return called != null && !called.getName().matches("(org\\.apache\\.spark|java|scala)\\..*");
+    }
+
+    private void note(String kind, String what) { if (!has(kind)) found.put(kind, what.replaceAll("\\s", " ")); }
+
+    private static Set words(String text) { return new HashSet(Arrays.asList((Object[]) text.split(" "))); }
+}
