@@ -11,16 +11,27 @@ from codedmr_spark.errors import CodedError
 
 if TYPE_CHECKING:
     from codedmr_spark.spark.api import coded, shuffle_report, shuffle_reports
+    from codedmr_spark.spark.explanation import explain
     from codedmr_spark.spark.patch import install, uninstall
     from codedmr_spark.spark.report import ShuffleReport
 
 __version__ = "0.1.0"
-__all__ = ["CodedError", "ShuffleReport", "coded", "install", "shuffle_report", "shuffle_reports", "uninstall"]
+__all__ = [
+    "CodedError",
+    "ShuffleReport",
+    "coded",
+    "explain",
+    "install",
+    "shuffle_report",
+    "shuffle_reports",
+    "uninstall",
+]
 
 _HOMES = {
     "coded": "api",
     "shuffle_report": "api",
     "shuffle_reports": "api",
+    "explain": "explanation",
     "install": "patch",
     "uninstall": "patch",
     "ShuffleReport": "report",

@@ -20,7 +20,7 @@ def main() -> None:
     finally:
         sys.stdout.flush()
         reports = [str(app.report(state)) for app in applications for state in app.history.states]
-        print("\n".join(reports) or "codedmr: the script made no RDD shuffle.", file=sys.stderr)
+        print("\n".join(reports) or "codedmr: the script made no shuffle that could be coded.", file=sys.stderr)
 
 
 if __name__ == "__main__":

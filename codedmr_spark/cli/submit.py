@@ -1,4 +1,4 @@
-"""`codedmr submit`: `spark-submit`, with every RDD shuffle of an untouched script coded."""
+"""`codedmr submit`: `spark-submit`, with the shuffles of an untouched script coded."""
 
 import os
 import subprocess
@@ -14,7 +14,7 @@ from codedmr_spark.spark.settings import CONNECT_REFUSAL, check_conf
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 
-Runs a PySpark script with its RDD shuffles coded, and prints their reports at the end.
+Runs a PySpark script with its RDD and SQL shuffles coded, and prints their reports at the end.
 Settings are Spark settings, as in --conf spark.codedmr.redundancy=3."""
 
 _SWITCHES = {"--verbose", "-v", "--supervise", "--load-spark-defaults"}

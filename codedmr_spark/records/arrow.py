@@ -2,6 +2,8 @@
 
 A serialised batch holds buffers and no types. So each column is read by its layout alone, as bits and bytes, and no
 time zone, NaN or broken string can be changed on the way. Equal batches give equal frames in every process.
+
+SQL exchanges are framed in the JVM. These functions remain for programs written against version 0.1.0.
 """
 
 import re

@@ -68,26 +68,14 @@ EXECUTORS_MAY_LEAVE = FallbackKind(
 
 # The shuffle of a DataFrame is left to Spark
 
-TYPE_NOT_CARRIED = FallbackKind(
-    "type-not-carried", "Arrow cannot carry the type {type} of the column {column}.", "Drop the column, or cast it."
-)
-COLLATED_KEY = FallbackKind("collated-key", "The key {key} has a collation.", "Use a binary key, such as lower(name).")
-KEY_NOT_CODABLE = FallbackKind(
-    "key-not-codable",
-    "Spark would shuffle again for {what}.",
-    "Make each key a column first, with withColumn, and compare with ==.",
-)
 OBSERVED_INPUT = FallbackKind(
     "observed-input", "The input has observe(), whose metrics would be lost.", "Observe the result instead."
 )
 STREAMING = FallbackKind("streaming", "The DataFrame is streaming.", "Use coded() inside foreachBatch.")
-ARROW_UNAVAILABLE = FallbackKind(
-    "arrow-unavailable", "Spark 3 cannot use Arrow on this Java.", "Use Java 17, or Spark 4."
-)
 PLAN_FAILED = FallbackKind(
     "plan-failed",
     "This Spark could not plan the coded shuffle: {error}",
-    "If the job runs without coded(), report this with Spark's version.",
+    "If the job runs without coding, report this with Spark's version.",
 )
 
 # The shuffle runs, but saves less

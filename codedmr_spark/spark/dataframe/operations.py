@@ -39,7 +39,7 @@ class CodedDataFrame(sql.ClassicDataFrame):
         self._coding = SqlCoding.of(data.sparkSession.sparkContext)
 
     @cached_property
-    def _jdf(self) -> Any:  # type: ignore[override]
+    def _jdf(self) -> Any:
         """The marked plan, for every method that is not one of those below."""
         mark = self._coding.new_mark("coded", self.settings)
         marked = self._marked(self.data, mark)
@@ -48,11 +48,11 @@ class CodedDataFrame(sql.ClassicDataFrame):
         reports.attach([mark], marked)
         return marked._jdf
 
-    def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:  # type: ignore[override]
+    def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:
         """Spark's `repartition`, coded."""
         return self._coded({"repartition": self.data}, lambda data: data.repartition(numPartitions, *cols))
 
-    def groupBy(self, *cols: Any) -> GroupedData:  # type: ignore[override]
+    def groupBy(self, *cols: Any) -> GroupedData:
         """Spark's `groupBy`, coded."""
         return self._coded({"groupBy": self.data}, lambda data: data.groupBy(*cols))
 
@@ -64,7 +64,7 @@ class CodedDataFrame(sql.ClassicDataFrame):
         """Spark's `distinct`, coded."""
         return self._coded({"distinct": self.data}, lambda data: data.distinct())
 
-    groupby = groupBy  # type: ignore[assignment]
+    groupby = groupBy
     drop_duplicates = dropDuplicates
 
     def join(

@@ -3,12 +3,13 @@
 from collections import deque
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark import RDD, AccumulatorParam, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 
 from codedmr_spark.spark.private.rdds import take_apart
+from codedmr_spark.spark.private.sql import items, kind
 
 _PICKLED_ACCUMULATOR, _PICKLED_BROADCAST = b"_deserialize_accumulator", b"_from_id"
 
@@ -55,11 +56,11 @@ def inspect(
         if key[0] in results:
             found.reads_result = True
             continue
-        kind = node.getClass().getName()
-        if kind.endswith(".PythonRDD"):
+        name = node.getClass().getName()
+        if name.endswith(".PythonRDD"):
             found.hidden_steps = True
             found.hidden_accumulator |= not cached and has_accumulators() and _may_count(node)
-        elif ".sql." in kind and not plain_sql:
+        elif ".sql." in name and not plain_sql:
             found.hidden_steps = True
             found.hidden_accumulator |= not cached and sql_may_count and has_accumulators()
         for dependency in _dependencies(node):
@@ -70,9 +71,36 @@ def inspect(
     return found
 
 
+class FoundShuffle(NamedTuple):
+    """A shuffle beneath an RDD: the id of its result, and its input if it is one that PySpark made."""
+
+    rdd: int
+    source: RDD[Any] | None
+
+
+def shuffles(rdd: RDD[Any], known: Container[int]) -> Iterator[FoundShuffle]:
+    """The shuffles beneath an RDD, nearest first. One whose result has an id in `known` is given by that id."""
+    pending, seen = deque([(take_apart(rdd).base._jrdd.rdd(), False)]), set()
+    while pending:
+        node, is_given = pending.popleft()
+        if (number := node.id()) in seen:
+            continue
+        seen.add(number)
+        if number in known:
+            is_given = True
+            yield FoundShuffle(number, None)
+        for dependency in _dependencies(node):
+            parent, is_shuffle = dependency.rdd(), kind(dependency) == "ShuffleDependency"
+            is_pythons = is_shuffle and kind(parent) == "PairwiseRDD"
+            has_manifests = is_pythons and kind(dependency.partitioner()) == "HashPartitioner"
+            if is_shuffle and not is_given and not has_manifests:
+                source = _dependencies(_dependencies(parent)[0].rdd())[0].rdd() if is_pythons else None
+                yield FoundShuffle(number, source and RDD(source.toJavaRDD(), rdd.ctx))
+            pending.append((parent, is_given and not is_shuffle))
+
+
 def _dependencies(node: Any) -> list[Any]:
-    dependencies = node.dependencies()
-    return [dependencies.apply(index) for index in range(dependencies.size())]
+    return items(node.dependencies())
 
 
 def _is_in_cache(sc: SparkContext, node: Any) -> bool:

@@ -119,7 +119,8 @@ class Exchange:
         def frames(arguments: Any) -> Any:
             rows = ([*map(int, line.split())] for line in arguments[1].splitlines())
             slices = [Slice(range(a, b), range(m, n), None if anchor < 0 else anchor) for a, b, m, n, anchor in rows]
-            if (result := read(Exchange(sc, arguments[0]), slices)) is None:
+            result: Any = read(Exchange(sc, arguments[0]), slices)
+            if result is None:
                 return None
             result._bypass_serializer = True
             return result._jrdd.rdd()
@@ -150,7 +151,7 @@ class PlanRule:
     def __init__(self, sc: SparkContext, offer: Callable[[Exchange], None], on_fault: Callable[[str], None]) -> None:
         """`offer` gets each exchange when its map is due, on a thread that has the job group of the query."""
         self._sc, self._java = sc, janino.load(sc, _UNIT, ship=False)
-        ensure_callback_server_started(sc._gateway)
+        ensure_callback_server_started(sc._gateway)  # type: ignore[no-untyped-call]
         self._java.connect(_Function(lambda java: offer(Exchange(sc, java))), _Function(on_fault))
 
     def attach(self, session: SparkSession) -> None:

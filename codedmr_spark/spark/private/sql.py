@@ -3,18 +3,16 @@
 import gc
 from collections import deque
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pyspark
 from pyspark import SparkContext
 from pyspark.sql import DataFrame, GroupedData, SparkSession
 
-if pyspark.__version__.startswith("3."):
+if TYPE_CHECKING or pyspark.__version__.startswith("3."):
     ClassicDataFrame = DataFrame
 else:
-    from pyspark.sql.classic.dataframe import DataFrame as ClassicDataFrame  # type: ignore[no-redef]
-
-__all__ = ["ClassicDataFrame"]
+    from pyspark.sql.classic.dataframe import DataFrame as ClassicDataFrame  # noqa: F401
 
 Plan: TypeAlias = Any
 

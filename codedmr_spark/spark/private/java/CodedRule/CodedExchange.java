@@ -136,7 +136,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     public synchronized scala.collection.immutable.Map metrics() {
         if (allMetrics == null) {
-            SQLMetric sent = SQLMetrics.createSizeMetric(sparkContext(), "bytes sent between hosts", -1L);
+            SQLMetric sent = SQLMetrics.createSizeMetric(sparkContext(), "bytes sent by agents", -1L);
             SQLMetric replicas = SQLMetrics.createMetric(sparkContext(), "redundancy");
             allMetrics = Scala.with(Scala.with(super.metrics(), "sentBytes", sent), "redundancy", replicas);
         }

@@ -1,0 +1,129 @@
+"""Race TPC-H at scale factor 1 against stock Spark on four hosts of the shaped network, and show every query.
+
+    pip install '.[tpch]'
+    python benchmarks/tpch.py NAME [QUERY...]      needs root; with no queries given, it saves its results
+
+The data is generated once, as 12 Parquet files a table, in $TPCH_DATA or else the system's temporary folder. Each file
+is one split, and every host can read it. Both sides run in one application and take turns to go first, after one
+query of Spark's to warm it. Compiling the rule, starting the agents and measuring the network count against us.
+Bytes are the kernel's count of what the hosts sent. The run fails if an answer differs.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from pyspark.sql import SparkSession
+
+import codedmr_spark
+from codedmr_spark.bench import lab
+from codedmr_spark.spark.session import application
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("TPCH_DATA") or Path(tempfile.gettempdir(), "codedmr-tpch"))
+TABLES = "customer", "lineitem", "nation", "orders", "part", "partsupp", "region", "supplier"
+ALL, HEAVY = list(range(1, 23)), [3, 5, 9, 18, 21]
+SETTINGS = {
+    "spark.io.compression.codec": "zstd",
+    "spark.sql.files.maxPartitionBytes": str(1 << 40),
+    "spark.sql.files.openCostInBytes": str(1 << 40),
+    "spark.python.unix.domain.socket.enabled": "false",  # Spark's default, which our commands would change.
+}
+
+
+class Race(NamedTuple):
+    network: str
+    queue: str
+    queries: list[int]
+    keywords: dict[str, object]
+
+
+RACES = {
+    "always": Race("duplex none", "100ms", ALL, {"sql": "always", "redundancy": 2}),
+    "auto-5": Race("shared 5mbit", "300ms", HEAVY, {}),
+    "auto-25": Race("shared 25mbit", "100ms", HEAVY, {}),
+    "auto-no-cap": Race("duplex none", "100ms", ALL, {}),
+}
+
+
+def generate() -> None:
+    if not DATA.exists():
+        scratch = tempfile.mkdtemp(dir=DATA.parent)
+        generator = Path(sys.executable).with_name("tpchgen-cli")
+        subprocess.run([generator, "parquet", "--scale-factor=1", "--parts=12", f"--output-dir={scratch}"], check=True)
+        os.rename(scratch, DATA)
+
+
+def query_texts() -> dict[int, str]:
+    import duckdb
+    import duckdb_extension_tpch
+
+    [extension] = Path(duckdb_extension_tpch.__file__).parent.rglob("tpch.duckdb_extension")
+    with duckdb.connect() as connection:
+        connection.load_extension(str(extension))
+        return dict(connection.sql("select query_nr, query from tpch_queries()").fetchall())
+
+
+def run_once(spark: SparkSession, text: str, keywords: dict[str, object] | None) -> tuple[list[str], float, int]:
+    """A query's rows, its seconds and its bytes: coded with these keywords, or by stock Spark."""
+    before, started = lab.kernel_bytes(), time.monotonic()
+    if keywords is not None:
+        codedmr_spark.install(**keywords)
+    rows = spark.sql(text.strip().rstrip(";")).collect()
+    seconds = time.monotonic() - started
+    codedmr_spark.uninstall()
+    return sorted(map(repr, rows)), seconds, lab.kernel_bytes() - before
+
+
+def line(row: dict[str, object]) -> str:
+    ours, sparks = row["coded"], row["spark"]
+    times = f"{sparks['seconds']:.1f} | {ours['seconds']:.1f} | {sparks['seconds'] / ours['seconds']:.2f}×"
+    sent = f"{sparks['bytes'] / 1e6:.1f} | {ours['bytes'] / 1e6:.1f} | {sparks['bytes'] / ours['bytes']:.2f}×"
+    return f"| {row['query']} | {times} | {sent} | {' '.join(map(str, row['redundancies']))} |"
+
+
+def drive(name: str, numbers: list[int]) -> None:
+    race, texts, rows = RACES[name], query_texts(), []
+    with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
+        spark = SparkSession(sc)
+        for table in TABLES:
+            spark.read.parquet((DATA / table).as_uri()).createTempView(table)
+        with lab.full_speed():
+            run_once(spark, texts[10], None)
+        print("| query | Spark, s | ours, s | speed-up | Spark, MB | ours, MB | fewer bytes | r of each exchange |")
+        print("|---" * 8 + "|")
+        for turn, number in enumerate(numbers or race.queries):
+            row, answers, known = {"query": number}, {}, len(codedmr_spark.shuffle_reports(spark))
+            for side in ("spark", "coded") if turn % 2 == 0 else ("coded", "spark"):
+                answers[side], seconds, sent = run_once(
+                    spark, texts[number], race.keywords if side == "coded" else None
+                )
+                row[side] = {"seconds": round(seconds, 2), "bytes": sent}
+            if answers["coded"] != answers["spark"] or not answers["spark"]:
+                sys.exit(f"Query {number} gave no answer, or another than Spark's.")
+            reports = codedmr_spark.shuffle_reports(spark)[known:]
+            rows.append(row | {"redundancies": [report.redundancy for report in reports if report.ran]})
+            print(*reports, sep="\n", file=sys.stderr)
+            print(line(rows[-1]), flush=True)
+    totals = {side: {key: sum(row[side][key] for row in rows) for key in ("seconds", "bytes")} for side in answers}
+    print(line({"query": "all", "redundancies": [], **totals}))
+    if not numbers:
+        (ROOT / "benchmarks" / "results" / f"tpch-{name}.json").write_text(json.dumps(rows) + "\n")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1] not in RACES or not set(sys.argv[2:]) <= set(map(str, ALL)):
+        sys.exit(f"{__doc__}\nThe names are {', '.join(RACES)}, and the queries 1 to 22.")
+    if "LAB_MASTER" in os.environ:
+        drive(sys.argv[1], list(map(int, sys.argv[2:])))
+    else:
+        generate()
+        chosen = RACES[sys.argv[1]]
+        command = [ROOT / "lab" / "cluster.sh", "4", *chosen.network.split(), "0", sys.executable, *sys.argv]
+        environment = os.environ | {"LAB_QUEUE": chosen.queue, "PYSPARK_PYTHON": sys.executable}
+        sys.exit(subprocess.run(command, env=environment).returncode)

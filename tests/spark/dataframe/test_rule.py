@@ -1,0 +1,287 @@
+"""Under `install`, queries are coded with no line changed, and keep all that Spark does for them."""
+
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from py4j.protocol import Py4JError
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from codedmr_spark import coded, explain, install, shuffle_report, shuffle_reports, uninstall
+from codedmr_spark.spark.dataframe.coding import SqlCoding
+from codedmr_spark.spark.dataframe.shuffle import READ_WHERE_MAPPED, ExchangeShuffle
+from codedmr_spark.spark.private import sql
+
+import support
+
+slow = pytest.mark.slow
+
+
+def facts(spark, count=6000):
+    return spark.range(0, count, 1, 6).selectExpr("id", "id % 500 as k", "md5(string(id)) as text")
+
+
+def rows(data):
+    return Counter(map(repr, data.collect()))
+
+
+def final_plan(data):
+    return sql.physical_plan(data).toString().partition("== Initial Plan")[0]
+
+
+def both_ways(spark, query, **keywords):
+    """Run a query without the rule and with it, compare, and return the coded one and its reports."""
+    uninstall()
+    expected, known = rows(query()), len(shuffle_reports(spark))
+    install(**{"sql": "always", **keywords})
+    ours = query()
+    assert rows(ours) == expected
+    return ours, shuffle_reports(spark)[known:]
+
+
+def coded_count(reports):
+    assert [report.fallbacks for report in reports] == [[]] * len(reports)
+    return sum(report.ran and report.redundancy == 2 and report.coded_bytes > 0 for report in reports)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_hash_range_and_round_robin_exchanges_are_coded(spark, adaptive):
+    spark.conf.set("spark.sql.adaptive.enabled", adaptive)
+
+    def query():
+        data = facts(spark)
+        placed = (each.select(F.spark_partition_id(), "id") for each in (data.repartition(5, "k"), data.repartition(5)))
+        return next(placed).union(next(placed)).union(data.repartitionByRange(5, "text").select("k", "id"))
+
+    ours, reports = both_ways(spark, query)
+    assert (coded_count(reports), final_plan(ours).count("CodedExchange")) == (3, 3)
+    assert shuffle_report(ours).block_bytes == sum(report.block_bytes for report in reports)
+
+
+def test_every_session_has_the_rule_until_it_is_uninstalled(spark, sc):
+    install(sql="always")
+    for session in spark, spark.newSession(), SparkSession(sc):
+        data = session.sql("select id from range(0, 9, 1, 2) distribute by id")
+        assert (len(data.collect()), shuffle_report(data).ran) == (9, True)
+    spark.sql("set spark.codedmr.sql = off")
+    install()
+    known = len(shuffle_reports(spark))
+    spark.range(0, 900_000, 1, 2).repartition(2).count()
+    uninstall()
+    spark.sql("set spark.codedmr.sql = always")
+    spark.range(0, 9, 1, 2).repartition(2).collect()
+    assert len(shuffle_reports(spark)) == known
+
+
+@slow
+def test_a_write_and_pandas_on_spark_are_coded(spark, tmp_path):
+    spark.conf.set("spark.sql.ansi.enabled", False)
+    install(sql="always")
+    known = len(shuffle_reports(spark))
+    facts(spark).repartition(4, "k").write.parquet(str(tmp_path / "out"))
+    written = spark.read.parquet(str(tmp_path / "out"))
+    assert rows(written) == rows(facts(spark))
+    sums = written.pandas_api("id").groupby("k")["text"].count().to_dict()
+    assert sums == dict.fromkeys(range(500), 12)
+    assert coded_count(shuffle_reports(spark)[known:]) == 2
+
+
+@pytest.mark.short
+def test_adaptive_execution_still_merges_partitions_and_splits_a_skewed_one(spark):
+    spark.conf.set("spark.sql.shuffle.partitions", 20)
+    spark.conf.set("spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes", "50k")
+    spark.conf.set("spark.sql.adaptive.advisoryPartitionSizeInBytes", "60k")
+
+    def query():
+        skewed = facts(spark, 12_000).withColumn("k", F.expr("if(id % 4 = 0, k, 7)"))
+        return skewed.join(spark.range(0, 500, 1, 6).toDF("k"), "k")
+
+    ours, reports = both_ways(spark, query)
+    assert coded_count(reports) == 2
+    assert "skew=true" in final_plan(ours) and "coalesced and skewed" in final_plan(ours)
+
+
+@pytest.mark.short
+def test_a_join_that_becomes_a_broadcast_is_mapped_once_and_sends_nothing(spark):
+    spark.conf.set("spark.sql.adaptive.autoBroadcastJoinThreshold", "10k")
+    ours, reports = both_ways(spark, lambda: facts(spark).join(facts(spark).where("id < 9").select("k"), "k"))
+    assert "BroadcastHashJoin" in final_plan(ours)
+    large = max(reports, key=lambda report: report.block_bytes)
+    assert (large.ran, large.redundancy, large.reason, large.conventional_bytes) == (True, 1, READ_WHERE_MAPPED, 0)
+    assert large.coded_bytes == 0 or any("Spark ran" in note for note in large.notes)
+
+
+@pytest.mark.parametrize("adaptive", [True, pytest.param(False, marks=slow)])
+def test_an_exchange_that_spark_reuses_is_coded_once(spark, adaptive):
+    spark.conf.set("spark.sql.adaptive.enabled", adaptive)
+    ours, reports = both_ways(spark, lambda: (data := facts(spark)).join(data, "id"))
+    assert "ReusedExchange" in final_plan(ours)
+    assert (len(reports), coded_count(reports)) == (1, 1)
+
+
+@slow
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_a_side_that_spark_shuffles_is_joined_where_the_coded_side_was_sent(spark, adaptive):
+    spark.conf.set("spark.sql.adaptive.enabled", adaptive)
+    spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", False)
+    ours, reports = both_ways(spark, lambda: facts(spark).where("rand(1) < 2 * k").join(facts(spark), "id"))
+    assert coded_count(reports) == 1
+    tasks, context = ours._jdf.queryExecution().toRdd(), spark.sparkContext._jsc.sc()
+    wanted = [context.getPreferredLocs(tasks, task).mkString(" ") for task in range(4)]
+    assert all(each.startswith("executor_") for each in wanted) and len(set(wanted)) == 4
+
+
+@slow
+def test_partition_pruning_still_prunes(spark, tmp_path):
+    facts(spark).withColumn("day", F.col("id") % 6).write.partitionBy("day").parquet(str(tmp_path / "t"))
+    spark.range(6).selectExpr("id as day", "id * 2 as twice").write.parquet(str(tmp_path / "days"))
+    table, days = (spark.read.parquet(str(tmp_path / name)) for name in ("t", "days"))
+    for file in (tmp_path / "t").glob("day=[345]/*.parquet"):
+        file.write_bytes(b"Reading this fails.")
+    ours, reports = both_ways(
+        spark, lambda: table.join(F.broadcast(days.where("twice < 6")), "day").repartition(4, "k")
+    )
+    assert "dynamicpruning" in final_plan(ours)
+    assert coded_count(reports) == 1
+
+
+def test_the_ui_names_the_step_counts_rows_once_and_has_the_bytes_sent(spark):
+    _, [report] = both_ways(spark, lambda: facts(spark).where("k < 100").repartition(4, "k"))
+    spark.sparkContext._jsc.sc().listenerBus().waitUntilEmpty()
+    store = spark._jsparkSession.sharedState().statusStore()
+    number = store.executionsList().last().executionId()
+    support.eventually(lambda: store.execution(number).get().metricValues())
+    values = {each._1(): each._2() for each in sql.items(store.executionMetrics(number))}
+    shown = {
+        (node.name(), metric.name()): values.get(metric.accumulatorId())
+        for node in sql.items(store.planGraph(number).allNodes())
+        for metric in sql.items(node.metrics())
+    }
+    assert (shown["Range", "number of output rows"], shown["Filter", "number of output rows"]) == ("6,000", "1,200")
+    assert shown["CodedExchange", "shuffle records written"] == shown["CodedExchange", "records read"] == "1,200"
+    sent, unit = shown["CodedExchange", "bytes sent by agents"].splitlines()[-1].split()[:2]
+    assert (unit, float(sent) * 1024) == ("KiB", pytest.approx(report.wire_bytes, rel=0.2))
+
+
+def test_what_must_run_once_is_left_to_spark_quietly_and_with_its_reason(spark, caplog):
+    sources = {
+        "runs code other than Spark's own": facts(spark, 60).withColumn("k", F.udf(str)("k")),
+        "not deterministic": facts(spark, 60).withColumn("k", F.rand(3)),
+        "reads an RDD": spark.sparkContext.parallelize([(1, 2), (3, 4)], 2).toDF("id int, k int"),
+        "too little time on the network": facts(spark, 300_000).select("k"),
+        "too little to save": facts(spark, 60),
+    }
+    for words, data in sources.items():
+        _, [report] = both_ways(spark, lambda data=data: data.groupBy("k").count(), sql="auto", strict=True)
+        assert (report.transport, report.fallbacks, words in report.reason) == ("spark", [], True), report
+    assert not caplog.records
+
+
+def test_a_query_that_fails_gives_sparks_own_exception(spark):
+    spark.conf.set("spark.sql.ansi.enabled", True)
+    errors = []
+    for _ in "stock", "coded":
+        with pytest.raises(Exception, match="DIVIDE_BY_ZERO") as raised:
+            facts(spark, 60).selectExpr("1 / (id - 17) as k").distinct().collect()
+        errors.append((raised.type, str(raised.value).splitlines()[0][:60]))
+        install(sql="always")
+    assert errors[0] == errors[1]
+    assert "Its map failed" in shuffle_reports(spark)[-1].reason
+
+
+def test_a_misspelt_setting_fails_the_query_with_its_remedy(spark):
+    install()
+    spark.conf.set("spark.codedmr.sql", "alwys")
+    with pytest.raises(Exception, match="Use one of auto, always, off"):
+        facts(spark, 60).distinct().collect()
+
+
+@pytest.mark.parametrize("step", ["__init__", "read"])
+def test_a_fault_of_ours_leaves_the_exchange_to_spark_and_says_so(spark, monkeypatch, step):
+    monkeypatch.setattr(ExchangeShuffle, step, lambda *_, **__: {}["a fault"])
+    _, [report] = both_ways(spark, lambda: facts(spark, 60).distinct())
+    [(code, message)] = report.fallbacks
+    assert (report.transport, code, "a fault" in message) == ("spark", "plan-failed", True)
+
+
+def test_a_spark_that_the_rule_does_not_fit_is_left_alone_and_says_so(spark, monkeypatch):
+    def refuse(_):
+        raise Py4JError("no such constructor")
+
+    monkeypatch.setattr(SqlCoding, "rule", property(refuse))
+    monkeypatch.setattr(SqlCoding.of(spark.sparkContext), "_rule", None)
+    _, [report] = both_ways(spark, lambda: facts(spark, 60).distinct())
+    assert "no such constructor" in report.fallbacks[0].message
+    assert shuffle_report(coded(facts(spark)).distinct()).fallbacks[0].code == "plan-failed"
+    uninstall()
+
+
+@slow
+def test_cancelling_a_query_stops_its_map(spark, sc):
+    def run():
+        sc.setJobGroup("doomed", "", interruptOnCancel=True)
+        spark.range(0, 1 << 50, 1, 2).where("xxhash64(id) = 1").repartition(2).collect()
+
+    def is_mapping():
+        stages = map(tracker.getStageInfo, tracker.getActiveStageIds())
+        return any(stage and stage.numActiveTasks and "codedmr: map" in stage.name for stage in stages)
+
+    install(sql="always")
+    tracker = sc.statusTracker()
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(run)
+        support.eventually(is_mapping)
+        sc.cancelJobGroup("doomed")
+        assert "cancelled" in str(outcome.exception(60))
+    support.eventually(lambda: not tracker.getActiveJobsIds())
+
+
+@slow
+def test_queries_from_many_threads_are_right(spark):
+    install(sql="always")
+    start, known = threading.Barrier(6), len(shuffle_reports(spark))
+
+    def count_keys(keys):
+        start.wait()
+        return spark.range(0, 6000, 1, 2).select(F.col("id") % keys).distinct().count()
+
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(count_keys, range(100, 106))) == list(range(100, 106))
+    assert [report.ran for report in shuffle_reports(spark)[known:]] == [True] * 6
+
+
+@slow
+def test_a_streaming_query_is_left_alone_and_says_so_once(spark, tmp_path):
+    for part in range(2):
+        (tmp_path / f"{part}.txt").write_text("a\nb\na\n")
+    install(sql="always")
+    known = len(shuffle_reports(spark))
+    counts = spark.readStream.option("maxFilesPerTrigger", 1).text(str(tmp_path)).groupBy("value").count()
+    sink = counts.writeStream.format("memory").queryName("counts").outputMode("complete")
+    sink.trigger(availableNow=True).start().awaitTermination()
+    assert dict(spark.table("counts").collect()) == {"a": 4, "b": 2}
+    assert ["streaming" in report.reason for report in shuffle_reports(spark)[known:]] == [True]
+
+
+def test_explain_gives_each_shuffle_with_its_verdict_and_runs_no_job(spark, sc, capsys):
+    marked = coded(facts(spark)).groupBy("k").count().orderBy("count")
+    pairs = coded(sc.parallelize([(1, 2)], 2)).groupByKey().map(lambda pair: pair).partitionBy(3)
+    jobs = sc._jsc.sc().dagScheduler().numTotalJobs()
+    spark.conf.set("spark.codedmr.sql", "always")
+    for data in marked, facts(spark).distinct(), facts(spark).select(F.rand()).distinct(), pairs, facts(spark):
+        explain(data)
+    assert sc._jsc.sc().dagScheduler().numTotalJobs() == jobs
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == "hashpartitioning(k, 4): coded, at redundancy 2"
+    assert [line.rpartition(": ")[2] for line in lines[1:] if not line.startswith(" ")] == [
+        "left to Spark",
+        "would be coded under install(), at redundancy 2",
+        "left to Spark",
+        "coded, at redundancy 2",
+        "would be coded under install() or coded()",
+        "There is no shuffle to code.",
+    ]
+    assert "(input-is-shuffled)" in lines[2] and "not deterministic (rand)" in lines[5]
