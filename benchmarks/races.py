@@ -43,6 +43,9 @@ RACES = {
     "shared-25-others": Race("shared", "25mbit", f"--workloads parquet,zipf {ONE_RUN}"),
     "shared-25-small": Race("shared", "25mbit", f"--workloads wordcount,tiny {ALL_SIDES} --codecs zstd"),
     "shared-25-loss": Race("shared", "25mbit", f"--workloads groupByKey {ONE_RUN}", loss="1"),
+    "shared-25-encrypted": Race(
+        "shared", "25mbit", f"--workloads groupByKey {TWO_SIDES} --conf spark.io.encryption.enabled=true"
+    ),
     "shared-100": Race("shared", "100mbit", f"--workloads groupByKey --records 3000000 {TWO_SIDES}", queue="20ms"),
     "shared-400": Race(
         "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"

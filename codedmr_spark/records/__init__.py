@@ -1,1 +1,1 @@
-"""Records to frames and back: bucketing, pickling, compressing, grouping, sorting and spilling."""
+"""Records to frames and back: bucketing, pickling, compressing, sealing, grouping, sorting and spilling."""

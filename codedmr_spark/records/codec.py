@@ -1,4 +1,8 @@
-"""Frames in a block: each is a small header and its bytes, compressed with zstd where that helps."""
+"""Frames in a block: each is a small header and its bytes, compressed with zstd where that helps.
+
+The header has the stored size and the whole size, which are equal if the frame is not compressed. A sealed frame is
+all that encrypted, behind a second header that has its length and a mark. So neither kind can be read as the other.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -6,7 +10,11 @@ from typing import IO
 
 import pyarrow as pa
 
+from codedmr_spark.errors import ShuffleError
+from codedmr_spark.records.sealing import Seal
+
 _HEAD = struct.Struct(">QQ")
+_SEALED = 2**64 - 1
 _ZSTD = pa.Codec("zstd", compression_level=1)
 _SAMPLE_BYTES = 8 << 10
 _WORTHWHILE = 0.97
@@ -21,17 +29,26 @@ def _shrinks(frame: bytes) -> bool:
     return bool(len(_ZSTD.compress(sample)) < _WORTHWHILE * len(sample))
 
 
-def pack(frame: bytes) -> bytes:
-    """Put a header before a frame, and compress it if that helps. Two equal sizes in the header mean it did not."""
-    if _shrinks(frame) and len(packed := _ZSTD.compress(frame)) < len(frame):
-        return b"".join((_HEAD.pack(len(packed), len(frame)), memoryview(packed)))
-    return _HEAD.pack(len(frame), len(frame)) + frame
+def pack(frame: bytes, seal: Seal | None, *, compress: bool = True) -> bytes:
+    """Put a header before a frame, compress it if that helps, and then encrypt it if there is a `seal`."""
+    if compress and _shrinks(frame) and len(smaller := _ZSTD.compress(frame)) < len(frame):
+        packed = b"".join((_HEAD.pack(len(smaller), len(frame)), memoryview(smaller)))
+    else:
+        packed = _HEAD.pack(len(frame), len(frame)) + frame
+    return b"".join((_HEAD.pack(len(packed), _SEALED), *seal.encrypt(packed))) if seal else packed
 
 
-def unpack(file: IO[bytes], size: int) -> Iterator[bytes]:
-    """Read and decompress the frames in the next `size` bytes of `file`."""
+def unpack(file: IO[bytes], size: int, seal: Seal | None) -> Iterator[bytes]:
+    """Read the frames in the next `size` bytes of `file`. For a block, `seal` comes from `BlockKey.seal`."""
     while size:
         stored, whole = _HEAD.unpack(file.read(_HEAD.size))
-        data = file.read(stored)
-        size -= _HEAD.size + stored
+        if (whole == _SEALED) != (seal is not None):
+            found = "is not encrypted, and should be" if seal else "is encrypted, and its reader has no key"
+            raise ShuffleError(f"A frame {found}. Use the same version of codedmr-spark everywhere, or report this.")
+        size -= _HEAD.size + (seal.sealed_size(stored) if seal else stored)
+        if seal:
+            data = seal.decrypt(file, stored)
+            (stored, whole), data = _HEAD.unpack_from(data), data[_HEAD.size :]
+        else:
+            data = file.read(stored)
         yield data if stored == whole else _ZSTD.decompress(data, whole, asbytes=True)

@@ -1,4 +1,4 @@
-"""Scratch space for a reducer. Its file has no name, so nothing is left behind however the task ends."""
+"""Scratch space for a reducer. Its file is encrypted and has no name, so nothing is left however the task ends."""
 
 import io
 import os
@@ -9,6 +9,7 @@ from typing import Any
 
 from codedmr_spark.records import codec
 from codedmr_spark.records.chunks import Chunk, decode, encode
+from codedmr_spark.records.sealing import ScratchKey
 
 Run = list[tuple[int, int]]
 """Where some frames lie in a spill file."""
@@ -19,25 +20,31 @@ _VALUES_A_FRAME = 1024
 class SpillFile:
     """A temporary file on Spark's local disk that holds many runs of frames. The caller keeps each run's index."""
 
-    def __init__(self) -> None:
-        folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    def __init__(self, folder: str | None = None, *, compress: bool = True) -> None:
+        folder = folder or os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+        self._key, self._compress = ScratchKey(), compress
         self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
 
     def __del__(self) -> None:
         """Groups that live on disk may outlast the reducer that made them, so the last user closes the file."""
         if hasattr(self, "_file"):
-            self._file.close()
+            self.close()
+
+    def close(self) -> None:
+        """Delete the file."""
+        self._file.close()
 
     def append(self, run: Run, frame: bytes) -> None:
         """Write a frame at the end of the file, and note its place in `run`."""
         start = self._file.seek(0, io.SEEK_END)
-        run.append((start, self._file.write(codec.pack(frame))))
+        packed = codec.pack(frame, self._key.seal(start), compress=self._compress)
+        run.append((start, self._file.write(packed)))
 
     def read(self, run: Run) -> Iterator[bytes]:
         """Yield a run's frames in order. Several runs may be read, and others written, in turns."""
         for start, size in run:
             self._file.seek(start)
-            yield from codec.unpack(self._file, size)
+            yield from codec.unpack(self._file, size, self._key.seal(start))
 
 
 class SpilledValues:

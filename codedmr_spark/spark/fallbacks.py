@@ -57,8 +57,8 @@ AGENTS_UNAVAILABLE = FallbackKind(
 )
 ENCRYPTION = FallbackKind(
     "encryption",
-    "{setting} is on, and coded blocks would be sent and stored in the clear.",
-    "Use Spark's own shuffle in this application.",
+    "Spark's encryption is on, and an executor cannot encrypt coded blocks: {problem}.",
+    "Install cryptography 42 or later in the executors' Python.",
 )
 EXECUTORS_MAY_LEAVE = FallbackKind(
     "executors-may-leave",

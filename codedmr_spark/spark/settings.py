@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from pyspark import SparkContext
 
 PREFIX = "spark.codedmr."
+_ENCRYPTION = (
+    "spark.network.crypto.enabled",
+    "spark.authenticate.enableSaslEncryption",
+    "spark.ssl.rpc.enabled",
+    "spark.io.encryption.enabled",
+)
 VIRTUAL_SERVERS = 4
 TRANSPORTS = ("auto", "multicast", "broadcast", "tcp")
 CONNECT_REFUSAL = (
@@ -113,6 +119,11 @@ def check_conf(conf: Mapping[str, str]) -> None:
     settings, master = Settings.of(conf), conf.get("spark.master", "")
     if is_local(master) and settings.servers is None:
         settings.check_fits(VIRTUAL_SERVERS, f"a local master has {VIRTUAL_SERVERS} virtual servers", "raise servers")
+
+
+def encrypts(conf: Mapping[str, str]) -> bool:
+    """Whether Spark is set to encrypt its network, its disks or both."""
+    return any(conf.get(name, "").strip().lower() == "true" for name in _ENCRYPTION)
 
 
 def is_local(master: str) -> bool:

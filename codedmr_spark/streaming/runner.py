@@ -18,7 +18,7 @@ from pyspark import RDD, SparkContext
 from codedmr_spark.errors import CodedError
 from codedmr_spark.spark.api import shuffle_report
 from codedmr_spark.spark.report import ShuffleReport
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.settings import Settings, encrypts
 from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.environment import JobEnvironment, launch_folder, launch_folder_off_path
@@ -66,7 +66,8 @@ def run_job(sc: SparkContext, arguments: Arguments) -> Outcome:
 
 
 def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
-    shuffle_settings = Settings.of({**dict(sc.getConf().getAll()), **arguments.spark_conf})
+    conf = dict(sc.getConf().getAll())
+    shuffle_settings = Settings.of({**conf, **arguments.spark_conf})
     job_id = f"job_{time.time_ns() // 10**6}_{secrets.randbelow(10**8):04}"
     hadoop = Hadoop(sc, arguments)
     given = hadoop.settings()
@@ -84,7 +85,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
         launch_folder(sc),
     )
     nothing: Finished = {}
-    tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()))
+    tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()), encrypts(conf))
 
     output.open()
     try:

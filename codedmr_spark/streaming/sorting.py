@@ -1,19 +1,21 @@
 """Sort any number of records in bounded memory.
 
 The sort is stable, so a key's values keep the order of their splits and lines. Runs that outgrow the budget go to
-nameless files, which vanish with the process.
+nameless, encrypted files, which vanish with the process.
 """
 
-import tempfile
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from functools import reduce
-from typing import IO, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from codedmr_spark.records.sealing import require_ciphers
+from codedmr_spark.records.spill import Run, SpillFile
 from codedmr_spark.streaming.records import (
     RECORD_OVERHEAD,
     Column,
@@ -28,6 +30,7 @@ from codedmr_spark.streaming.records import (
 
 Order: TypeAlias = Callable[[bytes], bytes] | None  # a key's sort key; None sorts by the key itself
 _Rows: TypeAlias = list[Column]  # values, keys and, if there is an order, sort keys: the last column decides
+_Spilled: TypeAlias = tuple[SpillFile, Run]
 
 _FAN_IN = 32
 
@@ -40,17 +43,18 @@ def offset_order(key: bytes) -> bytes:
 class Sorter:
     """An external merge sort that holds about `budget` bytes, and spills into `folder`.
 
-    `spilled` counts the records written to disk, once for each time that they were.
+    `spilled` counts the records written to disk, once for each time that they were. If the application is `encrypted`,
+    a Python that cannot encrypt raises `ShuffleError` rather than spill.
     """
 
-    def __init__(self, order: Order, budget: int, folder: str) -> None:
+    def __init__(self, order: Order, budget: int, folder: str, *, encrypted: bool = False) -> None:
         self.spilled = 0
-        self._order, self._budget, self._folder = order, budget, folder
+        self._order, self._budget, self._folder, self._encrypted = order, budget, folder, encrypted
         self._batch_weight = min(max(budget // (2 * _FAN_IN), 1), 1 << 20)
 
     def sort(self, batches: Iterable[Records]) -> Iterator[Records]:
         """Read all the batches, and then yield their records in order, in batches of bounded weight."""
-        levels: list[list[IO[bytes]]] = [[]]  # a run of one level is the merge of _FAN_IN runs of the level before
+        levels: list[list[_Spilled]] = [[]]  # a run of one level is the merge of _FAN_IN runs of the level before
         held: list[_Rows] = []
         weight = 0
         try:
@@ -61,33 +65,38 @@ class Sorter:
                 if weight >= self._budget:
                     self._add_run(levels, self._spill(self._in_order(held)))
                     weight = 0
-            runs = [_read(file) for level in reversed(levels) for file in level]
+            runs = [_read(*run) for level in reversed(levels) for run in level]
             for rows in self._merge([*runs, self._in_order(held)]):
                 yield Records(rows[1], rows[0])
         finally:
             for level in levels:
-                for file in level:
+                for file, _ in level:
                     file.close()
 
-    def _add_run(self, levels: list[list[IO[bytes]]], run: IO[bytes]) -> None:
+    def _add_run(self, levels: list[list[_Spilled]], run: _Spilled) -> None:
         for level in levels:
             level.append(run)
             if len(level) < _FAN_IN:
                 return
-            run = self._spill(self._merge([_read(file) for file in level]))
+            run = self._spill(self._merge([_read(*each) for each in level]))
             level.clear()
         levels.append([run])
 
-    def _spill(self, batches: Iterable[_Rows]) -> IO[bytes]:
-        file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (closed by `_read` or `sort`)
+    def _spill(self, batches: Iterable[_Rows]) -> _Spilled:
+        if self._encrypted:
+            require_ciphers()
+        file = SpillFile(self._folder, compress=False)  # Arrow's lz4 is quicker.
+        run: Run = []
         names = ["value", "key", "order"][: 3 if self._order else 2]
         schema = pa.schema([(name, pa.large_binary()) for name in names])
         options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        with pa.ipc.new_stream(file, schema, options=options) as writer:
-            for rows in batches:
+        for rows in batches:
+            frame = pa.BufferOutputStream()
+            with pa.ipc.new_stream(frame, schema, options=options) as writer:
                 writer.write_batch(pa.RecordBatch.from_arrays(rows, schema=schema))
-                self.spilled += len(rows[0])
-        return file
+            file.append(run, frame.getvalue().to_pybytes())
+            self.spilled += len(rows[0])
+        return file, run
 
     def _in_order(self, held: list[_Rows]) -> Iterator[_Rows]:
         """Sort in memory. It empties `held`, so that the records are not kept twice."""
@@ -126,11 +135,11 @@ class Sorter:
             yield from run
 
 
-def _read(file: IO[bytes]) -> Iterator[_Rows]:
-    with file:
-        file.seek(0)
-        for batch in pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False)):
-            yield batch.columns
+def _read(file: SpillFile, run: Run) -> Iterator[_Rows]:
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    with closing(file):
+        for frame in file.read(run):
+            yield pa.ipc.open_stream(frame, options=options).read_next_batch().columns
 
 
 def _weight(rows: _Rows) -> int:

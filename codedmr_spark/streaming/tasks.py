@@ -60,11 +60,12 @@ class Tasks:
     splits: Sequence[Split]
     environment: JobEnvironment
     finished: "Accumulator[Finished]"
+    encrypted: bool
 
     def map_to_frames(self, index: int, frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
         """Map and combine split `index`, and yield `(partition, frame)` pairs for the shuffle."""
         with self.environment.for_task(index, self.splits[index]) as environment:
-            task = _Task(self.job, environment, _describe(self.splits[index]))
+            task = _Task(self.job, environment, _describe(self.splits[index]), self.encrypted)
             for partition, records in task.combine(task.map(frames)):
                 yield partition, to_frame(records)
         self.finished.add({environment.name: (environment.attempt, task.progress)})
@@ -72,14 +73,14 @@ class Tasks:
     def map_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
         """Map split `index` of a job with no reducers, and yield the text of its part file."""
         with self.environment.for_task(index, self.splits[index]) as environment:
-            task = _Task(self.job, environment, _describe(self.splits[index]))
+            task = _Task(self.job, environment, _describe(self.splits[index]), self.encrypted)
             yield from task.text(task.map(frames))
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
     def reduce_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
         """Sort and reduce partition `index`, and yield the text of its part file."""
         with self.environment.for_task(index, None) as environment:
-            task = _Task(self.job, environment, f"partition {index} of the mappers' output")
+            task = _Task(self.job, environment, f"partition {index} of the mappers' output", self.encrypted)
             yield from task.text(task.reduce(frames))
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
@@ -89,9 +90,9 @@ def _describe(split: Split) -> str:
 
 
 class _Task:
-    def __init__(self, job: Job, environment: TaskEnvironment, source: str) -> None:
+    def __init__(self, job: Job, environment: TaskEnvironment, source: str, encrypted: bool) -> None:
         self.progress = TaskProgress()
-        self._job, self._environment, self._source = job, environment, source
+        self._job, self._environment, self._source, self._encrypted = job, environment, source, encrypted
 
     def map(self, frames: Iterable[bytes]) -> Iterator[Records]:
         job = self._job
@@ -137,7 +138,7 @@ class _Task:
         return _records(self._program(role, step).run(_prefetched(lines), self.progress), line_format)
 
     def _sorted(self, batches: Iterable[Records], budget: int) -> Iterator[Records]:
-        sorter = Sorter(self._job.order, budget, self._environment.scratch)
+        sorter = Sorter(self._job.order, budget, self._environment.scratch, encrypted=self._encrypted)
         yield from sorter.sort(batches)
         self.progress.counters[FRAMEWORK, "Spilled Records"] += sorter.spilled
 

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import traceback
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import psutil
-from faults.rig import EXECUTORS, LARGE, PATIENCE, Rig
+from faults import capture, jobs
+from faults.rig import EXECUTORS, LARGE, PATIENCE, SMALL, Rig
 
 from codedmr_spark.cli.doctor import examine
+from codedmr_spark.records.sealing import BlockKey
 
 import support
 
@@ -91,6 +93,28 @@ def small_disk(server, job, size):
         subprocess.run([*enter, "umount", "--lazy", folder], check=True)
 
 
+@contextmanager
+def overheard(rig, encrypts):
+    """Capture at the switch, with or without a key for blocks. Yields a function that counts the values it saw."""
+    cluster, file = rig.app.cluster, rig.folder / "capture"
+    values = [value for split in range(jobs.SPLITS) for _, value in jobs.records(rig.folder, SMALL, split, None)]
+    rig.stock_answer(SMALL)  # Spark's own shuffle is not to be heard.
+    command = ["ip", "netns", "exec", f"{os.environ['LAB_PREFIX']}-switch", sys.executable, capture.__file__, file]
+
+    def count():
+        tap.communicate()
+        packets = file.read_bytes()
+        return sum(value[:32] in packets for value in values)
+
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as tap:
+        assert tap.stdout.readline()
+        locator, cluster.locator = cluster.locator, replace(cluster.locator, key=BlockKey.generate(encrypts=encrypts))
+        try:
+            yield count
+        finally:
+            cluster.locator = locator
+
+
 def outcome(job, fault):
     with fault as count:
         try:
@@ -110,6 +134,9 @@ def scenarios(rig):
         return outcome(rig.job(size).build(), fault)
 
     yield "no fault", probed_before(nullcontext(lambda: None))
+    # By TCP, since an XOR would hide these values even with no key.
+    yield "clear", outcome(rig.job(transport="tcp"), overheard(rig, encrypts=False))
+    yield "sealed", outcome(rig.job(transport="tcp"), overheard(rig, encrypts=True))
     for percent in 1, 5, 20:
         yield (
             f"{percent}% loss",

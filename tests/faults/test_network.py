@@ -30,6 +30,12 @@ def test_multicast_repairs_itself_and_still_saves_bytes(outcomes, fault):
     assert report["coded_bytes"] < 0.6 * report["uncoded_bytes"]
 
 
+@pytest.mark.parametrize("name", ["clear", "sealed"])
+def test_capture_at_the_switch_has_records_only_if_blocks_have_no_key(outcomes, name):
+    assert fallbacks_of_right_answer(outcomes[name]) == set()
+    assert bool(outcomes[name]["hits"]) == (name == "clear")
+
+
 def test_repairs_are_counted_as_wire_bytes(outcomes):
     report = outcomes["20% loss"]["report"]
     assert report["wire_bytes"] > 1.2 * report["coded_bytes"]

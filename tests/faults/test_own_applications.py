@@ -18,7 +18,6 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.shuffle.eligibility import check_application
@@ -173,27 +172,7 @@ def test_one_action_of_several_jobs_never_mixes_versions(rig, tmp_path):
     assert mark.exists()
 
 
-@pytest.mark.slow
-def test_encrypted_application_leaves_its_shuffles_to_spark_and_says_so(tmp_path):
-    rig = Rig(support.context("local[2]", {"spark.io.encryption.enabled": "true"}), tmp_path)
-    job = rig.job()
-    assert job.is_right()
-    assert (job.report().transport, job.fallbacks()) == ("spark", {"encryption"})
-    assert not agent_processes(psutil.Process())
-    with pytest.raises(ShuffleError, match=r"strict is on.*\(encryption\)"):
-        rig.job(strict=True).build()
-
-
-@pytest.mark.parametrize(
-    ("code", "switches"),
-    [
-        ("encryption", ["network.crypto.enabled"]),
-        ("encryption", ["authenticate.enableSaslEncryption"]),
-        ("encryption", ["ssl.rpc.enabled"]),
-        ("executors-may-leave", ["decommission.enabled", "storage.decommission.enabled"]),
-    ],
-)
-def test_settings_that_coded_blocks_cannot_honour_leave_the_shuffle_to_spark(code, switches):
+def test_moving_blocks_off_decommissioned_executors_leaves_the_shuffle_to_spark():
     with pytest.raises(LeftToSpark) as left:
-        check_application({f"spark.{name}": "True" for name in switches})
-    assert left.value.code == code
+        check_application({"spark.decommission.enabled": "True", "spark.storage.decommission.enabled": "True"})
+    assert left.value.code == "executors-may-leave"

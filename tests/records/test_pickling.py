@@ -220,7 +220,7 @@ def test_a_large_object_that_records_share_is_sent_about_once_to_each_partition(
 
     frames = frames_of(((n, hold(n, model)) for n in range(300)), layout)
 
-    assert sum(len(codec.pack(frame)) for frame in frames) < 5 * len(cloudpickle.dumps(model))
+    assert sum(len(codec.pack(frame, None)) for frame in frames) < 5 * len(cloudpickle.dumps(model))
     assert sorted(key for key, _ in grouping.pairs(frames)) == list(range(300))
 
 

@@ -160,7 +160,7 @@ def test_two_processes_make_the_same_frames():
 
 def test_frames_of_a_block_come_back_and_shrink_only_where_they_can():
     frames = [b"", b"a", bytes(200_000), os.urandom(200_000)]
-    block = b"".join(map(codec.pack, frames))
+    block = b"".join(codec.pack(frame, None) for frame in frames)
 
-    assert list(codec.unpack(io.BytesIO(block), len(block))) == frames
+    assert list(codec.unpack(io.BytesIO(block), len(block), None)) == frames
     assert 200_000 < len(block) < 200_200

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 from pyspark import SparkContext
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, GetCounters
+from codedmr_spark.records import sealing
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.shipping import ship_package
+from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import driver, worker
 from codedmr_spark.spark.private.rdds import named
 from codedmr_spark.spark.private.slots import ExecutorSlots
@@ -68,7 +70,9 @@ def location(executor: str, host: str) -> str:
 class _AgentStarter:
     locator: AgentLocator
 
-    def __call__(self, index: int) -> tuple[str, str, FoundAgent]:
+    def __call__(self, index: int) -> tuple[str, str, FoundAgent] | Fallback:
+        if self.locator.key.encrypts and (problem := sealing.obstacle()):
+            return fallbacks.ENCRYPTION(problem=problem)
         agent = self.locator.open(index)
         # Loaded now, while the agent starts, the first map need not wait for them.
         import codedmr_spark.records.bucketing
@@ -90,6 +94,8 @@ def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, s
         if not (missing := [key for key in wanted if locator.virtual or key not in agents]):
             break
         answers = _round(sc, locator, [(host := wanted[key]) and location(key, host) for key in missing])
+        if refusal := next((answer for answer in answers if isinstance(answer, Fallback)), None):
+            raise LeftToSpark(*refusal)
         for key, host, agent in (answer for answer in answers if not isinstance(answer, str)):
             agents[_executor_id(key, host, wanted)] = agent
         problem = next((answer for answer in answers if isinstance(answer, str)), None)

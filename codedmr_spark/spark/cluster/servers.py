@@ -27,13 +27,14 @@ from codedmr_spark.exchange.messages import (
 )
 from codedmr_spark.exchange.multicast.datagrams import piece_size
 from codedmr_spark.exchange.rpc.client import Client
+from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.topology import Topology
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster import discovery
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, is_local
+from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, encrypts, is_local
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 from codedmr_spark.spark.zones import zone_of
 
@@ -114,7 +115,8 @@ class Cluster:
             network.trace,
         )
         logs = os.path.join(network.logs, sc.applicationId) if network.logs else None
-        self.locator = AgentLocator(config, is_local(conf["spark.master"]), logs)
+        key = BlockKey.generate(encrypts=encrypts(conf))
+        self.locator = AgentLocator(config, key, is_local(conf["spark.master"]), logs)
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
         chance = random.SystemRandom()

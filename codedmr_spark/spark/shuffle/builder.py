@@ -79,7 +79,7 @@ class Shuffle:
         for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
             if meter:
                 base = meter.metered(base, first, origins[first : first + base.getNumPartitions()])
-            sources.append(Source(base, MapInput(step, framer, first)))
+            sources.append(Source(base, MapInput(step, framer, first, app.cluster.locator.key)))
         state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
         state.agents.update(servers.roster)
         try:

@@ -8,13 +8,6 @@ from codedmr_spark.spark.private.lineage import Lineage
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
 
-_ENCRYPTION = (
-    "spark.network.crypto.enabled",
-    "spark.authenticate.enableSaslEncryption",
-    "spark.ssl.rpc.enabled",
-    "spark.io.encryption.enabled",
-)
-
 
 class Reason(NamedTuple):
     """Why a shuffle is left to Spark. It has a fallback's code, unless that is as the user wants or nothing is sent."""
@@ -59,7 +52,6 @@ def _application_reasons(conf: Mapping[str, str]) -> list[Reason]:
     def is_on(key: str) -> bool:
         return conf.get(key, "").strip().lower() == "true"
 
-    reasons = [Reason(*fallbacks.ENCRYPTION(setting=key)) for key in filter(is_on, _ENCRYPTION)]
     if is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled"):
-        reasons.append(Reason(*fallbacks.EXECUTORS_MAY_LEAVE()))
-    return reasons
+        return [Reason(*fallbacks.EXECUTORS_MAY_LEAVE())]
+    return []

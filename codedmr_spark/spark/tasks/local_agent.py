@@ -12,6 +12,7 @@ from codedmr_spark.exchange.agent.launch import default_log, ensure_agent
 from codedmr_spark.exchange.logs import log_to, tolerating
 from codedmr_spark.exchange.messages import Address, AgentConfig, Answer, Request, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
+from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.spark.private import worker
 
 _log = logging.getLogger(__name__)
@@ -24,10 +25,11 @@ class AgentLocator:
     """Finds the agent of the executor that a task runs on.
 
     Under a local master the servers are `virtual`: a task acts as the one that it was meant for. `logs` is the folder
-    for this application's logs, if they are not to be in the stores.
+    for this application's logs, if they are not to be in the stores. Only tasks have the `key`: no agent is given it.
     """
 
     config: AgentConfig
+    key: BlockKey
     virtual: bool
     logs: str | None = None
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from codedmr_spark.errors import ShuffleError
@@ -21,6 +22,7 @@ from codedmr_spark.exchange.messages import (
 from codedmr_spark.exchange.storage.parcels import ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
+from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.placement import partitions_by_server
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.private.lineage import has_accumulators
@@ -53,16 +55,18 @@ class MapInput:
     step: Step
     framer: Framer
     first: int
+    key: BlockKey
 
     def write(
         self, store: ShuffleStore, split: int, records: Iterable[Any], shares: Sequence[Sequence[int]]
     ) -> list[ParcelRef]:
         """Map one split and store its parcels. `shares` has the partitions of each server."""
         worker.pose_as(self.first + split)
+        seal = cache(partial(self.key.seal, store.shuffle, self.first + split))
         with closing(ReplicaWriter(store, self.first + split, shares)) as writer:
             for partition, frame in self.framer(self.step(split, records)):
                 with _storing(store):
-                    writer.add(partition, codec.pack(frame))
+                    writer.add(partition, codec.pack(frame, seal(partition)))
             with _storing(store):
                 return writer.finish()
 

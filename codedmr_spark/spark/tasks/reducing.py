@@ -68,7 +68,8 @@ class ReduceTask:
                 if replicas[0].sizes[reader.server]:
                     file, size = reader.open_block(replicas)
                     with file:
-                        yield from codec.unpack(file, size)
+                        seal = self.locator.key.seal(self.spec.shuffle, replicas[0].split, partition)
+                        yield from codec.unpack(file, size, seal)
         finally:
             reader.read_counters()
         reader.check_agent()

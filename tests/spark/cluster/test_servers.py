@@ -62,5 +62,5 @@ def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
     monkeypatch.setattr(
         discovery, "_round", lambda *_: [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
     )
-    locator = discovery.AgentLocator(None, virtual=False)
+    locator = discovery.AgentLocator(None, None, virtual=False)
     assert discovery.start_agents(None, locator, {"1": "pod-a", "2": "pod-b"}) == {"1": "agent a", "2": "agent b"}
