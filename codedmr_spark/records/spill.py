@@ -2,6 +2,7 @@
 
 import io
 import os
+import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -18,10 +19,10 @@ _VALUES_A_FRAME = 1024
 
 
 class SpillFile:
-    """A temporary file on Spark's local disk that holds many runs of frames. The caller keeps each run's index."""
+    """A temporary file on a local disk of Spark's, with many runs of frames. The caller keeps each run's index."""
 
     def __init__(self, folder: str | None = None, *, compress: bool = True) -> None:
-        folder = folder or os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+        folder = folder or secrets.choice(os.environ.get("SPARK_LOCAL_DIRS", "").split(","))
         self._key, self._compress = ScratchKey(), compress
         self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
 

@@ -7,11 +7,12 @@ import os
 import socket
 import subprocess
 import sys
+from collections.abc import Sequence
 
 from codedmr_spark.exchange.interfaces import bound, own_address
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Address, AgentConfig
-from codedmr_spark.exchange.storage.store import private
+from codedmr_spark.exchange.storage.store import private, spread_store
 
 _log = logging.getLogger(__name__)
 
@@ -24,11 +25,14 @@ def default_log(store: str) -> str:
     return f"{store}/agent.log"
 
 
-def ensure_agent(store: str, host: str, owner: int, config: AgentConfig, log: str | None = None) -> Address:
+def ensure_agent(
+    store: str, host: str, owner: int, config: AgentConfig, log: str | None = None, others: Sequence[str] = ()
+) -> Address:
     """The address of the agent for `store`, which lives no longer than the process `owner`.
 
     The supervisor holds a lock on the file `alive`, which gives its address. If it has died, a new one takes that
     address again, so that manifests stay true. The agent logs to `log`, or else to `default_log(store)`.
+    A new store also gets the folders in `others`, which are on other disks.
     """
     os.makedirs(store, 0o700, exist_ok=True)
     with open(f"{store}/launch", "w", opener=private) as turn, open(f"{store}/alive", "a+", opener=private) as alive:
@@ -39,6 +43,8 @@ def ensure_agent(store: str, host: str, owner: int, config: AgentConfig, log: st
             fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return Address(*former)
+        if not former:
+            spread_store(store, others)
         with _listener(former, host, config) as listener:
             address = Address(*listener.getsockname())
             alive.truncate(0)

@@ -25,6 +25,7 @@ from codedmr_spark.exchange.logs import log_to, rotate, tolerating
 from codedmr_spark.exchange.messages import Address, AgentConfig
 from codedmr_spark.exchange.parsing import parse
 from codedmr_spark.exchange.rpc.server import serve
+from codedmr_spark.exchange.storage.store import store_folders
 
 _log = logging.getLogger(f"{__package__}.supervisor")  # Its own name is __main__.
 
@@ -37,6 +38,7 @@ def main() -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     owner, (descriptor, store, settings, log, is_first) = int(sys.argv[1]), json.load(sys.stdin)
     listener, config = socket.socket(fileno=descriptor), parse(AgentConfig, settings)
+    folders = store_folders(store)  # Spark may delete the first, which lists the others.
     os.umask(0o077)
     log_to(log, "agent", trace=config.trace)
     for ending in _ENDINGS:
@@ -52,7 +54,8 @@ def main() -> None:
         _log.info("ended by signal %d", *ended.args)
     finally:
         if not _is_wanted(store, owner):
-            shutil.rmtree(store, ignore_errors=True)
+            for folder in reversed(folders):
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 class _Ended(BaseException):

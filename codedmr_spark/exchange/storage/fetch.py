@@ -2,6 +2,7 @@
 
 import io
 import logging
+import secrets
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.exchange.storage.parcels import Index
-from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.exchange.storage.store import ShuffleStore, store_folders
 from codedmr_spark.scheme.topology import Distance
 
 _log = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ def remote_block(
     """A checked block of another server's store."""
     head = checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
     block = index.block(head, partition)
-    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=store)  # noqa: SIM115
+    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=secrets.choice(store_folders(store)))  # noqa: SIM115
     try:
         check_block(
             block.digest, block.size, download(client, holder, shuffle, digest, block.offset, block.size), file.write

@@ -97,7 +97,7 @@ class Assembly:
             self._on_whole(parcel.digest)
 
     def _delete(self, digest: Digest) -> None:
-        with tolerating(OSError, _log, f"part of the parcel {digest} is left in {self._demand.store.folder}"):
+        with tolerating(OSError, _log, f"part of a parcel is left in {self._scratch(digest)}"):
             Path(self._scratch(digest)).unlink(missing_ok=True)
 
     def _log_failure(self, digest: Digest, error: OSError) -> None:

@@ -6,6 +6,7 @@ manifest gives. So a name leads to one content, and the name and size are enough
 """
 
 import hashlib
+import secrets
 import struct
 import tempfile
 from collections.abc import Sequence
@@ -83,7 +84,7 @@ class ReplicaWriter:
         if self._buffered <= _BUFFERED_BYTES:
             self._parts[partition].append(data)
             return
-        self._spill = self._spill or tempfile.TemporaryFile(dir=self._store.folder)  # noqa: SIM115
+        self._spill = self._spill or tempfile.TemporaryFile(dir=secrets.choice(self._store.folders))  # noqa: SIM115
         self._parts[partition].append((self._spill.tell(), len(data)))
         self._spill.write(data)
 

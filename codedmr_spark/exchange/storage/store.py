@@ -1,9 +1,15 @@
-"""One shuffle's files on a server's disk. A file is written under a scratch name, and renamed when it is whole."""
+"""One shuffle's files on a server's disks. A file is written under a scratch name, and renamed when it is whole.
 
+A store is known by its first folder, which lists those that it has on other disks. A file's disk follows from its name
+up to the first dot, so every process finds it alike, and a scratch file is on the disk of its final name.
+"""
+
+import json
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -12,26 +18,48 @@ from codedmr_spark.exchange.messages import Digest
 
 _log = logging.getLogger(__name__)
 
+_OTHER_DISKS = "disks.json"
+
 
 def private(path: str | Path, flags: int) -> int:
     """An `opener` for files that only this user may read."""
     return os.open(path, flags, 0o600)
 
 
+def spread_store(store: str, others: Sequence[str]) -> None:
+    """Give a new store folders on other disks. This must come before any use of it."""
+    for folder in others:
+        os.makedirs(folder, 0o700, exist_ok=True)
+    if others:
+        with open(os.path.join(store, _OTHER_DISKS), "w", opener=private) as file:
+            json.dump([os.path.abspath(folder) for folder in others], file)
+
+
+def store_folders(store: str) -> list[str]:
+    """A store's folder on each of its disks."""
+    try:
+        return [store, *json.loads(Path(store, _OTHER_DISKS).read_bytes())]
+    except FileNotFoundError:
+        return [store]
+
+
 class ShuffleStore:
-    """One shuffle's folder in a server's store."""
+    """One shuffle's folders in a server's store, one on each disk. `folder` is the first."""
 
     def __init__(self, store: str, shuffle: int) -> None:
         self.shuffle = shuffle
-        self.folder = os.path.join(store, str(shuffle))
+        self.folders = [os.path.join(folder, str(shuffle)) for folder in store_folders(store)]
+        self.folder = self.folders[0]
 
     def create(self) -> None:
-        """Make the folder if it is missing."""
-        Path(self.folder).mkdir(0o700, exist_ok=True)
+        """Make the folders that are missing."""
+        for folder in self.folders:
+            Path(folder).mkdir(0o700, exist_ok=True)
 
     def path(self, name: str) -> str:
-        """The path of a file in the folder."""
-        return f"{self.folder}/{name}"
+        """The path of a file, on whichever disk its name leads to."""
+        disk = zlib.crc32(name.partition(".")[0].encode()) % len(self.folders)
+        return f"{self.folders[disk]}/{name}"
 
     def has(self, digest: Digest) -> bool:
         """Whether a parcel is here. It was right when it got its name, but a disk may have damaged it since."""
@@ -39,7 +67,9 @@ class ShuffleStore:
 
     def parcels(self) -> list[str]:
         """The names of the parcels that are whole."""
-        return [name for name in os.listdir(self.folder) if "." not in name] if os.path.isdir(self.folder) else []
+        return [
+            name for folder in filter(os.path.isdir, self.folders) for name in os.listdir(folder) if "." not in name
+        ]
 
     def read(self, digest: Digest, offset: int, size: int) -> bytes:
         """A range of a parcel, unchecked. Raises `OSError` if the parcel is missing or too short."""
@@ -70,7 +100,8 @@ class ShuffleStore:
             scratch.unlink(missing_ok=True)
 
     def drop(self) -> None:
-        """Delete the folder and all in it."""
-        shutil.rmtree(self.folder, ignore_errors=True)
-        if os.path.exists(self.folder):
-            _log.warning("%s could not be deleted", self.folder)
+        """Delete the folders and all in them."""
+        for folder in self.folders:
+            shutil.rmtree(folder, ignore_errors=True)
+            if os.path.exists(folder):
+                _log.warning("%s could not be deleted", folder)

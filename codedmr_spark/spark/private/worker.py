@@ -45,9 +45,9 @@ def executor() -> Executor:
     raise OSError("no executor was found among this worker's parent processes")
 
 
-def local_folder() -> str:
-    """The executor's own scratch folder, which Spark deletes when the executor ends."""
-    return os.environ["SPARK_LOCAL_DIRS"].split(",")[0]
+def local_folders() -> list[str]:
+    """The executor's own scratch folder on each of its disks, which Spark deletes when the executor ends."""
+    return os.environ["SPARK_LOCAL_DIRS"].split(",")
 
 
 def task() -> TaskContext:

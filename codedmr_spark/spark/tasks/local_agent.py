@@ -35,8 +35,9 @@ class AgentLocator:
 
     def open(self, server: int) -> "LocalAgent":
         """The agent for a task that was meant for `server`. It is started if it is not running."""
-        store = os.path.join(worker.local_folder(), f"codedmr-{server}" if self.virtual else "codedmr")
-        return LocalAgent(store, self.config, self._log_in_folder(server) or default_log(store))
+        name = f"codedmr-{server}" if self.virtual else "codedmr"
+        store, *others = (os.path.join(folder, name) for folder in worker.local_folders())
+        return LocalAgent(store, others, self.config, self._log_in_folder(server) or default_log(store))
 
     def _log_in_folder(self, server: int) -> str | None:
         if self.logs:
@@ -58,10 +59,10 @@ def _client(key: bytes, timeout: float) -> Client:
 class LocalAgent:
     """The agent of a task's own server. Once there is one, the worker logs to that agent's log."""
 
-    def __init__(self, store: str, config: AgentConfig, log: str) -> None:
+    def __init__(self, store: str, others: list[str], config: AgentConfig, log: str) -> None:
         self.store = store
         self.client = _client(config.key, config.timeout)
-        self._config, self._log = config, log
+        self._others, self._config, self._log = others, config, log
         self.address = self._ensure()
         log_to(log, "task", trace=config.trace)
 
@@ -87,7 +88,7 @@ class LocalAgent:
 
     def _ensure(self) -> Address:
         executor = worker.executor()
-        return ensure_agent(self.store, executor.host, executor.process, self._config, self._log)
+        return ensure_agent(self.store, executor.host, executor.process, self._config, self._log, self._others)
 
 
 def _unanswered(request: Request[Answer]) -> str:

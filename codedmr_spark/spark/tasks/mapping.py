@@ -77,7 +77,7 @@ def _storing(store: ShuffleStore) -> Iterator[None]:
         yield
     except OSError as error:
         raise ShuffleError(
-            f"Shuffle blocks could not be written under {store.folder}: {error.strerror or error}. "
+            f"Shuffle blocks could not be written under {', '.join(store.folders)}: {error.strerror or error}. "
             "Free some space there, point spark.local.dir at a larger disk, or lower redundancy."
         ) from error
 

@@ -59,13 +59,13 @@ PLACEMENT = Placement([[1, 2], [2, 0], [0, 1]], [0, 1, 2])
 class Host:
     """A store with its agent, whose owner stands for an executor."""
 
-    def __init__(self, store, config):
-        self.store, self.config = str(store), config
+    def __init__(self, store, config, others=()):
+        self.store, self.config, self.others = str(store), config, others
         self.owner = subprocess.Popen([sys.executable, "-S", "-c", "input()"], stdin=subprocess.PIPE)
         self.address = self.ensure()
 
     def ensure(self):
-        address = launch.ensure_agent(self.store, HOST, self.owner.pid, self.config)
+        address = launch.ensure_agent(self.store, HOST, self.owner.pid, self.config, others=self.others)
         self.supervisor = psutil.Process(launch._children[-1].pid)
         return address
 
@@ -305,3 +305,23 @@ def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner
         client.close()
         host.end()
     assert not agent.is_running()
+
+
+def test_store_on_several_disks_is_listed_dropped_and_deleted_on_all(tmp_path):
+    first, *others = disks = [tmp_path / name for name in "abc"]
+    host = Host(first, config_with(30.0), others)
+    try:
+        names = [f"{number:032x}" for number in range(1, 31)]
+        for shuffle in 1, 2:
+            for name in names:
+                ShuffleStore(host.store, shuffle).save(name, name.encode())
+        assert all(any((disk / "1").iterdir()) for disk in disks)
+        assert sorted(ShuffleStore(host.store, 1).parcels()) == names
+        with closing(Client(host.config.key, 60.0)) as client:
+            assert [client.call(host.address, ReadParcel(1, name, 0, 32)).decode() for name in names] == names
+            client.call(host.address, Drop(1))
+        support.eventually(lambda: not any((disk / "1").exists() for disk in disks))
+        assert all((disk / "2").exists() for disk in disks)
+    finally:
+        host.end()
+    assert not any(disk.exists() for disk in disks)

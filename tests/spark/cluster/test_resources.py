@@ -63,3 +63,13 @@ def test_spilling_on_executors_with_several_cores_gives_sparks_answer():
     assert shuffle_report(groups).fallbacks == []
     assert coded(pairs).sortByKey(numPartitions=3).collect() == sorted(in_memory, key=itemgetter(0))
     same_as_spark(lambda via: via(pairs).reduceByKey(max, 3))
+
+
+@pytest.mark.slow
+def test_parcels_lie_in_every_local_directory(tmp_path):
+    disks = [tmp_path / name for name in "abc"]
+    sc = support.context("local[2]", {"spark.local.dir": ",".join(map(str, disks))})
+    pairs = sc.parallelize(range(600), 6).map(lambda n: (n % 50, n))
+    result = same_as_spark(lambda via: via(pairs).groupByKey(4))
+    parcels = f"*/codedmr-*/{shuffle_report(result).number}/{'?' * 32}"
+    assert all(any(disk.glob(parcels)) for disk in disks)
