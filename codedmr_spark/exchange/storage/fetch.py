@@ -2,6 +2,7 @@
 
 import io
 import logging
+import secrets
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.exchange.storage.parcels import Block, Index
-from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.exchange.storage.store import ShuffleStore, store_folders
 from codedmr_spark.scheme.topology import Distance
 
 _log = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ def remote_blocks(
     """Neighbouring blocks of another server's store, checked."""
     head = checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
     blocks = index.blocks(head, partitions)
-    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=store)  # noqa: SIM115
+    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=secrets.choice(store_folders(store)))  # noqa: SIM115
     try:
         for chunk in download(client, holder, shuffle, digest, blocks[0].offset, sum(block.size for block in blocks)):
             file.write(chunk)

@@ -33,7 +33,7 @@ class CodedDataFrame(sql.ClassicDataFrame):
     def __init__(self, data: DataFrame, settings: Settings) -> None:
         data = _unmarked(data)
         vars(self).update({name: value for name, value in vars(data).items() if name not in ("_jdf", "rdd")})
-        self.data: DataFrame = data
+        self.data = data
         self.settings = settings
         self._lazy_rdd = None
         self._coding = SqlCoding.of(data.sparkSession.sparkContext)

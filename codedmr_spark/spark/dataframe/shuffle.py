@@ -113,7 +113,7 @@ class ExchangeShuffle:
 
     def _source(self, frames: RDD[bytes]) -> Source:
         base = self._meter.metered(frames, 0, self._located.origins) if self._meter else frames
-        return Source(base, MapInput(rdds.take_apart(base).step, numbered, 0))
+        return Source(base, MapInput(rdds.take_apart(base).step, numbered, 0, self._app.cluster.locator.key))
 
     def _first_spec(self, reducers: list[int]) -> ShuffleSpec:
         """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
+from operator import itemgetter
 from typing import IO
 
 from pyspark import Accumulator
@@ -140,7 +141,9 @@ class BlockReader:
                 if replicas[0].sizes[server]:
                     file, sizes = self._open_blocks(replicas, server, run)
                     with file:
-                        yield from codec.unpack(file, sum(sizes))
+                        for partition, size in filter(itemgetter(1), zip(run, sizes)):
+                            seal = self._task.locator.key.seal(self._spec.shuffle, replicas[0].split, partition)
+                            yield from codec.unpack(file, size, seal)
         finally:
             # The driver may not live to ask what this server's agent has sent.
             self._metrics.counters = self._agent.try_call(GetCounters(self._spec.shuffle))
