@@ -19,7 +19,7 @@ from codedmr_spark.spark.private.rule import Findings
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 
-_Result = TypeVar("_Result", DataFrame, GroupedData)
+_Result = TypeVar("_Result", bound=DataFrame | GroupedData)
 _NOT_SHUFFLED = "Spark needs no shuffle for it: a side is broadcast, or the input is partitioned so already."
 
 
@@ -50,19 +50,19 @@ class CodedDataFrame(sql.ClassicDataFrame):
 
     def repartition(self, numPartitions: int | Column | str, *cols: Column | str) -> DataFrame:
         """Spark's `repartition`, coded."""
-        return self._coded({"repartition": self.data}, lambda data: data.repartition(numPartitions, *cols))
+        return self._coded({"repartition": self.data}, lambda data: data[0].repartition(numPartitions, *cols))
 
     def groupBy(self, *cols: Any) -> GroupedData:
         """Spark's `groupBy`, coded."""
-        return self._coded({"groupBy": self.data}, lambda data: data.groupBy(*cols))
+        return self._coded({"groupBy": self.data}, lambda data: data[0].groupBy(*cols))
 
     def dropDuplicates(self, subset: list[str] | None = None) -> DataFrame:
         """Spark's `dropDuplicates`, coded."""
-        return self._coded({"dropDuplicates": self.data}, lambda data: data.dropDuplicates(subset))
+        return self._coded({"dropDuplicates": self.data}, lambda data: data[0].dropDuplicates(subset))
 
     def distinct(self) -> DataFrame:
         """Spark's `distinct`, coded."""
-        return self._coded({"distinct": self.data}, lambda data: data.distinct())
+        return self._coded({"distinct": self.data}, lambda data: data[0].distinct())
 
     groupby = groupBy
     drop_duplicates = dropDuplicates
@@ -75,12 +75,12 @@ class CodedDataFrame(sql.ClassicDataFrame):
     ) -> DataFrame:
         """Spark's `join`, coded. Each side has a shuffle of its own, so one may be left to Spark and the other not."""
         sides = {"join (left)": self.data, "join (right)": _unmarked(other)}
-        return self._coded(sides, lambda left, right: left.join(right, on, how))
+        return self._coded(sides, lambda data: data[0].join(data[1], on, how))
 
-    def _coded(self, inputs: Mapping[str, DataFrame], operation: Callable[..., _Result]) -> _Result:
-        operation(*inputs.values())  # What Spark refuses, it refuses before anything is recorded.
+    def _coded(self, inputs: Mapping[str, DataFrame], operation: Callable[[list[DataFrame]], _Result]) -> _Result:
+        operation([*inputs.values()])  # What Spark refuses, it refuses before anything is recorded.
         marks = [self._coding.new_mark(name, self.settings) for name in inputs]
-        result = operation(*map(self._marked, inputs.values(), marks))
+        result = operation([*map(self._marked, inputs.values(), marks)])
         for mark, data in zip(marks, inputs.values()):
             if mark.settings.enabled and self._settle(mark, data, lambda: _as_frame(result)):
                 mark.states = [self._coding.app.history.begin(self._planned(mark))]

@@ -7,6 +7,7 @@ become a broadcast reads each split where it was mapped, and costs no more.
 
 import logging
 import pickle
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -106,7 +107,10 @@ class ExchangeShuffle:
     def _server_for(self, read: Slice) -> int:
         if read.anchor is not None:
             return self._spec.placement.reducers[read.anchor]
-        return self._mappers[min(read.splits.start, len(self._mappers) - 1)]
+        held = Counter[int]()
+        for split in read.splits:
+            held[self._mappers[split]] += sum(self._first[split].sizes)
+        return max(held, key=held.__getitem__, default=0)
 
     def _locate(self, frames: RDD[bytes]) -> Located:
         return locate(self._app, self._servers, [frames], reads_result=bool(self._app.history.results))
@@ -119,6 +123,8 @@ class ExchangeShuffle:
         """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""
         servers, inputs, settings = self._servers, self._located.splits, self._settings
         firsts = first_mappers(servers.topology, inputs)
+        if servers.topology.is_flat and not any(each.holders for each in inputs):
+            firsts.sort()  # A task that reads splits where they were mapped is given neighbouring ones.
         if settings.redundancy != "auto":
             design = design_for(settings, len(servers.roster), len(inputs))
             if design.name == "resolvable":

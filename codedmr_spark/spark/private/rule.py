@@ -33,7 +33,7 @@ class Findings(NamedTuple):
 
 
 class Slice(NamedTuple):
-    """What one task reads of an exchange. It runs with the `anchor` partition or, with none, with its first split."""
+    """What one task reads of an exchange. It runs with the `anchor` partition or, with none, with its splits."""
 
     partitions: range
     splits: range

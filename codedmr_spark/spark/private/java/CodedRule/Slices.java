@@ -8,7 +8,7 @@ import org.apache.spark.sql.execution.*;
 /** A range of partitions, of a range of splits. */
 class Slice {
     int firstPartition, endPartition, firstSplit, endSplit;
-    /** The partition beside whose reducer the task runs, or -1 if it runs where its first split was mapped. */
+    /** The partition beside whose reducer the task runs, or -1 if it runs where its splits were mapped. */
     int anchor = -1;
 
     Slice(ShufflePartitionSpec spec, int splits) {
