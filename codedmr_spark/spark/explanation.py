@@ -54,7 +54,7 @@ def _of_exchange(coding: SqlCoding, conf: dict[str, str], findings: Findings) ->
         return _left(name, reasons)
     if not mark and settings.sql == "auto":
         try:
-            choices.check_size(findings.size, 1)
+            choices.check_size(findings.size, 1, 1)
         except LeftToSpark as why:
             return _left(name, [Reason(None, why.message)])
     verb = "coded" if mark or coding.installed is not None else "would be coded under install()"

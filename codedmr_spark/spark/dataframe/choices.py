@@ -21,15 +21,17 @@ from codedmr_spark.units import format_size
 
 _REPLICA_BYTES = 40_000
 """What a split must send for another replica to save more than its task, its manifest and its orders cost."""
+_BLOCK_BYTES = 500
+"""What a block must hold for our frames to save more than its headers and its digest cost."""
 _SURELY_SAVED = 0.5
 """The share of Spark's time on the network that is taken to be saved, before anything is known of the map."""
 _MOST_ASTRAY = 0.2
 """The share of the bytes that may be read elsewhere than they would be sent, before sending ahead stops paying."""
 
 
-def check_size(size: float | None, splits: int) -> None:
+def check_size(size: float | None, splits: int, partitions: int) -> None:
     """Raise `LeftToSpark` if, by Spark's estimate, an exchange is too small for coding to save bytes."""
-    if size is not None and size < _REPLICA_BYTES * max(splits, 4):
+    if size is not None and size < max(_REPLICA_BYTES, _BLOCK_BYTES * partitions) * max(splits, 4):
         raise LeftToSpark(None, f"Spark expects only {format_size(round(size))}, too little to save.")
 
 
@@ -52,6 +54,11 @@ class Delivery(NamedTuple):
     reason: str | None
 
 
+def mapped_once(settings: Settings) -> Settings:
+    """The settings, with no replica beyond the first."""
+    return replace(settings, redundancy=1, assignment=None, design="auto")
+
+
 def is_astray(reads: Sequence[Read], reducers: Sequence[int], sizes: Sequence[int], splits: int) -> bool:
     """Whether tasks read too much of other servers' partitions, as when adaptive execution has merged or split many."""
     astray = sum(sizes[q] * len(read.splits) for read in reads for q in read.partitions if reducers[q] != read.server)
@@ -64,7 +71,7 @@ def delivery(settings: Settings, first: MapSample, *, astray: bool) -> Delivery:
     is_thrifty = not (settings.strict or first.servers.channel.loopback)
     prefetched = not (astray and is_thrifty)
     if is_thrifty and job.shuffle_bytes < _REPLICA_BYTES * job.splits:
-        settings = replace(settings, redundancy=1, assignment=None)
+        settings = mapped_once(settings)
         reason = f"It has only {format_size(round(job.shuffle_bytes))}, too little for another replica to save."
     elif settings.redundancy == "auto":
         network = first.app.network(first.servers)

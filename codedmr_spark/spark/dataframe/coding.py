@@ -159,14 +159,14 @@ class SqlCoding:
         if not (splits := exchange.splits):
             raise LeftToSpark(None, "The input has no splits.")
         if is_optional:
-            choices.check_size(findings.size, splits)
+            choices.check_size(findings.size, splits, exchange.partitions)
             if app.cluster.locator.virtual:
                 raise LeftToSpark(None, "A local master has no network.")
         servers = app.servers(settings)
         if is_optional or settings.redundancy == "auto":
             choices.check_gain(app, servers, findings.size, splits)
         elif not marked and not servers.channel.loopback:
-            choices.check_size(findings.size, splits)
+            choices.check_size(findings.size, splits, exchange.partitions)
         if exchange.is_cancelled:
             raise LeftToSpark(None, "Spark no longer needed it.")
         self.rule.ship()

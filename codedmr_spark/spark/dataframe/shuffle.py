@@ -76,7 +76,7 @@ class ExchangeShuffle:
             self._located = self._locate(frames)
         self._sample = MapSample(app, servers, state, [self._source(frames)], self._located.splits, reducers)
         self._sample.adopt(self._first, self._mappers)
-        self._place(replace(settings, redundancy=1, assignment=None, transport="tcp"))
+        self._place(replace(choices.mapped_once(settings), transport="tcp"))
         state.draft.block_bytes = sum(sum(each.sizes) for each in self._first)
 
     @property

@@ -177,7 +177,7 @@ class PlanRule:
 
     def survey(self, data: DataFrame, results: Sequence[int]) -> list[Findings]:
         """The findings of each exchange of a DataFrame's physical plan, the last to run first. No job is run."""
-        return [_findings(self._sc, each, results) for each in self._java.survey(sql.physical_plan(data))]
+        return [_findings(self._sc, each, results) for each in self._java.survey(data._jdf.queryExecution())]
 
     def offered(self, data: DataFrame) -> list[int]:
         """The numbers of the exchanges that the rule has taken in a DataFrame's physical plan."""

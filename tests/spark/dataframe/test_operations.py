@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 from pyspark import TaskContext
 from pyspark.errors import AnalysisException
-from pyspark.sql import Observation, Window
+from pyspark.sql import Observation, SparkSession, Window
 from pyspark.sql import functions as F
 
 from codedmr_spark import CodedError, coded, shuffle_report, shuffle_reports
@@ -313,7 +313,12 @@ def test_the_query_is_optimised_as_a_whole(spark):
 def test_settings_come_from_the_session_too(spark):
     spark.sql("set spark.codedmr.enabled = false")
     assert shuffle_report(coded(numbers(spark)).distinct()).reason == "enabled is false."
-    assert shuffle_report(coded(spark.sparkContext.parallelize([(1, 2)])).groupByKey()).transport == "spark"
+    active = SparkSession.getActiveSession()
+    active.conf.set("spark.codedmr.redundancy", 3)
+    try:
+        assert shuffle_report(coded(spark.sparkContext.parallelize([(1, 2)])).groupByKey()).redundancy == 3
+    finally:
+        active.conf.unset("spark.codedmr.redundancy")
 
 
 @slow
@@ -332,8 +337,8 @@ def test_rows_are_dealt_as_spark_deals_them_whatever_the_settings(spark, keyword
 @slow
 def test_rows_that_outgrow_the_heap_together_pass_in_bounded_batches(spark):
     wide = spark.range(0, 12_000, 1, 1).withColumn("text", F.expr("repeat(sha2(string(id), 256), 1600)"))
-    ours = coded(wide, redundancy=1).repartition(4, "id").select(F.expr("bit_xor(xxhash64(text, rand(1) < 2))"))
-    assert ours.first()[0] == wide.select(F.expr("bit_xor(xxhash64(text, true))")).first()[0]
+    ours = coded(wide, redundancy=1).repartition(4, "id").selectExpr("bit_xor(xxhash64(text))")
+    assert ours.first() == wide.selectExpr("bit_xor(xxhash64(text))").first()
     assert shuffle_report(ours).block_bytes > 12_000 * 32
 
 

@@ -105,13 +105,13 @@ def test_adaptive_execution_still_merges_partitions_and_splits_a_skewed_one(spar
 
 
 @pytest.mark.short
-def test_a_join_that_becomes_a_broadcast_is_mapped_once_and_sends_nothing(spark):
+def test_a_join_that_becomes_a_broadcast_is_mapped_once_and_read_there(spark):
     spark.conf.set("spark.sql.adaptive.autoBroadcastJoinThreshold", "10k")
     ours, reports = both_ways(spark, lambda: facts(spark).join(facts(spark).where("id < 9").select("k"), "k"))
     assert "BroadcastHashJoin" in final_plan(ours)
     large = max(reports, key=lambda report: report.block_bytes)
     assert (large.ran, large.redundancy, large.reason, large.conventional_bytes) == (True, 1, READ_WHERE_MAPPED, 0)
-    assert large.coded_bytes == 0 or any("Spark ran" in note for note in large.notes)
+    assert large.coded_bytes < large.block_bytes * 0.75  # A task may be given splits of several servers, as in Spark.
 
 
 @pytest.mark.parametrize("adaptive", [True, pytest.param(False, marks=slow)])
@@ -196,13 +196,13 @@ def test_a_misspelt_setting_fails_the_query_with_its_remedy(spark):
     install()
     spark.conf.set("spark.codedmr.sql", "alwys")
     with pytest.raises(Exception, match="Use one of auto, always, off"):
-        facts(spark, 60).distinct().collect()
+        facts(spark, 60).select("k").distinct().collect()
 
 
 @pytest.mark.parametrize("step", ["__init__", "read"])
 def test_a_fault_of_ours_leaves_the_exchange_to_spark_and_says_so(spark, monkeypatch, step):
     monkeypatch.setattr(ExchangeShuffle, step, lambda *_, **__: {}["a fault"])
-    _, [report] = both_ways(spark, lambda: facts(spark, 60).distinct())
+    _, [report] = both_ways(spark, lambda: facts(spark, 60).select("k").distinct())
     [(code, message)] = report.fallbacks
     assert (report.transport, code, "a fault" in message) == ("spark", "plan-failed", True)
 
@@ -213,9 +213,9 @@ def test_a_spark_that_the_rule_does_not_fit_is_left_alone_and_says_so(spark, mon
 
     monkeypatch.setattr(SqlCoding, "rule", property(refuse))
     monkeypatch.setattr(SqlCoding.of(spark.sparkContext), "_rule", None)
-    _, [report] = both_ways(spark, lambda: facts(spark, 60).distinct())
+    _, [report] = both_ways(spark, lambda: facts(spark, 60).select("k").distinct())
     assert "no such constructor" in report.fallbacks[0].message
-    assert shuffle_report(coded(facts(spark)).distinct()).fallbacks[0].code == "plan-failed"
+    assert shuffle_report(coded(facts(spark).select("k")).distinct()).fallbacks[0].code == "plan-failed"
     uninstall()
 
 
@@ -271,7 +271,7 @@ def test_explain_gives_each_shuffle_with_its_verdict_and_runs_no_job(spark, sc, 
     pairs = coded(sc.parallelize([(1, 2)], 2)).groupByKey().map(lambda pair: pair).partitionBy(3)
     jobs = sc._jsc.sc().dagScheduler().numTotalJobs()
     spark.conf.set("spark.codedmr.sql", "always")
-    for data in marked, facts(spark).distinct(), facts(spark).select(F.rand()).distinct(), pairs, facts(spark):
+    for data in marked, facts(spark).select("k").distinct(), facts(spark).select(F.rand()).distinct(), pairs, facts(spark):
         explain(data)
     assert sc._jsc.sc().dagScheduler().numTotalJobs() == jobs
     lines = capsys.readouterr().out.splitlines()

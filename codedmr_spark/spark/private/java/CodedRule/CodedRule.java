@@ -54,9 +54,9 @@ public class CodedRule extends ColumnarRule {
     public void activate(int mark) { marks.add(Integer.valueOf(mark)); }
 
     /** The findings of each exchange in a plan. */
-    public List survey(SparkPlan plan) {
+    public List survey(QueryExecution query) {
         List all = new ArrayList();
-        Findings.collect(plan, false, all);
+        Findings.collect(query.executedPlan(), query, all);
         return all;
     }
 
@@ -117,7 +117,9 @@ public class CodedRule extends ColumnarRule {
         }
         if (plan.getClass() != ShuffleExchangeExec.class) return plan;
         String stream = plan.sparkContext().getLocalProperty("sql.streaming.queryId");
-        Findings findings = new Findings((ShuffleExchangeExec) plan, stream != null);
+        String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
+        QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
+        Findings findings = new Findings((ShuffleExchangeExec) plan, query, stream != null);
         if (!isOffered(findings, stream, plan.conf())) return plan;
         // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.
         if (!reducers.containsKey(plan.canonicalized())) reducers.put(plan.canonicalized(), new Reducers());

@@ -12,6 +12,7 @@ import org.apache.spark.sql.catalyst.plans.physical.*;
 import org.apache.spark.sql.catalyst.trees.*;
 import org.apache.spark.sql.execution.*;
 import org.apache.spark.sql.execution.adaptive.*;
+import org.apache.spark.sql.execution.columnar.InMemoryRelation;
 import org.apache.spark.sql.execution.datasources.v2.*;
 import org.apache.spark.sql.execution.exchange.*;
 
@@ -31,9 +32,12 @@ public class Findings {
     final Set marks = new TreeSet();
     private final List functions = new ArrayList(), rdds = new ArrayList();
     private final String label;
+    private QueryExecution query;
     private double bytes = -1;
 
-    Findings(ShuffleExchangeExec exchange, boolean streaming) {
+    /** `query` may be null, and is needed only to find the marks on caches. */
+    Findings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
+        this.query = query;
         Partitioning partitioning = exchange.outputPartitioning();
         label = partitioning.toString().replaceAll("#\\d+L?", "");
         if (streaming) note("streaming", "");
@@ -41,12 +45,13 @@ public class Findings {
         /*pipelined: if (exchange.pipelined()) note("streaming", ""); */
         if (partitioning instanceof Expression) look((Expression) partitioning);
         visit(exchange.child());
+        this.query = null;
     }
 
     /** Those of every exchange in a plan, also of the stages and subqueries in it. */
-    static void collect(SparkPlan plan, boolean streaming, List all) {
-        if (plan instanceof ShuffleExchangeExec) all.add(new Findings((ShuffleExchangeExec) plan, streaming));
-        for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), streaming, all);
+    static void collect(SparkPlan plan, QueryExecution query, List all) {
+        if (plan instanceof ShuffleExchangeExec) all.add(new Findings((ShuffleExchangeExec) plan, query, false));
+        for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, all);
     }
 
     boolean has(String kind) { return found.containsKey(kind); }
@@ -95,7 +100,17 @@ public class Findings {
     private void readMarks(TreeNode plan) {
         scala.Option mark = plan.getTagValue(MARK);
         if (mark.isDefined()) marks.add(mark.get());
+        if (plan instanceof InMemoryRelation && query != null) readMarks((InMemoryRelation) plan, query.withCachedData());
         for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) readMarks((TreeNode) each.next());
+    }
+
+    /** A cache loses its mark when Spark copies it for the optimiser, so the plan from before that is asked. */
+    private void readMarks(InMemoryRelation cache, TreeNode earlier) {
+        if (earlier instanceof InMemoryRelation && earlier.getTagValue(MARK).isDefined()) {
+            InMemoryRelation marked = (InMemoryRelation) earlier;
+            if (cache.outputSet().subsetOf(marked.outputSet())) marks.add(earlier.getTagValue(MARK).get());
+        }
+        for (Iterator each = Scala.children(earlier).iterator(); each.hasNext();) readMarks(cache, (TreeNode) each.next());
     }
 
     private void look(Expression expression) {
