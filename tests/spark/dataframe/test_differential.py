@@ -40,11 +40,9 @@ class Queries:
             return self.table()
         pick, columns = self.chance.choice, self.columns
         left, right, key = self.relation(depth - 1), self.table(), pick(self.keys)
-        # Which of several equal values stands for a group is not fixed, so no such value is shown.
-        picked = ", ".join(f"{'null' if each in ('real', 'folded') else f'max({each})'} {each}" for each in self.keys)
-        picked = picked.replace("null real", "double(count(real)) real").replace(
-            "null folded", "min(text) || min(left(folded, 0)) folded"
-        )
+        # Which of several equal values is the greatest is not fixed, so those columns are made from counts.
+        counted = {"real": "double(count(real))", "folded": "string(count(folded)) collate utf8_lcase"}
+        picked = ", ".join(f"{counted.get(each, f'max({each})')} {each}" for each in self.keys)
         mixed = ", ".join(f"{pick('lr')}.{each}" for each in self.keys)
         on = f"l.{key} {pick(['=', '<=>'])} r.{key} and l.id % 7 = r.id % 7"
         forms = [
@@ -64,7 +62,7 @@ class Queries:
             f"select /*+ repartition(5) */ * from (select * from {left} union all select * from {right})",
             f"select * from {self.table()} {pick(['union', 'except', 'intersect all'])} select * from {right}",
             f"select * from (select * from {self.table()} distribute by {key}) order by {key}, id limit 70",
-            f"select /*+ repartition_by_range(3, {key}) */ {columns} from {left} lateral view outer explode(list)",
+            f"select /*+ repartition_by_range(3, {key}) */ {columns} from {left} lateral view outer explode(list) e",
         ]
         return f"({forms[self.chance.randrange(len(forms)) if form is None else form % len(forms)]})"
 

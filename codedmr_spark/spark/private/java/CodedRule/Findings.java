@@ -100,6 +100,7 @@ public class Findings {
     private void readMarks(TreeNode plan) {
         scala.Option mark = plan.getTagValue(MARK);
         if (mark.isDefined()) marks.add(mark.get());
+        if (plan instanceof LogicalQueryStage) readMarks(((LogicalQueryStage) plan).logicalPlan());
         if (plan instanceof InMemoryRelation && query != null) readMarks((InMemoryRelation) plan, query.withCachedData());
         for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) readMarks((TreeNode) each.next());
     }
