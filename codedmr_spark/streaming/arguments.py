@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.streaming.failure import abridged
+from codedmr_spark.streaming.javatext import parse_integer
 from codedmr_spark.streaming.program import split_command
 
 _GENERIC = ("D", "files", "archives", "conf", "fs")
@@ -145,8 +147,10 @@ def _complete(arguments: Arguments) -> None:
         raise SettingsError("The job has no input. Give -input PATH; `codedmr streaming --help` lists the options.")
     if "output" not in options:
         raise SettingsError("The job has no output. Give -output FOLDER, a folder that does not exist yet.")
-    if not options.get("numReduceTasks", "1").removeprefix("+").isdecimal():
-        raise SettingsError(f"-numReduceTasks {options['numReduceTasks']} is not a count. Give 0 or more.")
+    if given := options.get("numReduceTasks"):
+        if (count := parse_integer(given)) is None or count < 0:
+            raise SettingsError(f"-numReduceTasks {abridged(given)} is not a count. Give 0 or more, below 2^31.")
+        options["numReduceTasks"] = str(count)
     shipped = {os.path.realpath(path) for path in arguments.values("file") if os.path.isfile(path)}
     for role in options.keys() & {"mapper", "combiner", "reducer"}:
         if not split_command(options[role]):

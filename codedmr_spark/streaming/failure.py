@@ -16,6 +16,11 @@ class TaskFailure(CodedError):
         return OPENING + super().__str__() + CLOSING
 
 
+def abridged(value: str) -> str:
+    """Cut a value that is too long to quote in a message."""
+    return value if len(value) <= 80 else f"{value[:40]}... ({len(value)} characters)"
+
+
 def marked_message(trace: str) -> str | None:
     """Find the first marked sentence in a stack trace, or None if it has none."""
     sentence, closed, _ = trace.partition(OPENING)[2].partition(CLOSING)

@@ -28,9 +28,17 @@ def wrap_long(number: int) -> int:
     return (number + 2**63) % 2**64 - 2**63
 
 
+def parse_integer(text: str, bits: int = 32) -> int | None:
+    """Read a signed decimal number as Java does, with no spaces or underscores. None unless it is one that fits."""
+    if not _LONG.fullmatch(text):
+        return None
+    number = int(text) if len(text) <= 20 else Decimal(text)  # `int` refuses thousands of digits, even zeros
+    return int(number) if -(1 << bits - 1) <= number < 1 << bits - 1 else None
+
+
 def parse_long(text: str) -> int:
-    """Read a number as `Long.parseLong` does, with no spaces or underscores, or raise `ValueError`."""
-    if not _LONG.fullmatch(text) or not -(2**63) <= (number := int(text)) < 2**63:
+    """Read a number as `Long.parseLong` does, or raise `ValueError`."""
+    if (number := parse_integer(text, 64)) is None:
         raise ValueError(f"{text[:80]!r} is not a whole number of 64 bits")
     return number
 

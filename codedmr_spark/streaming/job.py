@@ -13,6 +13,8 @@ from enum import Enum
 from typing import TypeVar
 
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.streaming.failure import abridged
+from codedmr_spark.streaming.javatext import parse_integer
 from codedmr_spark.streaming.keyfields import KeyFields, Range, parse_ranges
 from codedmr_spark.streaming.partitioning import Partitioner
 from codedmr_spark.streaming.program import ProgramOptions
@@ -116,6 +118,7 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
     for name, allowed in _FIXED.items():
         if name in settings:
             _choose(f"{name}=", settings[name], dict.fromkeys(allowed))
+    whole_number(settings, "stream.jobconf.truncate.limit", -1)  # only tasks use it
     _choose("-io ", options.get("io", "text").lower(), {"text": None})
     if "io" in options:
         settings = {**settings, "stream.map.output": "text"}
@@ -150,7 +153,7 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         program_options=ProgramOptions(
             is_true(settings, "stream.non.zero.exit.is.failure", True),
             _bytes(settings, "stream.stderr.reporter.prefix", "reporter:"),
-            min(max(whole_number(settings, "mapreduce.task.timeout", 600_000), 0), 2 * 10**9) / 1000 or None,
+            min(max(whole_number(settings, "mapreduce.task.timeout", 600_000, 64), 0), 2 * 10**9) / 1000 or None,
         ),
         reducers=reducers,
         partitioner=_partitioner(options, settings, reducers, offset_keys),
@@ -162,12 +165,15 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
     )
 
 
-def whole_number(settings: Mapping[str, str], name: str, default: int) -> int:
-    """Read a setting as a decimal or `0x` integer, as Hadoop does, or raise `SettingsError`."""
+def whole_number(settings: Mapping[str, str], name: str, default: int, bits: int = 32) -> int:
+    """Read a setting as a signed decimal or `0x` integer of `bits` bits, as Hadoop does, or raise `SettingsError`."""
     text = settings.get(name, str(default)).strip()
-    if not re.fullmatch(r"[+-]?\d+|-?0[xX][0-9a-fA-F]+", text):
-        raise SettingsError(f"{name}={text} is not a whole number. Write one, such as {default}.")
-    return int(text, 16 if "x" in text.lower() else 10)
+    hexadecimal = re.fullmatch(r"-?0[xX]0*[0-9a-fA-F]{1,16}", text)
+    if (number := parse_integer(str(int(text, 16)) if hexadecimal else text, bits)) is None:
+        raise SettingsError(
+            f"{name}={abridged(text)} is not a whole number of {bits} bits. Write one, such as {default}."
+        )
+    return number
 
 
 def is_true(settings: Mapping[str, str], name: str, default: bool) -> bool:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.streaming.failure import abridged
+from codedmr_spark.streaming.javatext import parse_integer
 
 _RANGE = re.compile(r"\+?(\d+)(?:\.(\d+))?([nr]*)(?:,(\d+)(?:\.(\d+))?([nr]*))?", re.ASCII)
 _NUMBER = re.compile(rb"(-?)0*(\d*)(.?)(.*)", re.DOTALL)
@@ -42,17 +44,23 @@ def parse_ranges(options: str, setting: str) -> tuple[Range, ...]:
         if word in ("-n", "-r", "-nr"):
             overall += word
         elif word.startswith("-k") and (text := word[2:] or next(words, "")):
-            match = _RANGE.fullmatch(text)
-            if not match or int(match[1]) == 0 or int(match[2] or 1) == 0:
-                raise SettingsError(
-                    f"{setting} has the range -k{text}, which cannot be read. "
-                    "Write -kFIELD[.BYTE][nr][,FIELD[.BYTE][nr]], counting from 1."
-                )
-            positions = Range(int(match[1]), int(match[2] or 1), int(match[4] or 0), int(match[5] or 0))
-            ranges.append((positions, match[3] + (match[6] or "")))
+            ranges.append(_parse_range(text, setting))
     return tuple(
         replace(positions, numeric="n" in (letters or overall), reverse="r" in (letters or overall))
         for positions, letters in ranges or [(Range(), "")]
+    )
+
+
+def _parse_range(text: str, setting: str) -> tuple[Range, str]:
+    """The positions of one `-k` option, and its letters."""
+    if match := _RANGE.fullmatch(text):
+        given = match[1], match[2] or "1", match[4] or "0", match[5] or "0"
+        first_field, first_byte, last_field, last_byte = map(parse_integer, given)
+        if first_field and first_byte and last_field is not None and last_byte is not None:
+            return Range(first_field, first_byte, last_field, last_byte), match[3] + (match[6] or "")
+    raise SettingsError(
+        f"{setting} has the range -k{abridged(text)}, which cannot be read. "
+        "Write -kFIELD[.BYTE][nr][,FIELD[.BYTE][nr]], with numbers from 1 and below 2^31."
     )
 
 

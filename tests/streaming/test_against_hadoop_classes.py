@@ -202,12 +202,13 @@ def test_numeric_ranges_sort_as_in_hadoop(sc, options, numbers):
     [
         *itertools.product(
             ["LongValueSum", "longvaluemax", "LongValueMin"],
-            ["+1|-5|007|9223372036854775807|9223372036854775808| 1|1_0|1.0||٣"],
+            [f"+1|-5|007|9223372036854775807|9223372036854775808| 1|1_0|1.0||٣|-{'0' * 5000}7|{'9' * 5000}"],
         ),
         ("DoubleValueSum", "0.1|0.2|-0|1e7|9999999.5|.001|0.0009| 2.5f |1e400|-Infinity|NaN|inf|0x1.8p1|1_0||5."),
         *itertools.product(["StringValueMax", "StringValueMin", "UniqValueCount"], ["|a|B|～|🙂|\udcff|\udcfe|a\tb"]),
         ("ValueHistogram", "a|b|a\t3|c\t-2|a\tb\t7||\t5|d\tx"),
     ],
+    ids=lambda text: text[:16],
 )
 def test_aggregators_report_or_refuse_as_hadoops_do(sc, kind, values):
     def check(chosen):

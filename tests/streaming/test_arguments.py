@@ -52,6 +52,46 @@ def test_what_cannot_work_is_refused_by_name(line, named):
     assert named in str(caught.value)
 
 
+PARTITIONED = f"{JOB} -mapper cat -numReduceTasks 2 -partitioner org.apache.hadoop.mapred.lib.KeyFieldBasedPartitioner"
+NUMBERED = {
+    "-numReduceTasks": f"{JOB} -mapper cat -numReduceTasks NUMBER",
+    "mapreduce.job.reduces": f"-D mapreduce.job.reduces=NUMBER {JOB} -mapper cat",
+    **{
+        name: f"-D {name}=NUMBER {PARTITIONED}"
+        for name in (
+            "mapreduce.task.io.sort.mb",
+            "num.key.fields.for.partition",
+            "stream.jobconf.truncate.limit",
+            "stream.num.map.output.key.fields",
+            "stream.num.reduce.output.key.fields",
+        )
+    },
+    **{
+        f"{name} has the range {start}": f"{FIELDS} -D {name}={start}NUMBER {PARTITIONED}"
+        for name in ("mapreduce.partition.keypartitioner.options", "mapreduce.partition.keycomparator.options")
+        for start in ("-k", "-k1.", "-k1,", "-k1,1.")
+    },
+}
+
+
+@pytest.mark.parametrize("named", NUMBERED)
+def test_a_number_must_fit_javas_int_however_long_it_is_written(named):
+    for number in "9" * 5000, "0x" + "f" * 5000, str(2**31):
+        with pytest.raises(SettingsError) as caught:
+            define(NUMBERED[named].replace("NUMBER", number))
+        assert named in str(caught.value) and len(str(caught.value)) < 300
+    padded, plain = (define(NUMBERED[named].replace("NUMBER", number)) for number in ("0" * 5000 + "3", "3"))
+    assert repr(padded) == repr(plain)
+
+
+def test_the_timeout_may_fill_javas_long():
+    assert define(f"-D mapreduce.task.timeout={2**63 - 1} {JOB}").program_options.timeout > 10**6
+    assert define(f"-D mapreduce.task.timeout=0x3e8 {JOB}").program_options.timeout == 1
+    for number in "9" * 5000, 2**63:
+        with pytest.raises(SettingsError, match=r"mapreduce\.task\.timeout=.* 64 bits"):
+            define(f"-D mapreduce.task.timeout={number} {JOB}")
+
+
 def test_our_own_settings_become_sparks():
     line = f"--master local[3] -Dcodedmr.redundancy=3 -D a=b=c {JOB} -jobconf spark.executor.memory=2g"
     arguments = parse_arguments(line.split())
