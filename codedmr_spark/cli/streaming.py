@@ -28,8 +28,10 @@ streaming options:
   -cmdenv NAME=VALUE       a variable for the programs
   -jobconf NAME=VALUE      like -D
   -partitioner CLASS       org.apache.hadoop.mapred.lib.KeyFieldBasedPartitioner
-  -inputformat CLASS       KeyValueTextInputFormat, SequenceFileAsTextInputFormat or
-                           org.apache.hadoop.mapred.lib.NLineInputFormat
+  -inputformat CLASS       KeyValueTextInputFormat, SequenceFileAsTextInputFormat,
+                           org.apache.hadoop.mapred.lib.NLineInputFormat or
+                           org.apache.hadoop.mapred.lib.CombineTextInputFormat
+  -outputformat CLASS      org.apache.hadoop.mapred.SequenceFileOutputFormat
   -lazyOutput              write no empty part files
   -verbose                 show how the arguments were read
 

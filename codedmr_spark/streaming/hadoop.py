@@ -19,19 +19,23 @@ from pyspark.serializers import NoOpSerializer
 from codedmr_spark.errors import CodedError
 from codedmr_spark.spark.private import janino
 from codedmr_spark.streaming.arguments import Arguments
+from codedmr_spark.streaming.fieldselection import SEPARATOR
+from codedmr_spark.streaming.job import Builtin, Job
 
 JAVA_ERRORS = (Py4JJavaError, CapturedException)  # the second, once the process has had a SparkSession
 
 
 @dataclass(frozen=True)
 class Split:
-    """The bytes of an input file that one map task reads, as Hadoop's input format cut them."""
+    """The bytes of an input file that one map task reads, as Hadoop's input format cut them.
+
+    A split that combines several `files`, or pieces of them, is known by the first, as it is to Hadoop's programs.
+    """
 
     path: str
     start: int
     length: int
-    hosts: str = ""
-    """The hosts that hold it, with commas between them."""
+    files: int = 1
 
 
 def java_message(error: Exception) -> str:
@@ -58,6 +62,7 @@ class Hadoop:
         self._jvm = cast(Any, sc._jvm)
         self._classes = self._jvm.org.apache.hadoop
         self._bridge = janino.load(sc, "Bridge")
+        self._splits: Any = None  # Hadoop's own, once they are listed
         self.conf = self._classes.mapred.JobConf(self._sc._jsc.hadoopConfiguration())
         self.set({"mapreduce.job.maps": "1"})
         for file in arguments.values("conf"):
@@ -111,26 +116,35 @@ class Hadoop:
         with explained("The input cannot be read", remedy):
             for paths in inputs:
                 self._classes.mapred.FileInputFormat.addInputPaths(self.conf, paths)
-            words = self._bridge.splits(self.conf, hint).split("\0")
-        splits = map(Split, words[0::4], map(int, words[1::4]), map(int, words[2::4]), words[3::4])
-        return sorted(splits, key=lambda split: -split.length)
+            self._splits = self._bridge.splits(self.conf, hint)
+        words = self._bridge.describe(self._splits).split("\0")
+        return list(map(Split, words[0::4], map(int, words[1::4]), map(int, words[2::4]), map(int, words[3::4])))
 
-    def check_codec(self) -> None:
-        """Raise `CodedError` if the output is to be compressed by a codec that does not work on the driver."""
-        with explained("The output cannot be compressed", "Use GzipCodec, BZip2Codec or DefaultCodec."):
-            self._bridge.extension(self.conf)
+    def configure(self, job: Job) -> None:
+        """Set the job's output format, and raise `CodedError` if its codec or separator cannot work on the driver."""
+        self.set({"mapred.output.format.class": job.output_format})
+        if not job.writes_lines:
+            self.conf.set("mapreduce.job.output.key.class", job.output_key_class)
+            self.conf.set("mapreduce.job.output.value.class", "org.apache.hadoop.io.Text")
+        remedy = "Use DefaultCodec, BZip2Codec or, for text, GzipCodec. A SequenceFile's type is RECORD, BLOCK or NONE."
+        with explained("The output cannot be compressed", remedy):
+            self._bridge.tryCompression(self.conf)
+        if Builtin.FIELD_SELECTION in (job.mapper, job.reducer):
+            with explained(f"{SEPARATOR} is not a regular expression", "Write one, or use a mapper such as `cut`."):
+                self._jvm.java.util.regex.Pattern.compile(self.conf.get(SEPARATOR, "\t"))
 
-    def read(self, splits: Sequence[Split], keys: bool) -> "RDD[bytes]":
-        """Make an RDD with a partition of frames for each split, which prefers the hosts that hold it.
+    def read(self, job: Job) -> "RDD[bytes]":
+        """Make an RDD with a partition of frames for each of `splits`, which prefers the hosts that hold it."""
+        reader = self._bridge.reader(self.conf, job.reads_keys, job.mapper is Builtin.FIELD_SELECTION)
+        return RDD(self._bridge.located(self._sc._jsc.sc(), self._splits).flatMap(reader), self._sc, NoOpSerializer())
 
-        Keys are empty unless `keys` is true.
-        """
-        listed = "".join(f"{split.path}\0{split.start}\0{split.length}\0{split.hosts}\0" for split in splits)
-        frames = self._bridge.located(self._sc._jsc.sc(), listed).flatMap(self._bridge.reader(self.conf, keys))
-        return RDD(frames, self._sc, NoOpSerializer())
-
-    def write(self, text: "RDD[bytes]", pending: str, lazy: bool) -> list[str]:
+    def write(self, parts: "RDD[bytes]", pending: str, job: Job) -> list[str]:
         """Run the job. Returns the names of the folders in `pending` that the successful attempts wrote."""
-        raw: Any = text.map(bytes)
+        if job.writes_lines:
+            writer = self._bridge.lineWriter(self.conf, pending, job.lazy_output)
+        else:
+            selects = job.reducer is Builtin.FIELD_SELECTION
+            writer = self._bridge.frameWriter(self.conf, pending, job.lazy_output, selects)
+        raw: Any = parts.map(bytes)
         raw._bypass_serializer = True
-        return list(raw._jrdd.mapPartitions(self._bridge.writer(self.conf, pending, lazy)).collect())
+        return list(raw._jrdd.mapPartitions(writer).collect())

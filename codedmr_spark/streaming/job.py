@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.streaming.failure import abridged
+from codedmr_spark.streaming.fieldselection import check_selections
 from codedmr_spark.streaming.javatext import parse_integer
 from codedmr_spark.streaming.keyfields import KeyFields, Range, parse_ranges
 from codedmr_spark.streaming.partitioning import Partitioner
@@ -31,10 +32,15 @@ class Builtin(Enum):
 
     IDENTITY = "identity"
     AGGREGATE = "aggregate"
+    FIELD_SELECTION = "field selection"
+    """Runs in the JVM, as it reads a split or writes a part. To a task it is the identity."""
 
 
 _BUILTINS = {
-    "mapper": {_MAPRED + "lib.IdentityMapper": Builtin.IDENTITY},
+    "mapper": {
+        _MAPRED + "lib.IdentityMapper": Builtin.IDENTITY,
+        _MAPRED + "lib.FieldSelectionMapReduce": Builtin.FIELD_SELECTION,
+    },
     "combiner": {
         _MAPRED + "lib.IdentityReducer": Builtin.IDENTITY,
         _MAPRED + "lib.aggregate.ValueAggregatorCombiner": Builtin.AGGREGATE,
@@ -42,6 +48,7 @@ _BUILTINS = {
     "reducer": {
         _MAPRED + "lib.IdentityReducer": Builtin.IDENTITY,
         _MAPRED + "lib.aggregate.ValueAggregatorReducer": Builtin.AGGREGATE,
+        _MAPRED + "lib.FieldSelectionMapReduce": Builtin.FIELD_SELECTION,
     },
 }
 _INPUT_FORMATS = {
@@ -50,9 +57,11 @@ _INPUT_FORMATS = {
         for name in ("TextInputFormat", "KeyValueTextInputFormat", "SequenceFileAsTextInputFormat")
         for prefix in ("", _MAPRED)
     },
-    _MAPRED + "lib.NLineInputFormat": _MAPRED + "lib.NLineInputFormat",
+    **{_MAPRED + name: _MAPRED + name for name in ("lib.NLineInputFormat", "lib.CombineTextInputFormat")},
 }
-_OFFSET_FORMATS = (_MAPRED + "TextInputFormat", _MAPRED + "lib.NLineInputFormat")
+_OFFSET_FORMATS = [_MAPRED + name for name in ("TextInputFormat", "lib.NLineInputFormat", "lib.CombineTextInputFormat")]
+_TEXT_OUTPUT, _SEQUENCE_OUTPUT = _MAPRED + "TextOutputFormat", _MAPRED + "SequenceFileOutputFormat"
+_OUTPUT_FORMATS = {name: name for name in (_TEXT_OUTPUT, _SEQUENCE_OUTPUT)}
 # For these two, whether the class works by key fields.
 _PARTITIONERS = {_MAPRED + "lib.HashPartitioner": False, _MAPRED + "lib.KeyFieldBasedPartitioner": True}
 _COMPARATORS = {
@@ -69,8 +78,8 @@ _FIXED: dict[str, Collection[str]] = {
     # Streaming gives each record its own key, so grouping by these classes changes nothing.
     "mapreduce.job.output.group.comparator.class": _COMPARATORS,
     "mapreduce.job.combiner.group.comparator.class": _COMPARATORS,
-    "mapred.output.format.class": (_MAPRED + "TextOutputFormat",),
-    "mapred.output.committer.class": (_MAPRED + "FileOutputCommitter",),
+    # The second is EMR's default. It leaves the same files, so it is never loaded.
+    "mapred.output.committer.class": (_MAPRED + "FileOutputCommitter", _MAPRED + "DirectFileOutputCommitter"),
     "mapred.map.runner.class": (_MAPRED + "MapRunner",),
     "mapreduce.map.skip.maxrecords": ("0",),
     "mapreduce.reduce.skip.maxgroups": ("0",),
@@ -108,6 +117,13 @@ class Job:
     sort_bytes: int
     output_separator: bytes
     lazy_output: bool
+    output_format: str
+    output_key_class: str
+
+    @property
+    def writes_lines(self) -> bool:
+        """Whether tasks give the very bytes of the part files. Otherwise they give frames, for Hadoop's format."""
+        return self.output_format == _TEXT_OUTPUT and self.reducer is not Builtin.FIELD_SELECTION
 
 
 def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped: Collection[str]) -> Job:
@@ -121,8 +137,8 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
     whole_number(settings, "stream.jobconf.truncate.limit", -1)  # only tasks use it
     _choose("-io ", options.get("io", "text").lower(), {"text": None})
     if "io" in options:
-        settings = {**settings, "stream.map.output": "text"}
-    _choose("-outputformat ", options.get("outputformat"), {_MAPRED + "TextOutputFormat": None})
+        settings = {**settings, "stream.map.output": "text", "stream.reduce.output": "text"}
+    output_format = _output_format(options, settings)
     input_format = _choose("-inputformat ", options.get("inputformat"), _INPUT_FORMATS) or _OFFSET_FORMATS[0]
 
     reducers = int(options.get("numReduceTasks") or whole_number(settings, "mapreduce.job.reduces", 1))
@@ -139,12 +155,17 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         combiner, reducer = (_step(role, options, settings, shipped) for role in ("combiner", "reducer"))
 
     offset_keys = mapper is Builtin.IDENTITY and input_format in _OFFSET_FORMATS
-    if reducers and mapper is Builtin.IDENTITY:
-        _check_key_type(settings, offset_keys, combiner, reducer)
+    if reducers and isinstance(mapper, Builtin):
+        _check_key_type(settings, mapper, offset_keys, combiner, reducer)
+    output_key_class = _OFFSET if offset_keys and reducer is Builtin.IDENTITY else _TEXT
+    if output_format == _SEQUENCE_OUTPUT:
+        _check_output_types(settings, output_key_class, reducer if reducers else mapper, bool(reducers))
+    if Builtin.FIELD_SELECTION in (mapper, reducer):
+        check_selections(settings, reducer is Builtin.FIELD_SELECTION and output_format == _SEQUENCE_OUTPUT)
     ignores_keys = is_true(settings, "stream.map.input.ignoreKey", input_format == _OFFSET_FORMATS[0])
     return Job(
         input_format=input_format,
-        reads_keys=mapper is Builtin.IDENTITY or not ignores_keys,
+        reads_keys=isinstance(mapper, Builtin) or not ignores_keys,
         mapper=mapper,
         combiner=combiner,
         reducer=reducer,
@@ -162,6 +183,8 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
         sort_bytes=max(whole_number(settings, "mapreduce.task.io.sort.mb", 100), 1) << 19,
         output_separator=_bytes(settings, "mapreduce.output.textoutputformat.separator"),
         lazy_output="lazyOutput" in options,
+        output_format=output_format,
+        output_key_class=output_key_class,
     )
 
 
@@ -218,22 +241,54 @@ def _line_format(settings: Mapping[str, str], phase: str) -> LineFormat:
     )
 
 
+def _output_format(options: Mapping[str, str], settings: Mapping[str, str]) -> str:
+    chosen = _choose("-outputformat ", options.get("outputformat"), _OUTPUT_FORMATS)
+    name = "mapred.output.format.class"
+    if not chosen and settings.get(name, _TEXT_OUTPUT).strip() != _TEXT_OUTPUT:
+        raise SettingsError(f"{name}={settings[name]} is not supported, and Hadoop ignores it. Use -outputformat.")
+    return chosen or _TEXT_OUTPUT
+
+
 def _check_key_type(
-    settings: Mapping[str, str], offset_keys: bool, combiner: str | Builtin, reducer: str | Builtin
+    settings: Mapping[str, str], mapper: Builtin, offset_keys: bool, combiner: str | Builtin, reducer: str | Builtin
 ) -> None:
-    """The identity mapper keeps the input's type of key, and Hadoop fails a job that has declared another."""
+    """A mapper that is a class has its own type of key, and Hadoop fails a job that has declared another."""
     if offset_keys and (combiner is not Builtin.IDENTITY or reducer is Builtin.AGGREGATE):
         raise SettingsError("The identity mapper's keys are byte offsets, which cannot be combined. Use -mapper cat.")
+    if offset_keys and reducer is Builtin.FIELD_SELECTION:
+        raise SettingsError("The identity mapper's keys are byte offsets, which have no fields. Use -mapper cat.")
     declared = settings.get("mapreduce.job.output.key.class", _OFFSET)
     if isinstance(reducer, str) or "stream.reduce.output" in settings:
         declared = _TEXT
     declared = _TEXT if "stream.map.output" in settings else settings.get("mapreduce.map.output.key.class", declared)
     actual = _OFFSET if offset_keys else _TEXT
     if declared.strip() != actual:
+        remedy = "Use -mapper cat, or keep the keys with" if mapper is Builtin.IDENTITY else "Add"
         raise SettingsError(
-            f"The identity mapper gives keys of type {actual}, but this job expects {declared}, so Hadoop fails it "
-            f"too. Use -mapper cat, or keep the keys with -D mapreduce.map.output.key.class={actual}."
+            f"The {mapper.value} mapper gives keys of type {actual}, but this job expects {declared}, so Hadoop fails "
+            f"it too. {remedy} -D mapreduce.map.output.key.class={actual}."
         )
+
+
+def _check_output_types(settings: Mapping[str, str], key_class: str, last_step: str | Builtin, reduces: bool) -> None:
+    """A SequenceFile takes only the types that the job declares. Streaming declares text where a command comes last."""
+    declares_text = (
+        isinstance(last_step, str)
+        or "stream.reduce.output" in settings
+        or (not reduces and "stream.map.output" in settings)
+    )
+    if declares_text and key_class == _OFFSET:
+        raise SettingsError(
+            "The keys are byte offsets, but -io or a stream.*.output setting declares text, so Hadoop fails this "
+            "job too. Leave that out, or use -mapper cat."
+        )
+    for part, actual, default in () if declares_text else (("key", key_class, _OFFSET), ("value", _TEXT, _TEXT)):
+        name = f"mapreduce.job.output.{part}.class"
+        if (declared := settings.get(name, default).strip()) != actual:
+            raise SettingsError(
+                f"The output has {part}s of type {actual}, but this job's SequenceFiles expect {declared}, so Hadoop "
+                f"fails it too. Add -D {name}={actual}."
+            )
 
 
 def _key_fields(settings: Mapping[str, str], ranges: tuple[Range, ...]) -> KeyFields:

@@ -73,7 +73,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
     side_files = list_side_files(arguments, given)
     job = define_job(arguments.options, given, side_files)
     output = Output(hadoop, arguments.options["output"], job_id)
-    hadoop.check_codec()
+    hadoop.configure(job)
     splits = hadoop.splits(arguments.values("input"), job.input_format, whole_number(given, "mapreduce.job.maps", 1))
     hadoop.set(_derived_settings(arguments, given, job, job_id, output, len(splits)))
     environment = JobEnvironment(
@@ -88,8 +88,8 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
 
     output.open()
     try:
-        text = _pipeline(sc, hadoop, tasks, shuffle_settings)
-        attempts = hadoop.write(text, output.pending, job.lazy_output) if text is not None else []
+        parts = _pipeline(sc, hadoop, tasks, shuffle_settings)
+        attempts = hadoop.write(parts, output.pending, job) if parts is not None else []
         finished = dict(sorted(tasks.finished.value.items()))
         if job.reducers:  # mappers may have left files of their own
             attempts += [attempt for task, (attempt, _) in finished.items() if task.startswith("m")]
@@ -104,24 +104,24 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
     for _, progress in finished.values():
         counters.update(progress.counters)
     statuses = {task: progress.status for task, (_, progress) in finished.items() if progress.status}
-    report = shuffle_report(text) if text is not None and splits and job.reducers else None
+    report = shuffle_report(parts) if parts is not None and splits and job.reducers else None
     return Outcome(output.path, dict(counters), statuses, report)
 
 
 def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings) -> "RDD[bytes] | None":
-    """The text of the part files, or None if there are to be none."""
+    """The pieces of the part files, or None if there are to be none."""
     job = tasks.job
     if not tasks.splits:
         no_frames: list[bytes] = []
         if not job.reducers:
             return None
-        return sc.parallelize(no_frames, job.reducers).mapPartitionsWithIndex(tasks.reduce_to_text)
-    frames = hadoop.read(tasks.splits, job.reads_keys)
+        return sc.parallelize(no_frames, job.reducers).mapPartitionsWithIndex(tasks.reduce_to_part)
+    frames = hadoop.read(job)
     if not job.reducers:
-        return frames.mapPartitionsWithIndex(tasks.map_to_text)
+        return frames.mapPartitionsWithIndex(tasks.map_to_part)
     mapped = frames.mapPartitionsWithIndex(tasks.map_to_frames)
     shuffled = shuffle_frames_or_spark([mapped], job.reducers, settings, "streaming")
-    return shuffled.mapPartitionsWithIndex(tasks.reduce_to_text)
+    return shuffled.mapPartitionsWithIndex(tasks.reduce_to_part)
 
 
 def _derived_settings(

@@ -69,23 +69,24 @@ class Tasks:
                 yield partition, to_frame(records)
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
-    def map_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
-        """Map split `index` of a job with no reducers, and yield the text of its part file."""
+    def map_to_part(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        """Map split `index` of a job with no reducers, and yield the pieces of its part file."""
         with self.environment.for_task(index, self.splits[index]) as environment:
             task = _Task(self.job, environment, _describe(self.splits[index]))
-            yield from task.text(task.map(frames))
+            yield from task.pieces(task.map(frames))
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
-    def reduce_to_text(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
-        """Sort and reduce partition `index`, and yield the text of its part file."""
+    def reduce_to_part(self, index: int, frames: Iterable[bytes]) -> Iterator[bytes]:
+        """Sort and reduce partition `index`, and yield the pieces of its part file."""
         with self.environment.for_task(index, None) as environment:
             task = _Task(self.job, environment, f"partition {index} of the mappers' output")
-            yield from task.text(task.reduce(frames))
+            yield from task.pieces(task.reduce(frames))
         self.finished.add({environment.name: (environment.attempt, task.progress)})
 
 
 def _describe(split: Split) -> str:
-    return f"{split.path}, from byte {split.start}" if split.start else split.path
+    first = f"{split.path}, from byte {split.start}" if split.start else split.path
+    return f"{first}, and {split.files - 1} more combined with it" if split.files > 1 else first
 
 
 class _Task:
@@ -124,7 +125,9 @@ class _Task:
             for _ in self._program("reducer", self._job.reducer).run((), TaskProgress()):
                 pass  # Hadoop runs a reducer that has no input, and drops all that it prints and counts
 
-    def text(self, batches: Iterable[Records]) -> Iterator[bytes]:
+    def pieces(self, batches: Iterable[Records]) -> Iterator[bytes]:
+        if not self._job.writes_lines:
+            return (to_frame(records) for records in batches if len(records))
         return (join_lines(records, self._job.output_separator) for records in batches)
 
     def _fold(self, role: str, step: str | Builtin, batches: Iterator[Records]) -> Iterator[Records]:

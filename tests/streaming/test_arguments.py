@@ -8,6 +8,9 @@ from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.job import define_job
 
 JOB = "-input in -output out"
+SELECT = "org.apache.hadoop.mapred.lib.FieldSelectionMapReduce"
+SELECTION = "-D mapreduce.fieldsel.map.output.key.value.fields.spec"
+SEQUENCE = "org.apache.hadoop.mapred.SequenceFileOutputFormat"
 FIELDS = "-D mapreduce.job.output.key.comparator.class=org.apache.hadoop.mapred.lib.KeyFieldBasedComparator"
 
 
@@ -44,6 +47,13 @@ def define(line):
         (f"-D mapreduce.job.reduces=two {JOB}", "mapreduce.job.reduces=two"),
         (f"{FIELDS} -D mapreduce.partition.keycomparator.options=-k1,1g {JOB} -mapper cat", "-k1,1g"),
         (f"{JOB} -reducer cat", "Use -mapper cat"),
+        (f"-D mapred.output.committer.class=my.Committer {JOB}", "my.Committer is not supported"),
+        (f"-D mapred.output.format.class={SEQUENCE} {JOB}", "Use -outputformat"),
+        (f"{JOB} -mapper cat -outputformat {SEQUENCE}", "Add -D mapreduce.job.output.key.class"),
+        (f"{JOB} -io text -reducer NONE -outputformat {SEQUENCE}", "keys are byte offsets"),
+        (f"{JOB} -mapper cat -combiner {SELECT}", "FieldSelectionMapReduce is neither"),
+        (f"{SELECTION}=0:1-2000000000 {JOB} -mapper {SELECT} -reducer cat", "lists 2000000000 fields"),
+        (f"{SELECTION}=2147483647-2147483647 {JOB} -mapper {SELECT} -reducer cat", "cannot be read"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(line, named):
@@ -55,6 +65,7 @@ def test_what_cannot_work_is_refused_by_name(line, named):
 PARTITIONED = f"{JOB} -mapper cat -numReduceTasks 2 -partitioner org.apache.hadoop.mapred.lib.KeyFieldBasedPartitioner"
 NUMBERED = {
     "-numReduceTasks": f"{JOB} -mapper cat -numReduceTasks NUMBER",
+    "fields.spec": f"{SELECTION}=0:1-NUMBER {JOB} -mapper {SELECT} -reducer cat",
     "mapreduce.job.reduces": f"-D mapreduce.job.reduces=NUMBER {JOB} -mapper cat",
     **{
         name: f"-D {name}=NUMBER {PARTITIONED}"

@@ -18,6 +18,8 @@ from codedmr_spark.errors import CodedError
 import support
 
 FRAMEWORK = "Map-Reduce Framework"
+COMBINED = "-inputformat org.apache.hadoop.mapred.lib.CombineTextInputFormat"
+SEQUENCE = "-outputformat org.apache.hadoop.mapred.SequenceFileOutputFormat"
 PROGRAMS = [str(support.ROOT / "jobs" / f"streaming_{role}.py") for role in ("mapper", "reducer")]
 WORD_COUNT = f"-file {shlex.join(PROGRAMS)} -mapper streaming_mapper.py -reducer streaming_reducer.py"
 
@@ -123,6 +125,20 @@ def test_sequence_files_are_read_as_text(job, tmp_path):
     assert parts(job) == [b"b\t2\na\t1\n"]
 
 
+def test_small_files_are_counted_by_few_mappers_into_sequence_files_under_emrs_committer(job, tmp_path):
+    job.lay_out({f"in/{number}": f"w{number % 3} all\n" for number in range(60)})
+    outcome = job.run(
+        "-D mapred.output.committer.class=org.apache.hadoop.mapred.DirectFileOutputCommitter "
+        "-D mapreduce.input.fileinputformat.split.maxsize=70 -D stream.map.input.ignoreKey=true "
+        f"-input in -output out {WORD_COUNT} -numReduceTasks 8 -lazyOutput {COMBINED} {SEQUENCE}"
+    )
+    counts = job.sc.sequenceFile(str(tmp_path / "out")).collect()
+    assert sorted(counts) == [("all", "60"), ("w0", "20"), ("w1", "20"), ("w2", "20")]
+    assert len(parts(job)) <= 4 and "_SUCCESS" in job.output()
+    assert outcome.counters["Job", "Map tasks"] == 6
+    assert outcome.report.fallbacks == []
+
+
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
@@ -130,6 +146,8 @@ def test_sequence_files_are_read_as_text(job, tmp_path):
         ("-mapper cat -reducer 'ls absent'", ["reducer", "exit status 2", "partition 0", "standard error", "ls: "]),
         ("-mapper cat -reducer aggregate", ["aggregate cannot use the key", "LongValueSum", "/in/"]),
         ("-mapper cat -input cut.gz", ["could not read", "cut.gz"]),
+        (f"-mapper cat -input cut.gz {COMBINED}", ["could not read", "cut.gz"]),
+        (f"-mapper false -reducer NONE {COMBINED} {SEQUENCE}", ["mapper `false`", "and 1 more combined"]),
     ],
 )
 def test_a_failed_job_says_why_and_leaves_nothing(job, arguments, said):

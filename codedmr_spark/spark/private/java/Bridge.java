@@ -6,14 +6,20 @@
 package codedmr.streaming;
 
 import java.io.*;
+import java.nio.ByteBuffer;
 import java.util.*;
+import org.apache.hadoop.fs.FSDataOutputStream;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.Path;
 import org.apache.hadoop.io.DataOutputBuffer;
+import org.apache.hadoop.io.LongWritable;
+import org.apache.hadoop.io.SequenceFile;
 import org.apache.hadoop.io.Text;
 import org.apache.hadoop.io.compress.CompressionCodec;
 import org.apache.hadoop.io.compress.DefaultCodec;
 import org.apache.hadoop.mapred.*;
+import org.apache.hadoop.mapred.lib.CombineFileSplit;
+import org.apache.hadoop.mapred.lib.FieldSelectionMapReduce;
 import org.apache.hadoop.util.ReflectionUtils;
 import org.apache.spark.SerializableWritable;
 import org.apache.spark.TaskContext;
@@ -36,44 +42,68 @@ public class Bridge {
         return text.toString();
     }
 
-    /** Path, start, length and hosts of each split, each followed by a NUL. */
-    public String splits(JobConf job, int hint) throws IOException {
-        InputSplit[] splits = job.getInputFormat().getSplits(job, hint);
+    /** The job's splits, largest first. */
+    public List splits(JobConf job, int hint) throws IOException {
+        List splits = new ArrayList(Arrays.asList((Object[]) job.getInputFormat().getSplits(job, hint)));
+        Collections.sort(splits, new LargestFirst());
+        return splits;
+    }
+
+    /** For each split, the path, start and length of its first file, and its number of files. A NUL follows each. */
+    public String describe(List splits) {
         StringBuilder text = new StringBuilder();
-        for (int i = 0; i < splits.length; i++) {
-            FileSplit split = (FileSplit) splits[i];
-            text.append(split.getPath().toString()).append('\0');
-            text.append(split.getStart()).append('\0').append(split.getLength()).append('\0');
-            text.append(String.join(",", split.getLocations())).append('\0');
+        for (int i = 0; i < splits.size(); i++) {
+            Object split = splits.get(i);
+            FileSplit first = Task.firstFile(split);
+            text.append(first.getPath().toString()).append('\0');
+            text.append(first.getStart()).append('\0').append(first.getLength()).append('\0');
+            text.append(split instanceof CombineFileSplit ? ((CombineFileSplit) split).getNumPaths() : 1).append('\0');
         }
         return text.toString();
     }
 
-    /** An RDD of the splits that are listed as by `splits`, each of which prefers its hosts. */
-    public Object located(org.apache.spark.SparkContext context, String listed) {
-        String[] words = listed.split("\0", -1);
-        List splits = new ArrayList();
-        for (int i = 0; i + 3 < words.length; i += 4) {
-            long start = Long.parseLong(words[i + 1]), length = Long.parseLong(words[i + 2]);
-            FileSplit split = new FileSplit(new Path(words[i]), start, length, new String[0]);
-            List hosts = Collections.list(new StringTokenizer(words[i + 3], ","));
+    /** An RDD of the splits, each of which prefers its hosts. */
+    public Object located(org.apache.spark.SparkContext context, List splits) throws IOException {
+        List located = new ArrayList();
+        for (int i = 0; i < splits.size(); i++) {
+            InputSplit split = (InputSplit) splits.get(i);
+            List hosts = new ArrayList(Arrays.asList((Object[]) split.getLocations()));
             hosts.remove("localhost");
-            splits.add(new scala.Tuple2(new SerializableWritable(split), PythonUtils.toSeq(hosts)));
+            located.add(new scala.Tuple2(new SerializableWritable(split), PythonUtils.toSeq(hosts)));
         }
-        return context.makeRDD(PythonUtils.toSeq(splits), scala.reflect.ClassTag$.MODULE$.AnyRef()).toJavaRDD();
+        return context.makeRDD(PythonUtils.toSeq(located), scala.reflect.ClassTag$.MODULE$.AnyRef()).toJavaRDD();
     }
 
-    /** The ending of the part files. Fails if the codec cannot work on this machine. */
-    public String extension(JobConf job) throws IOException {
+    /** Fails if the output's compression cannot work on this machine. */
+    public void tryCompression(JobConf job) throws IOException {
         CompressionCodec codec = Task.codec(job);
-        if (codec == null) return "";
-        codec.createOutputStream(new ByteArrayOutputStream()).close();
-        return codec.getDefaultExtension();
+        if (codec == null) return;
+        if (!Task.writesSequenceFiles(job)) {
+            codec.createOutputStream(new ByteArrayOutputStream()).close();
+            return;
+        }
+        FSDataOutputStream nowhere = new FSDataOutputStream(new ByteArrayOutputStream(), (FileSystem.Statistics) null);
+        SequenceFile.CompressionType type = SequenceFileOutputFormat.getOutputCompressionType(job);
+        SequenceFile.createWriter(job, nowhere, Text.class, Text.class, type, codec).close();
     }
 
-    public Object reader(JobConf job, boolean keys) { return new SplitReader(job, keys); }
+    public Object reader(JobConf job, boolean keys, boolean selects) { return new SplitReader(job, keys, selects); }
 
-    public Object writer(JobConf job, String pending, boolean lazy) { return new PartWriter(job, pending, lazy); }
+    public Object lineWriter(JobConf job, String pending, boolean lazy) { return new LineWriter(job, pending, lazy); }
+
+    public Object frameWriter(JobConf job, String pending, boolean lazy, boolean selects) {
+        return new FrameWriter(job, pending, lazy, selects);
+    }
+}
+
+class LargestFirst implements Comparator {
+    public int compare(Object left, Object right) {
+        try {
+            return Long.compare(((InputSplit) right).getLength(), ((InputSplit) left).getLength());
+        } catch (IOException cause) {
+            throw new UncheckedIOException(cause);
+        }
+    }
 }
 
 abstract class Task implements FlatMapFunction {
@@ -101,6 +131,20 @@ abstract class Task implements FlatMapFunction {
         return (CompressionCodec) ReflectionUtils.newInstance(codec, job);
     }
 
+    static boolean writesSequenceFiles(JobConf job) { return job.getOutputFormat() instanceof SequenceFileOutputFormat; }
+
+    static FileSplit firstFile(Object split) {
+        if (split instanceof FileSplit) return (FileSplit) split;
+        CombineFileSplit files = (CombineFileSplit) split;
+        return new FileSplit(files.getPath(0), files.getOffset(0), files.getLength(0), new String[0]);
+    }
+
+    static Object fieldSelection(JobConf job) {
+        FieldSelectionMapReduce selection = new FieldSelectionMapReduce();
+        selection.configure(job);
+        return selection;
+    }
+
     /** The marks around the sentence are OPENING and CLOSING of streaming/failure.py. */
     static RuntimeException failure(String action, Object path, Throwable cause) {
         String sentence = "A task could not " + action + " " + path + ": " + cause;
@@ -108,41 +152,44 @@ abstract class Task implements FlatMapFunction {
     }
 }
 
-/** Turns a split into frames of its records, in the form of records.to_frame. */
+/** Turns a split into frames of its records, or of the fields that it `selects`, in the form of records.to_frame. */
 class SplitReader extends Task {
-    private final boolean keys;
+    private final boolean keys, selects;
 
-    SplitReader(JobConf job, boolean keys) { super(job); this.keys = keys; }
+    SplitReader(JobConf job, boolean keys, boolean selects) { super(job); this.keys = keys; this.selects = selects; }
 
     public Iterator call(Object listed) {
-        FileSplit split = (FileSplit) ((SerializableWritable) listed).value();
-        String path = split.getPath().toString();
+        InputSplit split = (InputSplit) ((SerializableWritable) listed).value();
         try {
-            JobConf job = job();
-            Frames frames = new Frames(job.getInputFormat().getRecordReader(split, job, Reporter.NULL), keys, path);
+            Frames frames = new Frames(split, job(), keys, selects);
             TaskContext.get().addTaskCompletionListener((TaskCompletionListener) frames);
             return frames;
         } catch (Exception cause) {
-            throw Task.failure("read", path, cause);
+            throw Task.failure("read", Task.firstFile(split).getPath(), Frames.unwrapped(cause));
         }
     }
 }
 
-class Frames implements Iterator, TaskCompletionListener {
+class Frames implements Iterator, OutputCollector, TaskCompletionListener {
     private static final int BYTES = 1 << 20, RECORDS = 1 << 16;
+    private static final String FILE = "mapreduce.map.input.file";
+    private final JobConf job;
+    private final Mapper selection;
     private final RecordReader reader;
     private final boolean wantsKeys;
-    private final String path;
     private final Object key, value;
     private final DataOutputBuffer keys = new DataOutputBuffer(), values = new DataOutputBuffer();
     private final int[] keyLengths = new int[RECORDS], valueLengths = new int[RECORDS];
     private int count;
     private boolean ended;
 
-    Frames(RecordReader reader, boolean wantsKeys, String path) {
-        this.reader = reader;
+    Frames(InputSplit split, JobConf job, boolean wantsKeys, boolean selects) throws IOException {
+        // The reader of a combined split sets it again for each file that it has opened.
+        job.set(FILE, Task.firstFile(split).getPath().toString());
+        this.job = job;
+        this.selection = selects ? (Mapper) Task.fieldSelection(job) : (Mapper) null;
+        this.reader = job.getInputFormat().getRecordReader(split, job, Reporter.NULL);
         this.wantsKeys = wantsKeys;
-        this.path = path;
         this.key = reader.createKey();
         this.value = reader.createValue();
     }
@@ -150,22 +197,31 @@ class Frames implements Iterator, TaskCompletionListener {
     public synchronized boolean hasNext() {
         try {
             while (!ended && count < RECORDS && keys.getLength() + values.getLength() < BYTES) {
-                if (!reader.next(key, value)) {
-                    ended = true;
-                    break;
-                }
-                keyLengths[count] = wantsKeys ? append(key, keys) : 0;
-                valueLengths[count++] = append(value, values);
+                if (!reader.next(key, value)) ended = true;
+                else if (selection == null) collect(key, value);
+                else selection.map(key, value, (OutputCollector) this, Reporter.NULL);
             }
         } catch (Exception cause) {
-            throw Task.failure("read", path, cause);
+            Throwable reason = unwrapped(cause);
+            throw Task.failure(reason == cause ? "read" : "open the file after", job.getRaw(FILE), reason);
         }
         return count > 0;
     }
 
+    public void collect(Object key, Object value) throws IOException {
+        keyLengths[count] = wantsKeys ? append(key, keys) : 0;
+        valueLengths[count++] = append(value, values);
+    }
+
+    /** The reader of a combined split opens each file by reflection, which hides why that failed. */
+    static Throwable unwrapped(Throwable failure) {
+        Throwable inner = failure.getCause();
+        return inner instanceof java.lang.reflect.InvocationTargetException ? inner.getCause() : failure;
+    }
+
     public Object next() {
         if (!hasNext()) throw new NoSuchElementException();
-        java.nio.ByteBuffer frame = java.nio.ByteBuffer.allocate(5 + 8 * count + keys.getLength() + values.getLength());
+        ByteBuffer frame = ByteBuffer.allocate(5 + 8 * count + keys.getLength() + values.getLength());
         frame.putInt(count).put((byte) 4);
         for (int i = 0; i < count; i++) frame.putInt(keyLengths[i]);
         for (int i = 0; i < count; i++) frame.putInt(valueLengths[i]);
@@ -182,7 +238,7 @@ class Frames implements Iterator, TaskCompletionListener {
             reader.close();
         } catch (IOException cause) {
             // Everything that was wanted has been read.
-            LoggerFactory.getLogger(Frames.class).debug("Could not close " + path, (Throwable) cause);
+            LoggerFactory.getLogger(Frames.class).debug("Could not close " + job.getRaw(FILE), (Throwable) cause);
         }
     }
 
@@ -193,8 +249,8 @@ class Frames implements Iterator, TaskCompletionListener {
     }
 }
 
-/** Writes a partition's bytes into a folder of this attempt's own, and gives the folder's name. */
-class PartWriter extends Task {
+/** Writes a partition into a folder of this attempt's own, and gives the folder's name. */
+abstract class PartWriter extends Task {
     private final String pending;
     private final boolean lazy;
 
@@ -206,7 +262,8 @@ class PartWriter extends Task {
         String attempt = Long.toString(task.taskAttemptId());
         if (pieces.hasNext() || !lazy) {
             try {
-                write(pieces, new Path(pending, attempt), task.partitionId());
+                JobConf job = job();
+                write(pieces, job, part(job, attempt, task.partitionId()));
             } catch (IOException cause) {
                 throw Task.failure("write in", pending, cause);
             }
@@ -214,15 +271,25 @@ class PartWriter extends Task {
         return Collections.singletonList(attempt).iterator();
     }
 
-    private void write(Iterator pieces, Path folder, int partition) throws IOException {
-        JobConf job = job();
-        FileSystem files = folder.getFileSystem(job);
-        if (!files.exists(folder.getParent())) {
+    /** `part` lacks the ending that a codec may add. */
+    abstract void write(Iterator pieces, JobConf job, Path part) throws IOException;
+
+    private Path part(JobConf job, String attempt, int partition) throws IOException {
+        Path folder = new Path(pending, attempt);
+        if (!folder.getFileSystem(job).exists(folder.getParent())) {
             throw new IOException("the folder is not there. Use an output that the driver and all executors share.");
         }
+        return new Path(folder, String.format(Locale.ROOT, "part-%05d", new Object[] {Integer.valueOf(partition)}));
+    }
+}
+
+/** Writes pieces that are already the lines of a text file. */
+class LineWriter extends PartWriter {
+    LineWriter(JobConf job, String pending, boolean lazy) { super(job, pending, lazy); }
+
+    void write(Iterator pieces, JobConf job, Path part) throws IOException {
         CompressionCodec codec = Task.codec(job);
-        String name = String.format(Locale.ROOT, "part-%05d", new Object[] {Integer.valueOf(partition)});
-        OutputStream out = files.create(new Path(folder, codec == null ? name : name + codec.getDefaultExtension()));
+        OutputStream out = part.getFileSystem(job).create(codec == null ? part : part.suffix(codec.getDefaultExtension()));
         try {
             if (codec != null) out = codec.createOutputStream(out);
             while (pieces.hasNext()) out.write((byte[]) pieces.next());
@@ -230,4 +297,66 @@ class PartWriter extends Task {
             out.close();
         }
     }
+}
+
+/** Hands the records of frames, or the fields that it `selects` from them, to the job's output format. */
+class FrameWriter extends PartWriter {
+    private final boolean selects;
+
+    FrameWriter(JobConf job, String pending, boolean lazy, boolean selects) {
+        super(job, pending, lazy);
+        this.selects = selects;
+    }
+
+    void write(Iterator frames, JobConf job, Path part) throws IOException {
+        // A format asks a committer for an attempt's folder. The answer does not matter, as our path is absolute.
+        job.setOutputCommitter(FileOutputCommitter.class);
+        job.set("mapreduce.task.attempt.id", "attempt_0_0000_r_000000_0");
+        RecordWriter writer = job.getOutputFormat().getRecordWriter(null, job, part.toString(), Reporter.NULL);
+        try {
+            Reducer selection = selects ? (Reducer) Task.fieldSelection(job) : (Reducer) null;
+            PartRecords records = new PartRecords(writer, selection, job.getOutputKeyClass() == LongWritable.class);
+            while (frames.hasNext()) records.add((byte[]) frames.next());
+        } finally {
+            writer.close(Reporter.NULL);
+        }
+    }
+}
+
+/** Takes apart frames in the form of records.to_frame, on their way to one part file. */
+class PartRecords implements OutputCollector {
+    private final RecordWriter writer;
+    private final Reducer selection;
+    private final boolean offsetKeys;
+    private final Text key = new Text(), value = new Text();
+
+    PartRecords(RecordWriter writer, Reducer selection, boolean offsetKeys) {
+        this.writer = writer;
+        this.selection = selection;
+        this.offsetKeys = offsetKeys;
+    }
+
+    void add(byte[] frame) throws IOException {
+        int count = ByteBuffer.wrap(frame).getInt(), width = frame[4];
+        int[] starts = new int[2 * count + 1];
+        starts[0] = 5 + 2 * count * width;
+        for (int item = 0, at = 5; item < 2 * count; item++) {
+            int length = 0;
+            for (int i = 0; i < width; i++) length = (length << 8) | (frame[at++] & 0xff);
+            starts[item + 1] = starts[item] + length;
+        }
+        for (int i = 0; i < count; i++) {
+            key.set(frame, starts[i], starts[i + 1] - starts[i]);
+            value.set(frame, starts[count + i], starts[count + i + 1] - starts[count + i]);
+            if (selection != null) {
+                selection.reduce(key, Collections.singleton(value).iterator(), (OutputCollector) this, Reporter.NULL);
+            } else if (offsetKeys) {
+                collect(new LongWritable(Long.parseLong(key.toString())), value);
+            } else {
+                collect(key, value);
+            }
+        }
+    }
+
+    public void collect(Object key, Object value) throws IOException { writer.write(key, value); }
 }
