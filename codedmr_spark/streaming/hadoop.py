@@ -5,6 +5,7 @@ of the front end that reaches into the JVM, besides `output`, which is handed a 
 """
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,9 +17,10 @@ from pyspark import RDD, SparkContext
 from pyspark.errors.exceptions.captured import CapturedException
 from pyspark.serializers import NoOpSerializer
 
-from codedmr_spark.errors import CodedError
+from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.private import janino
 from codedmr_spark.streaming.arguments import Arguments
+from codedmr_spark.streaming.failure import abridged
 from codedmr_spark.streaming.fieldselection import SEPARATOR
 from codedmr_spark.streaming.job import Builtin, Job
 
@@ -113,7 +115,7 @@ class Hadoop:
             "Check -input. Names that start with _ or . are skipped, and subfolders need "
             "-D mapreduce.input.fileinputformat.input.dir.recursive=true."
         )
-        with explained("The input cannot be read", remedy):
+        with explained("The input cannot be read", remedy), self._naming_numbers():
             for paths in inputs:
                 self._classes.mapred.FileInputFormat.addInputPaths(self.conf, paths)
             self._splits = self._bridge.splits(self.conf, hint)
@@ -127,7 +129,7 @@ class Hadoop:
             self.conf.set("mapreduce.job.output.key.class", job.output_key_class)
             self.conf.set("mapreduce.job.output.value.class", "org.apache.hadoop.io.Text")
         remedy = "Use DefaultCodec, BZip2Codec or, for text, GzipCodec. A SequenceFile's type is RECORD, BLOCK or NONE."
-        with explained("The output cannot be compressed", remedy):
+        with explained("The output cannot be compressed", remedy), self._naming_numbers():
             self._bridge.tryCompression(self.conf)
         if Builtin.FIELD_SELECTION in (job.mapper, job.reducer):
             with explained(f"{SEPARATOR} is not a regular expression", "Write one, or use a mapper such as `cut`."):
@@ -148,3 +150,18 @@ class Hadoop:
         raw: Any = parts.map(bytes)
         raw._bypass_serializer = True
         return list(raw._jrdd.mapPartitions(writer).collect())
+
+    @contextmanager
+    def _naming_numbers(self) -> Iterator[None]:
+        """Where one of Hadoop's classes cannot read a number, name the setting, as Java's message does not."""
+        try:
+            yield
+        except JAVA_ERRORS as error:
+            if unread := re.search(r'For input string: "(.+)"', str(error)):
+                for name, value in self.settings().items():
+                    if value.strip() == unread[1] and not self._classes.conf.Configuration.isDeprecated(name):
+                        raise SettingsError(
+                            f"{name}={abridged(value)} is not a number that Hadoop can read. "
+                            "Write a whole one, with no unit, that fits Java's int or, for a split's size, its long."
+                        ) from None
+            raise

@@ -153,8 +153,8 @@ def test_a_job_that_hadoop_fails_is_refused_with_a_remedy(job, arguments, remedy
 
 
 def test_a_mapper_of_combined_files_knows_the_first_as_in_hadoop(job):
-    job.lay_out({"in/a": "1\n", "in/b": "22\n", "show.sh": "echo $mapreduce_map_input_file $map_input_length"})
-    job.run(f"-input in -output out -mapper show.sh -reducer NONE {COMBINED}")
+    job.lay_out({"in/a": "1\n", "in/b": "22\n", "job/show.sh": "echo $mapreduce_map_input_file $map_input_length"})
+    job.run(f"-files job/show.sh -input in -output out -mapper show.sh -reducer NONE {COMBINED}")
 
     mapred = job.sc._jvm.org.apache.hadoop.mapred
     conf, combined = mapred.JobConf(), mapred.lib.CombineTextInputFormat()

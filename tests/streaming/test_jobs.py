@@ -171,6 +171,13 @@ def test_a_failed_job_says_why_and_leaves_nothing(job, arguments, said):
             "my.Codec",
         ),
         ("-D mapred.output.value.groupfn.class=my.Groups -input in -output out", "my.Groups is not supported"),
+        (f"-D mapred.max.split.size=128m -input in -output out {COMBINED}", "split.maxsize=128m is not a number"),
+        pytest.param(
+            f"-D mapreduce.input.lineinputformat.linespermap={'9' * 5000} -input in -output out "
+            "-inputformat org.apache.hadoop.mapred.lib.NLineInputFormat",
+            "linespermap=9+... .5000 characters. is not a number",
+            id="thousands-of-digits",
+        ),
         ("-conf in -input in -output out", "-conf in cannot be read"),
     ],
 )
