@@ -8,6 +8,9 @@ from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.job import define_job
 
 JOB = "-input in -output out"
+SELECT = "org.apache.hadoop.mapred.lib.FieldSelectionMapReduce"
+SELECTION = "-D mapreduce.fieldsel.map.output.key.value.fields.spec"
+SEQUENCE = "org.apache.hadoop.mapred.SequenceFileOutputFormat"
 FIELDS = "-D mapreduce.job.output.key.comparator.class=org.apache.hadoop.mapred.lib.KeyFieldBasedComparator"
 
 
@@ -44,12 +47,60 @@ def define(line):
         (f"-D mapreduce.job.reduces=two {JOB}", "mapreduce.job.reduces=two"),
         (f"{FIELDS} -D mapreduce.partition.keycomparator.options=-k1,1g {JOB} -mapper cat", "-k1,1g"),
         (f"{JOB} -reducer cat", "Use -mapper cat"),
+        (f"-D mapred.output.committer.class=my.Committer {JOB}", "my.Committer is not supported"),
+        (f"-D mapred.output.format.class={SEQUENCE} {JOB}", "Use -outputformat"),
+        (f"{JOB} -mapper cat -outputformat {SEQUENCE}", "Add -D mapreduce.job.output.key.class"),
+        (f"{JOB} -io text -reducer NONE -outputformat {SEQUENCE}", "keys are byte offsets"),
+        (f"{JOB} -mapper cat -combiner {SELECT}", "FieldSelectionMapReduce is neither"),
+        (f"{SELECTION}=0:1-2000000000 {JOB} -mapper {SELECT} -reducer cat", "lists 2000000000 fields"),
+        (f"{SELECTION}=2147483647-2147483647 {JOB} -mapper {SELECT} -reducer cat", "cannot be read"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(line, named):
     with pytest.raises(SettingsError) as caught:
         define(line)
     assert named in str(caught.value)
+
+
+PARTITIONED = f"{JOB} -mapper cat -numReduceTasks 2 -partitioner org.apache.hadoop.mapred.lib.KeyFieldBasedPartitioner"
+NUMBERED = {
+    "-numReduceTasks": f"{JOB} -mapper cat -numReduceTasks NUMBER",
+    "fields.spec": f"{SELECTION}=0:1-NUMBER {JOB} -mapper {SELECT} -reducer cat",
+    "mapreduce.job.reduces": f"-D mapreduce.job.reduces=NUMBER {JOB} -mapper cat",
+    **{
+        name: f"-D {name}=NUMBER {PARTITIONED}"
+        for name in (
+            "mapreduce.task.io.sort.mb",
+            "num.key.fields.for.partition",
+            "stream.jobconf.truncate.limit",
+            "stream.num.map.output.key.fields",
+            "stream.num.reduce.output.key.fields",
+        )
+    },
+    **{
+        f"{name} has the range {start}": f"{FIELDS} -D {name}={start}NUMBER {PARTITIONED}"
+        for name in ("mapreduce.partition.keypartitioner.options", "mapreduce.partition.keycomparator.options")
+        for start in ("-k", "-k1.", "-k1,", "-k1,1.")
+    },
+}
+
+
+@pytest.mark.parametrize("named", NUMBERED)
+def test_a_number_must_fit_javas_int_however_long_it_is_written(named):
+    for number in "9" * 5000, "0x" + "f" * 5000, str(2**31):
+        with pytest.raises(SettingsError) as caught:
+            define(NUMBERED[named].replace("NUMBER", number))
+        assert named in str(caught.value) and len(str(caught.value)) < 300
+    padded, plain = (define(NUMBERED[named].replace("NUMBER", number)) for number in ("0" * 5000 + "3", "3"))
+    assert repr(padded) == repr(plain)
+
+
+def test_the_timeout_may_fill_javas_long():
+    assert define(f"-D mapreduce.task.timeout={2**63 - 1} {JOB}").program_options.timeout > 10**6
+    assert define(f"-D mapreduce.task.timeout=0x3e8 {JOB}").program_options.timeout == 1
+    for number in "9" * 5000, 2**63:
+        with pytest.raises(SettingsError, match=r"mapreduce\.task\.timeout=.* 64 bits"):
+            define(f"-D mapreduce.task.timeout={number} {JOB}")
 
 
 def test_our_own_settings_become_sparks():
