@@ -1,6 +1,6 @@
 """Coded MapReduce for Apache Spark.
 
-Names are loaded on first use, so that agents and `codedmr plan` never import PySpark.
+Names are loaded on first use, so that agents never import PySpark, and `codedmr plan` only to read a log.
 """
 
 from importlib import import_module

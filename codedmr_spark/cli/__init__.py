@@ -13,7 +13,7 @@ COMMANDS = {
     "wordcount": "count the words of text files through a coded shuffle",
     "submit": "run an unchanged PySpark script with coded shuffles",
     "streaming": "run a Hadoop Streaming job",
-    "plan": "predict loads and times, and recommend settings",
+    "plan": "say whether coding would pay, from Spark's event logs or a description",
     "doctor": "check a cluster and measure its network",
     "bench": "race the coded shuffle against Spark's own",
 }

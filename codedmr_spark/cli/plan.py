@@ -1,4 +1,4 @@
-"""`codedmr plan`: loads, times and advice from arithmetic alone, with no Spark or Java."""
+"""`codedmr plan`: advice for a job that is logged or described, and the scheme's loads. It needs no cluster or Java."""
 
 import argparse
 import json
@@ -17,41 +17,72 @@ from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seco
 
 _MOST_SERVERS = 2000
 _MOST_PARTITIONS = 2**31 - 1
-_BOUNDED_BY = {"assignment": "servers", "hosts": "servers", "zones": "hosts"}
 _PREDICTION_FLAGS = ("--shuffle-size", "--link-rate", "--map-time", "--network")
+_LOG_ONLY = ("--html", "--price-per-gb", "--price-per-core-hour")
+_DESCRIPTION_ONLY = (
+    *("--splits", "--partitions", "--assignment", "--map-rate", "--plot"),
+    *("--shuffle-size", "--map-time", "--reduce-time", "--input-size"),
+)
 
 Columns = dict[str, Callable[[Row], float | str | None]]
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="codedmr plan", description="Loads and map times at each redundancy r, and advice for a job."
+        prog="codedmr plan",
+        description="Say whether coding would pay, for a job that Spark has logged or that you describe.",
     )
-    add = parser.add_argument
-    add("--servers", type=int, required=True, metavar="K", help="executors")
-    add("--splits", type=int, required=True, metavar="N", help="partitions of the input")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    add = parser.add_argument_group("a logged job").add_argument
+    add("--event-log", metavar="PATH", help="one of Spark's event logs, or a folder of them to rank")
+    add(
+        "--html",
+        type=Path,
+        nargs="?",
+        const=Path("plan.html"),
+        metavar="FILE",
+        help="write a page (default: plan.html)",
+    )
+    add("--price-per-gb", type=float, metavar="PRICE", help="of traffic between zones, both directions' charges added")
+    add("--price-per-core-hour", type=float, metavar="PRICE", help="of the executors' cores")
+    add = parser.add_argument_group("the cluster", "A log gives the servers, hosts and holders itself.").add_argument
+    add("--link-rate", metavar="RATE", help="such as 100mbit or 1Gbps; without it, a log gives the rate that would pay")
+    add("--network", choices=SHAPES, help="the rate caps all traffic, each host's sending, or its receiving too")
+    add("--no-multicast", action="store_true", help="the network passes no multicast")
+    add("--zones", type=int, metavar="Z", help="zones or racks; the link rate is then the one between them")
+    add("--servers", type=int, metavar="K", help="executors")
+    add("--hosts", type=int, metavar="H", help="hosts that the servers share (default: K)")
+    add("--holders", type=int, metavar="C", help="hosts or zones with a copy of each split: 3 in HDFS, 1 in a cache")
+    needs = f"It needs --servers and --splits, and for a prediction {', '.join(_PREDICTION_FLAGS)}."
+    add = parser.add_argument_group("a described job", needs).add_argument
+    add("--splits", type=int, metavar="N", help="partitions of the input")
     add("--partitions", type=int, metavar="Q", help="partitions of the result (default: K)")
     add("--assignment", type=int, metavar="P", help="servers that start each split (default: r)")
     add("--map-rate", type=float, metavar="MU", help="splits that a server maps in a unit of time; adds map times")
-    add("--json", action="store_true", help="print JSON")
     add("--plot", type=Path, nargs="?", const=Path("plan.png"), metavar="FILE", help="draw to FILE (default: plan.png)")
-    add = parser.add_argument_group("prediction", "Give the first four to predict the job's time.").add_argument
     add("--shuffle-size", metavar="SIZE", help="all map output, compressed, such as 12GB")
-    add("--link-rate", metavar="RATE", help="such as 100mbit or 1Gbps")
     add("--map-time", metavar="TIME", help="the whole map stage at r = 1, such as 40s")
-    add("--network", choices=SHAPES, help="the rate caps all traffic, each host's sending, or its receiving too")
     add("--reduce-time", metavar="TIME", help="the reduce stage, were its input at hand (default: 0)")
-    add("--no-multicast", action="store_true", help="the network passes no multicast")
-    add("--hosts", type=int, metavar="H", help="hosts that the servers share (default: K)")
-    add("--zones", type=int, metavar="Z", help="zones or racks; the link rate is then the one between them")
-    add("--holders", type=int, metavar="C", help="hosts or zones with a copy of each split: 3 in HDFS, 1 in a cache")
     add("--input-size", metavar="SIZE", help="all the input, as it is stored; goes with --holders")
     return parser
 
 
 def main(arguments: list[str]) -> int:
     """Run the command, and return its exit status."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.event_log is not None:
+        _check_counts(options)
+        if given := _given(options, _DESCRIPTION_ONLY):
+            remedy = "Use --html for plots." if given == "--plot" else "Drop it: the log describes the job."
+            raise SettingsError(f"{given} does not go with --event-log. {remedy}")
+        from codedmr_spark.cli.plan_log import advise  # It loads PySpark's and Arrow's modules.
+
+        return advise(options)
+    if given := _given(options, _LOG_ONLY):
+        raise SettingsError(f"{given} is for a logged job. Also give --event-log PATH.")
+    if options.servers is None or options.splits is None:
+        parser.error("give --event-log PATH, or describe the job with --servers and --splits")
     if options.partitions is None:
         options.partitions = options.servers
     _check(options)
@@ -62,33 +93,36 @@ def main(arguments: list[str]) -> int:
     if options.plot:
         draw_survey(options.plot, _title(options), rows, advice)
     if options.json:
-        print(json.dumps({**shape, "rows": list(map(_as_json, rows)), "advice": advice and asdict(advice)}, indent=2))
+        print(json.dumps({"advice": advice and asdict(advice), **shape, "rows": list(map(_as_json, rows))}, indent=2))
         return 0
-    sections = [_title(options), *_scheme_sections(rows)]
-    if setting and advice:
-        sections += _prediction_sections(*setting, rows, advice)
+    sections = _prediction_sections(*setting, rows, advice) if setting and advice else [_load_advice(rows)]
+    sections += [_title(options), *_scheme_sections(rows)]
     if options.plot:
         sections.append(f"Wrote {options.plot}")
     print("\n\n".join(sections))
     return 0
 
 
-def _check(options: argparse.Namespace) -> None:
-    limits = {
-        "servers": _MOST_SERVERS,
-        "splits": _MOST_PARTITIONS,
-        "partitions": _MOST_PARTITIONS,
-        "assignment": options.servers,
-        "hosts": options.servers,
-        "zones": options.hosts or options.servers,
-    }
-    for name, most in limits.items():
-        value = getattr(options, name)
+def _given(options: argparse.Namespace, flags: Sequence[str]) -> str | None:
+    return next((flag for flag in flags if getattr(options, flag[2:].replace("-", "_")) is not None), None)
+
+
+def _check_counts(options: argparse.Namespace) -> None:
+    limits = {"servers": _MOST_SERVERS, "splits": _MOST_PARTITIONS, "partitions": _MOST_PARTITIONS}
+    bounds = {"assignment": "servers", "hosts": "servers", "zones": "hosts"}
+    for name in (*limits, *bounds):
+        value, bound = getattr(options, name), bounds.get(name)
+        known = (options.hosts if bound == "hosts" else None) or options.servers if bound else None
+        most = known or limits.get(name, _MOST_SERVERS)
         if value is not None and not 1 <= value <= most:
-            note = "" if name in ("servers", "splits", "partitions") else f", the number of {_BOUNDED_BY[name]}"
+            note = f", the number of {bound}" if known else ""
             raise SettingsError(f"--{name}={value} is out of range. Give a number from 1 to {most:,}{note}.")
     if options.holders is not None and options.holders < 0:
         raise SettingsError(f"--holders={options.holders} is impossible. Give 0 or more.")
+
+
+def _check(options: argparse.Namespace) -> None:
+    _check_counts(options)
     if (options.holders is None) != (options.input_size is None):
         raise SettingsError(
             "--holders and --input-size go together: a replica with no copy fetches its input. Give both."
@@ -188,7 +222,18 @@ def _prediction_sections(job: Job, network: Network, rows: Sequence[Row], advice
             f"about {advice.seconds:,.1f} s, against {advice.spark_seconds:,.1f} s for plain Spark"
         )
     workable = [row for row in rows if row.job_design]
-    return [_table(heading, columns, workable), f"Use {verdict}.\n{advice.reason}"]
+    return [f"Use {verdict}.\n{advice.reason}", _table(heading, columns, workable)]
+
+
+def _load_advice(rows: Sequence[Row]) -> str:
+    ask = f"give --event-log PATH instead, or add {', '.join(_PREDICTION_FLAGS)}."
+    if len(rows) < 2:
+        return f"No split is mapped twice here, so nothing is coded.\nTo learn whether a job would gain, {ask}"
+    load = rows[1].coded if rows[1].uneven_segments is None else rows[1].uneven_segments
+    return (
+        f"At redundancy=2, coding sends {load / rows[1].conventional:.0%} of the blocks that Spark does, for "
+        f"{rows[1].assignment} maps of each split.\nTo learn whether that saves time, {ask}"
+    )
 
 
 def _gain(before: float, after: float | None, decimals: int = 2) -> str | None:

@@ -120,6 +120,13 @@ def best_design(job: Job, network: Network, redundancy: int) -> tuple[str, float
     return min(timed, key=lambda pair: pair[1], default=None)
 
 
+def sent_bytes(job: Job, network: Network, redundancy: int, design: str = "combinatorial") -> float:
+    """Bytes between hosts, or zones, with the input that replicas fetch. At a redundancy of 1 they are Spark's too."""
+    gain = _gain(job, network, Design(design, job.servers, redundancy, redundancy))
+    shared = Network(1 / GOODPUT["shared"], "shared", network.multicast, network.zones)
+    return _wire_seconds(job, shared, redundancy, gain)
+
+
 def recommend(job: Job, network: Network) -> Advice:
     """Choose the quickest redundancy and design, or Spark's own shuffle.
 

@@ -75,6 +75,13 @@ def test_advice_is_the_same_in_text_and_json(plan):
     assert f"Use redundancy={advice['redundancy']}, assignment={advice['assignment']}" in plan(f"{SMALL} {JOB}")
 
 
+def test_advice_comes_before_the_tables(plan):
+    assert plan(f"{SMALL} {JOB}").startswith("Use redundancy=")
+    assert next(iter(plan(f"{SMALL} {JOB} --json"))) == "advice"
+    assert plan(SMALL).startswith("At redundancy=2, coding sends 33% of the blocks that Spark does")
+    assert plan("--servers 1 --splits 1").startswith("No split is mapped twice")
+
+
 def test_plain_spark_is_recommended_where_coding_cannot_pay(plan):
     assert "Use plain Spark" in plan(
         f"{SMALL} --shuffle-size 1MB --link-rate '10 Gbps' --map-time 5min --network duplex"
@@ -106,6 +113,7 @@ def test_one_server_has_nothing_to_send(plan):
         ("--map-time soon", "--map-time='soon'"),
         ("--shuffle-size 1GB --map-time 0", "--link-rate and --network"),
         ("--no-multicast", "--shuffle-size"),
+        ("--html", "--event-log"),
         ("--plot plan.doc", "--plot='plan.doc'"),
         ("--plot no/such/folder/plan.png", "a folder that does not exist"),
     ],

@@ -1,0 +1,68 @@
+"""`codedmr plan --event-log`: check the flags, and print or write the advice."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+from codedmr_spark.advice.assessment import Question, assess_path
+from codedmr_spark.advice.document import render_document
+from codedmr_spark.advice.files import LogError
+from codedmr_spark.advice.forecast import Prices
+from codedmr_spark.advice.page import render_page
+from codedmr_spark.advice.text import render_text
+from codedmr_spark.advice.wording import printable
+from codedmr_spark.errors import CodedError, SettingsError
+from codedmr_spark.units import parse_rate
+
+
+def advise(options: argparse.Namespace) -> int:
+    """Run the command with the options that `plan` parsed, and return its exit status."""
+    question = Question(
+        rate=None if options.link_rate is None else parse_rate(options.link_rate, "--link-rate"),
+        shape=options.network or "duplex",
+        multicast=not options.no_multicast,
+        zones=options.zones or 1,
+        prices=_prices(options),
+        servers=options.servers,
+        hosts=options.hosts,
+        holders=options.holders,
+    )
+    if options.html:
+        _check_page(options.html)
+    try:
+        ranking = assess_path(options.event_log, question)
+    except LogError as error:
+        raise LogError(printable(str(error))) from error
+    if options.html:
+        try:
+            options.html.write_text(render_page(ranking), encoding="utf-8")
+        except OSError as error:
+            raise CodedError(f"Cannot write the page to {options.html}: {error.strerror}. Name another.") from error
+    if options.json:
+        print(json.dumps(render_document(ranking), indent=2))
+    else:
+        print(render_text(ranking) + (f"\n\nWrote {options.html}" if options.html else ""))
+    return 0
+
+
+def _prices(options: argparse.Namespace) -> Prices | None:
+    given = {"--price-per-gb": options.price_per_gb, "--price-per-core-hour": options.price_per_core_hour}
+    if all(price is None for price in given.values()):
+        return None
+    for flag, price in given.items():
+        if price is None:
+            raise SettingsError(f"Coding trades traffic for time on the cores, so both have a price. Also give {flag}.")
+        if not 0 <= price <= 1e12:
+            raise SettingsError(f"{flag}={price:g} is not a possible price. Give 0 or more.")
+    if (options.zones or 1) < 2:
+        raise SettingsError("--price-per-gb is for traffic between zones. Also give --zones, of 2 or more.")
+    return Prices(*given.values())
+
+
+def _check_page(path: Path) -> None:
+    """The ending keeps a slip such as `--html LOG` from overwriting the log."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise SettingsError(f"--html={str(path)!r} is not the name of a page. End it with .html.")
+    if not os.path.isdir(path.parent):
+        raise SettingsError(f"--html={str(path)!r} is in a folder that does not exist. Create it, or name another.")

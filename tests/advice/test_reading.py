@@ -1,0 +1,120 @@
+"""Logs as they are found: rolling, cut, damaged, or no logs at all."""
+
+import copy
+import gzip
+import json
+
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from codedmr_spark.advice import events
+from codedmr_spark.advice.assessment import Question, assess_path
+from codedmr_spark.advice.files import LogError
+from codedmr_spark.advice.page import render_page
+
+from eventlogs import MB, SCAN, EventLog, exchange
+
+TEXT = EventLog().shuffle(120 * MB).shuffle(240 * MB).text()
+LINES = TEXT.splitlines(keepends=True)
+
+
+def sizes(answer):
+    return [stage["shuffle_bytes"] // MB for stage in answer["stages"]]
+
+
+def rolling(folder, parts):
+    folder.mkdir()
+    (folder / "appstatus_app-1").touch()
+    for name, lines in parts.items():
+        (folder / name).write_bytes(b"".join(lines))
+    return folder
+
+
+def test_parts_of_a_rolling_log_are_read_in_the_order_of_their_numbers(plan, tmp_path):
+    parts = {f"events_{number + 1}_app-1": [line] for number, line in enumerate(LINES)}
+    answer = plan(rolling(tmp_path / "eventlog_v2_app-1", parts))
+    assert (answer["stages"], answer["notes"]) == (plan(TEXT)["stages"], [])
+
+
+def test_a_rolling_log_says_what_it_lacks(plan, tmp_path):
+    assert "lacks 1 of" in plan(rolling(tmp_path / "a", {"events_1_a": LINES[:7], "events_3_a": LINES[35:]}), "")
+    parts = {"events_1_a": LINES[:35], "events_1_a.compact": LINES[:7], "events_2_a": LINES[35:]}
+    answer = plan(rolling(tmp_path / "b", parts))
+    assert sizes(answer) == [240]
+    assert ["compacted" in note for note in answer["notes"]] == [True]
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress, lambda line: pa.compress(line, "zstd", asbytes=True)])
+def test_a_cut_log_gives_what_it_has_and_says_so(plan, compress):
+    pieces = list(map(compress, LINES))
+    answer = plan(b"".join(pieces[:55]) + pieces[55][:40])
+    assert (sizes(answer), answer["complete"]) == ([120, 240], False)
+    assert "cut, or the application is still running" in answer["notes"][0]
+
+
+def test_a_stage_that_still_runs_has_the_bytes_of_its_ended_tasks(plan):
+    assert [(each["shuffle_bytes"], each["codable"]) for each in plan(b"".join(LINES[:11]))["stages"]] == [
+        (30 * MB, True)
+    ]
+
+
+def test_unknown_events_are_skipped_and_damaged_ones_counted(plan, monkeypatch):
+    unknown = [b'{"Event":"com.example.New","Stage ID":[]}\n', b'{"x":1,"Event":"Other"}\r\n', b"\n"]
+    assert plan(b"".join([*unknown, *LINES]))["notes"] == []
+    monkeypatch.setattr(events, "_LONGEST_EVENT", 10_000)
+    damaged = [b"\xff\x00\n", b"[" * 5000 + b"\n", LINES[8][:90] + b"\n", LINES[8][:-2] + b" " * (3 << 20) + b"}\n"]
+    answer = plan(b"".join([*LINES[:9], *damaged, *LINES[9:]]))
+    assert sizes(answer) == [120, 240]
+    assert answer["notes"][0].endswith(": 4.")
+
+
+def test_a_task_whose_output_was_lost_is_not_counted_again(plan):
+    again = LINES[8].replace(b"Success", b"Resubmitted")
+    assert sizes(plan(b"".join([*LINES[:9], again, *LINES[9:]]))) == [120, 240]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "is empty"),
+        (b"25/01/01 INFO SparkContext: Running Spark\n" + TEXT, "no Spark event log"),
+        (b'{"rows": []}', "no Spark event log"),
+        (gzip.compress(b"a,b\n1,2\n"), "no Spark event log"),
+        (b"\xfd7zXZ\x00\x00", "unknown codec: it starts with the bytes fd 37"),
+        (b"LZ4Block\x25\xff\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00", "breaks off before its first event"),
+        (b"ZV\x01\x00\x02\x00\x09\x20\x05", "breaks off before its first event"),
+    ],
+    ids=range(7),
+)
+def test_what_is_no_log_gets_one_line_with_the_cause(plan, content, cause):
+    (line,) = plan(content, status=1).splitlines()
+    assert cause in line
+
+
+def test_a_path_with_no_log_says_what_to_give(plan, tmp_path):
+    assert "holds no event log" in plan(tmp_path, status=1)
+    assert "no file or folder" in plan(tmp_path / "absent", status=1)
+    assert "hdfs dfs -get" in plan("hdfs:///logs", status=1)
+
+
+def places(value):
+    for key in value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
+        yield value, key
+        yield from places(value[key])
+
+
+@settings(max_examples=150)
+@given(st.data(), st.sampled_from([None, -1, 0, 2**62, 1e400, "x", "\ud800", [], {}, [[]], True]))
+def test_no_value_in_any_field_gives_a_stack_trace(tmp_path_factory, data, value):
+    log = EventLog(servers=2).shuffle(plan=exchange(copy.deepcopy(SCAN)), copies=2)
+    log.events = json.loads(json.dumps(log.events))
+    holder, key = data.draw(st.sampled_from(list(places(log.events))))
+    holder[key] = value
+    try:
+        ranking = assess_path(str(log.write(tmp_path_factory.getbasetemp() / "harmed")), Question(rate=1e6))
+    except LogError:
+        assert holder is log.events or holder is log.events[0]
+    else:
+        render_page(ranking).encode()
