@@ -8,12 +8,13 @@ log with few tasks to a stage is the harder case. The target for 1 GB is under a
 
 import argparse
 import json
+import os
 import re
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from codedmr_spark.advice.codecs import decompress
@@ -55,11 +56,14 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "large")
-        enlarge(options.log, log, parse_size(options.size, "--size"))
+        with ProcessPoolExecutor(1) as pool:  # A child's peak memory starts at its parent's.
+            pool.submit(enlarge, options.log, log, parse_size(options.size, "--size")).result()
         flags = ["--servers", options.servers, "--link-rate", "100mbit", "--json", "--html", f"{log}.html"]
         start = time.monotonic()
-        printed = subprocess.check_output([sys.executable, "-m", "codedmr_spark", "plan", "--event-log", log, *flags])
-        seconds, usage = time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+        command = [sys.executable, "-m", "codedmr_spark", "plan", "--event-log", log, *flags]
+        child = subprocess.Popen(command, stdout=subprocess.PIPE)
+        printed = child.stdout.read()
+        seconds, usage = time.monotonic() - start, os.wait4(child.pid, 0)[2]
         print(
             f"{format_size(log.stat().st_size)}, {len(json.loads(printed)['stages']):,} shuffles: {seconds:.1f} s, "
             f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, peak memory {format_size(usage.ru_maxrss * 1024)}"
