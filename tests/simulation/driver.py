@@ -1,0 +1,175 @@
+"""Spark's part: run replicas and the product's reducers, map again what is lost, and retry tasks that fail.
+
+A reducer keeps the manifests that it started with, so a slow one runs beside others that have newer ones.
+"""
+
+import pickle
+from contextlib import closing
+from functools import lru_cache, partial
+from random import Random
+from types import SimpleNamespace
+from typing import NamedTuple
+
+from greenlet import getcurrent
+from simulation.cluster import CONFIG, SHUFFLE
+from simulation.schedule import TIMEOUT
+from simulation.threads import Future, Lock
+
+from codedmr_spark.errors import ShuffleError
+from codedmr_spark.exchange.messages import AnnounceReplica, Channel, IsReplicaNeedless, Manifest, ShuffleSpec
+from codedmr_spark.exchange.storage.parcels import ReplicaWriter
+from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.records import codec
+from codedmr_spark.scheme.assignment import Design, assign
+from codedmr_spark.scheme.placement import Placement, choose_reducers, partitions_by_server
+from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.spark.tasks.local_agent import LocalAgent
+from codedmr_spark.spark.tasks.reducing import ReduceTask
+
+ATTEMPTS = 4
+_LOST = object()
+
+
+class Read(NamedTuple):
+    """What a reducer that succeeded gave."""
+
+    partition: int
+    frames: list[bytes]
+
+
+@lru_cache(maxsize=4096)
+def block(split, version, partition):
+    """What a version of a split has for a partition. Some have nothing."""
+    if (split + 2 * partition) % 7 == 6:
+        return b""
+    rng = Random(f"{split} {version} {partition}")
+    return bytes([split, version]) + rng.randbytes(rng.choice([1, 40, 150, 400]))
+
+
+class Driver:
+    def __init__(self, scheduler, schedule, cluster):
+        self._scheduler, self._rng, self._schedule, self._cluster = scheduler, scheduler.rng, schedule, cluster
+        design = Design(schedule.design, schedule.servers, schedule.redundancy, schedule.assignment)
+        topology = Topology.flat(schedule.servers)
+        mappers = [list(servers) for servers in assign(design, schedule.splits)]
+        self.spec = ShuffleSpec(
+            SHUFFLE,
+            [each.address for each in cluster.executors],
+            design.name,
+            design.redundancy,
+            design.assignment,
+            Placement(mappers, choose_reducers(topology, schedule.partitions)),
+            schedule.transport,
+            Channel(0xEFFF0000, self._rng.choice([1, 64]), 1, schedule.piece, 1, False),
+            topology,
+        )
+        self.reads, self.errors, self.metrics = [], [], []
+        self.parcels = {}
+        """The bytes of every parcel that a map has written, by digest."""
+        self._runs = [0] * schedule.splits
+        self._stage, self._mapping, self._clients = 0, Lock(scheduler), {}
+
+    def stand_ins(self):
+        """The stand-ins, by the names under which the product imports the real things."""
+        task = SimpleNamespace(stageId=lambda: getcurrent().stage)
+        return {"worker": SimpleNamespace(task=lambda: task)}
+
+    def run_job(self, partitions):
+        """Whether the job succeeds."""
+        self._stage += 1
+        self._scheduler.note("JOB %d reads partitions %s", self._stage, partitions)
+        return all(self._in_parallel([partial(self._reduce_with_retries, each, self._stage) for each in partitions]))
+
+    def _in_parallel(self, functions):
+        futures = [Future(self._scheduler) for _ in functions]
+        for future, function in zip(futures, functions):
+            self._scheduler.spawn(self._scheduler.process, lambda one, other: one.set(other()), future, function)
+        return [future.result() for future in futures]
+
+    def _run_task(self, server, task):
+        """The result of `task(agent)` on a server, or on another if it is gone or Spark tires of waiting for it."""
+        cluster, outcome = self._cluster, []
+        executor = cluster.executors[server]
+        if not executor.tasks.alive or (cluster.harms and self._rng.random() < 0.1):
+            executor = self._rng.choice(cluster.live())
+
+        def run():
+            outcome.append(task(self._local_agent(executor)))
+            cluster.changed.notify_all()
+
+        self._scheduler.spawn(executor.tasks, run)
+        cluster.changed.wait_for(lambda: outcome or not executor.tasks.alive)
+        return outcome[0] if executor.tasks.alive else _LOST
+
+    def _local_agent(self, executor):
+        """The product's own, but for starting a process and opening its log."""
+        agent = object.__new__(LocalAgent)
+        if executor not in self._clients:
+            self._clients[executor] = self._cluster.link.client(CONFIG.key, CONFIG.timeout)
+        agent.store, agent.address, agent.client = executor.store, executor.address, self._clients[executor]
+        agent._config, agent._ensure = CONFIG, lambda: executor.address
+        return agent
+
+    def _manifests(self):
+        """Map what is missing, until nothing is."""
+        held, mappers = self._cluster.manifests, self.spec.placement.mappers
+        replicas = [(split, turn) for split, servers in enumerate(mappers) for turn in range(len(servers))]
+
+        def run(split, turn):
+            manifest = self._run_task(mappers[split][turn], partial(self._map, split, turn))
+            if manifest is not _LOST:
+                held[split, turn] = manifest
+
+        with self._mapping:
+            while missing := [each for each in replicas if each not in held]:
+                self._in_parallel([partial(run, *each) for each in missing])
+            return list(held.values())
+
+    def _map(self, split, turn, agent):
+        spec, started, parcels = self.spec, self._scheduler.now, []
+        self._scheduler.sleep(self._rng.random() * 0.2)
+        if turn < spec.redundancy or not agent.try_call(IsReplicaNeedless(SHUFFLE, split, turn), spec):
+            versions = {"always": 0, "never": self._runs[split], "sometimes": int(self._rng.random() < 0.3)}
+            version = versions[self._schedule.map_kind]
+            self._runs[split] += 1
+            self._scheduler.note("mapped version %d of split %d, as turn %d", version, split, turn)
+            shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
+            store = ShuffleStore(agent.store, SHUFFLE)
+            with closing(ReplicaWriter(store, split, shares)) as writer:
+                for partition in range(self._schedule.partitions):
+                    if frame := block(split, version, partition):
+                        writer.add(partition, codec.pack(frame))
+                parcels = writer.finish()
+            self.parcels.update({digest: store.read(digest, 0, size) for digest, size in parcels if size})
+        sizes, digests = [each.size for each in parcels], [each.digest for each in parcels]
+        manifest = Manifest(split, turn, 0, agent.address, sizes, digests, started, self._scheduler.now)
+        if parcels:
+            agent.try_call(AnnounceReplica(SHUFFLE, manifest), spec)
+        return manifest
+
+    def _reduce_with_retries(self, partition, stage):
+        failures = 0
+        while failures < ATTEMPTS:
+            self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.05, 0.5, 2 * TIMEOUT]) * self._rng.random())
+            task = partial(self._reduce, partition, stage, self._manifests())
+            outcome = self._run_task(self.spec.placement.reducers[partition], task)
+            if isinstance(outcome, Read):
+                self.reads.append(outcome)
+                return True
+            if outcome is not _LOST:
+                self.errors.append(outcome)
+                failures += 1
+        return False
+
+    def _reduce(self, partition, stage, manifests, agent):
+        getcurrent().stage, metrics = stage, []
+        task = ReduceTask(SimpleNamespace(open=lambda _: agent), self.spec, False, SimpleNamespace(add=metrics.extend))
+        self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.0, 0.05, 1.0]) * self._rng.random())
+        try:
+            frames = list(task(partition, map(pickle.dumps, manifests)))
+        except (ShuffleError, OSError) as error:
+            self._scheduler.note("partition %d failed: %r", partition, error)
+            return error
+        self._scheduler.note("READ partition %d: versions %s", partition, {each[0]: each[1] for each in frames})
+        self.metrics += metrics  # As in Spark, only a task that succeeds reports.
+        return Read(partition, frames)
