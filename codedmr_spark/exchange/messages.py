@@ -297,8 +297,8 @@ class TakeInventory(Request[Inventory]):
 
 
 @dataclass(frozen=True)
-class StartTransfers(Request[None]):
-    """Order a server's share of the exchange, and tell it the versions if they have been chosen."""
+class StartTransfers(Request[VersionChoice | None]):
+    """Order a server's share of the exchange, and tell it any chosen versions. It answers with those it keeps."""
 
     choice: VersionChoice | None
     groups: list[GroupOrder]

@@ -60,7 +60,7 @@ class RunningShuffle:
         self._number = number
         self._peers = transports.peers
         self._transfers = Transfers(number, store, self.state, transports)
-        self._lock = threading.Lock()
+        self._lock, self._choosing = threading.Lock(), threading.Lock()
         self._spec: ShuffleSpec | None = None
         self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
@@ -116,23 +116,15 @@ class RunningShuffle:
         return self._as_coordinator.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
 
     def inventory(self) -> Inventory:
-        """What this server has or awaits. After a restart, the chosen versions come from the store."""
-        choice, path = self._choice, self.store.path(_CHOICE_FILE)
-        if choice is None and os.path.exists(path):
-            what = f"shuffle {self._number}: the chosen versions cannot be read"
-            with tolerating((OSError, ValueError), _log, what), open(path, "rb") as file:
-                choice = parse(VersionChoice, json.load(file))
+        """What this server has or awaits."""
         # In this order, a parcel that arrives meanwhile is in at least one of the lists.
-        return Inventory(choice, [*self.state.awaited(), *self.store.parcels()])
+        return Inventory(self._keep(None), [*self.state.awaited(), *self.store.parcels()])
 
-    def start_transfers(self, order: StartTransfers) -> None:
-        """Keep the order's versions, and begin its transfers."""
-        spec = self.spec
-        if (choice := versions.latest([self._choice, order.choice])) != self._choice:
-            self._choice = choice
-            with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
-                self.store.save(_CHOICE_FILE, json.dumps(choice).encode())
+    def start_transfers(self, order: StartTransfers) -> VersionChoice | None:
+        """Begin the order's transfers, and return the choice of versions that follows from its own and this agent's."""
+        spec, choice = self.spec, self._keep(order.choice)
         self._transfers.start(spec, order.groups, order.fetches)
+        return choice
 
     def halt(self) -> None:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
@@ -144,3 +136,16 @@ class RunningShuffle:
         """Stop all transfers, and delete the parcels."""
         self.halt()
         self.store.drop()
+
+    def _keep(self, offered: VersionChoice | None) -> VersionChoice | None:
+        """Join a choice to the one kept here, which after a restart comes from the store, and return the result."""
+        with self._choosing:
+            if self._choice is None and os.path.exists(path := self.store.path(_CHOICE_FILE)):
+                what = f"shuffle {self._number}: the chosen versions cannot be read"
+                with tolerating((OSError, ValueError), _log, what), open(path, "rb") as file:
+                    self._choice = parse(VersionChoice, json.load(file))
+            if (choice := versions.latest([self._choice, offered])) != self._choice:
+                self._choice = choice
+                with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
+                    self.store.save(_CHOICE_FILE, json.dumps(choice).encode())
+            return choice

@@ -115,8 +115,8 @@ class Agent:
         return self._running(request).inventory()
 
     @handle.register
-    def _start_transfers(self, request: messages.StartTransfers) -> None:
-        self._running(request).start_transfers(request)
+    def _start_transfers(self, request: messages.StartTransfers) -> messages.VersionChoice | None:
+        return self._running(request).start_transfers(request)
 
     @handle.register
     def _still_sending(self, request: messages.StillSending) -> list[int]:

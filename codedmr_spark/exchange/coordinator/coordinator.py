@@ -2,7 +2,7 @@
 
 While the map runs, it orders each group's exchange as soon as the group's splits are done. When reducers bring the
 manifests, it asks every agent what it has, fixes each split's version, and orders what is still lacking. It keeps
-nothing that another agent could not work out again, so any agent can take over.
+nothing that another agent could not work out again, so any agent can take over. `versions` says why two at once agree.
 """
 
 import logging
@@ -62,6 +62,11 @@ class Coordinator:
             found = self._peers.ask_all(spec, dict.fromkeys(agents, TakeInventory(spec.shuffle)))
             replicas = versions.by_split(manifests, spec.splits)
             choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas)
+            absent = [server for server, agent in enumerate(spec.roster) if agent not in found]
+            # Where no server is left, as after dynamic allocation has freed them, reducers go on and report the risk.
+            needs_majority = len(absent) < len(spec.roster) and not versions.is_doomed(choice)
+            if needs_majority:
+                versions.require_majority(replicas, len(spec.roster) - len(absent), len(spec.roster))
             orders = {}
             if not versions.is_doomed(choice) and spec.transport != "broadcast":
                 chosen = versions.true_replicas(replicas, choice.versions)
@@ -69,10 +74,13 @@ class Coordinator:
                 by_server = orders_by_server(spec, plan_lacking(spec, chosen, held), dict(enumerate(chosen)))
                 orders = {spec.roster[server]: each for server, each in by_server.items()}
             nothing = Orders([], [])
-            self._peers.ask_all(
+            kept = self._peers.ask_all(
                 spec, {agent: StartTransfers(spec.shuffle, choice, *orders.get(agent, nothing)) for agent in found}
             )
-        absent = [server for server, agent in enumerate(spec.roster) if agent not in found]
+        # Another coordinator may have chosen since the inventories were taken.
+        choice = versions.latest([choice, *kept.values()]) or choice
+        if needs_majority:
+            versions.require_majority(replicas, sum(agent in kept for agent in spec.roster), len(spec.roster))
         message = "shuffle %d: decided for stage %d; %d servers had more to do, and %d were absent"
         _log.info(message, spec.shuffle, stage, len(orders), len(absent))
         return Decision(choice, absent)

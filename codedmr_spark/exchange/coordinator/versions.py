@@ -11,11 +11,20 @@ Each agent keeps the shuffle's choice, and each reducer that asks moves it on:
     doomed     doomed     always. Every reducer fails, and only a shuffle that is built anew can be read
 
 A map that repeats has one version, so it is never doomed.
+
+Two agents may coordinate at once, if one was frozen or cut off. So no reducer gets a choice before the agents have
+answered with what they keep, and of two choices that reach one agent the later comes back doomed. Two that each reach
+more than half of the servers always meet. With fewer, a map whose replicas differ is not read, unless no server is left
+at all. That, and a map that does not repeat though its replicas agree, are the two ways in which versions can mix.
 """
 
 from collections.abc import Iterable, Sequence
 
 from codedmr_spark.exchange.messages import Digest, Manifest, VersionChoice
+
+
+class TooFewServers(OSError):
+    """The servers that do not answer may have chosen other versions."""
 
 
 def by_split(manifests: Iterable[Manifest], splits: int) -> list[list[Manifest]]:
@@ -47,6 +56,16 @@ def choose(choice: VersionChoice | None, replicas: Sequence[Sequence[Manifest]])
         return VersionChoice([versions[0] for versions in offered], False)
     is_lost = any(version not in versions for version, versions in zip(choice.versions, offered))
     return VersionChoice(choice.versions, choice.doomed or is_lost)
+
+
+def require_majority(replicas: Sequence[Sequence[Manifest]], answered: int, servers: int) -> None:
+    """Raise `TooFewServers` if the map is seen not to repeat, and no more than half of the servers have answered."""
+    if 2 * answered <= servers and any(each.digests != first.digests for first, *rest in replicas for each in rest):
+        raise TooFewServers(
+            f"The map gives different records each time, and only {answered} of its {servers} servers answer, which is "
+            "too few to know which version has been read. Build the RDD or DataFrame again and run that; to prevent "
+            "this, make the map repeatable, or checkpoint its output."
+        )
 
 
 def true_replicas(replicas: Sequence[Sequence[Manifest]], chosen: Sequence[Digest]) -> list[list[Manifest]]:
