@@ -35,6 +35,7 @@ class Read(NamedTuple):
 
     partition: int
     frames: list[bytes]
+    fallbacks: set[str]
 
 
 @lru_cache(maxsize=4096)
@@ -63,7 +64,7 @@ class Driver:
             Channel(0xEFFF0000, self._rng.choice([1, 64]), 1, schedule.piece, 1, False),
             topology,
         )
-        self.reads, self.errors, self.metrics = [], [], []
+        self.reads, self.errors = [], []
         self.parcels = {}
         """The bytes of every parcel that a map has written, by digest."""
         self._runs = [0] * schedule.splits
@@ -171,5 +172,4 @@ class Driver:
             self._scheduler.note("partition %d failed: %r", partition, error)
             return error
         self._scheduler.note("READ partition %d: versions %s", partition, {each[0]: each[1] for each in frames})
-        self.metrics += metrics  # As in Spark, only a task that succeeds reports.
-        return Read(partition, frames)
+        return Read(partition, frames, {each.code for each in metrics[0].fallbacks})

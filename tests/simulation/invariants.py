@@ -7,16 +7,17 @@ from simulation.cluster import SHUFFLE
 from simulation.driver import block
 from simulation.scheduler import Violation
 
+from codedmr_spark.exchange.messages import StartTransfers
 from codedmr_spark.exchange.storage.store import ShuffleStore
 
 
 def fallbacks(driver):
-    return {fallback.code for metrics in driver.metrics for fallback in metrics.fallbacks}
+    return {code for read in driver.reads for code in read.fallbacks}
 
 
 def check_reads(schedule, driver):
     """Each reducer gets each split's block once, in order, and as some run of the map wrote it."""
-    for partition, frames in driver.reads:
+    for partition, frames, _ in driver.reads:
         splits = [split for split in range(schedule.splits) if block(split, 0, partition)]
         if frames != [block(split, frame[1], partition) for split, frame in zip(splits, frames)] or len(frames) < len(
             splits
@@ -33,9 +34,23 @@ def mixed_splits(driver):
     return sorted(split for split, versions in seen.items() if len(versions) > 1)
 
 
-def check_versions(schedule, driver):
-    if (mixed := mixed_splits(driver)) and "version-forgotten" not in fallbacks(driver):
+def check_versions(cluster, driver):
+    """All reducers that succeed read one version of each split, but for the two limits that `docs/api.md` gives."""
+    is_reported = "version-forgotten" in fallbacks(driver)
+    seemed_to_repeat = any("replicas-differ" not in read.fallbacks for read in driver.reads)
+    if (mixed := mixed_splits(driver)) and not (
+        (is_reported or seemed_to_repeat) and _lacked_majority(cluster, driver.spec.roster)
+    ):
         raise Violation(f"mixed versions: reducers read several of splits {mixed}")
+
+
+def _lacked_majority(cluster, roster):
+    """Whether a coordinator told the servers of a choice, and no more than half of them answered."""
+    answers = defaultdict(int)
+    for request, agent, is_answered in cluster.link.calls:
+        if isinstance(request, StartTransfers) and request.choice and not request.choice.doomed:
+            answers[id(request.choice)] += is_answered and agent in roster
+    return any(2 * count <= len(roster) for count in answers.values())
 
 
 def check_parcels(cluster, driver):
@@ -53,13 +68,23 @@ def check_failures(schedule, cluster, driver):
     """Nothing fails or falls back without a cause. Loss, repeats and reordering are none, since repair hides them."""
     if not cluster.harms and (found := driver.errors or fallbacks(driver) - {"replicas-differ"}):
         raise Violation(f"needless failure: no server was harmed, and yet {found}")
-    may_be_doomed = schedule.map_kind != "always" and cluster.harms.keys() & {"kill", "vanish", "forget"}
-    if not may_be_doomed and any(map(is_doom, driver.errors)):
+    kinds = set(map(kind_of, driver.errors))
+    if schedule.map_kind == "always" and kinds & {"doomed", "too-few-servers"}:
+        raise Violation("needless failure: a map that repeats was said not to")
+    if "doomed" in kinds and not cluster.harms.keys() & {"kill", "vanish", "forget"}:
         raise Violation("needless failure: the shuffle is doomed, though no version was lost")
 
 
-def is_doom(error):
-    return "different records each time" in str(error)
+def is_beyond_recovery(cluster, driver):
+    """Whether the last task to fail would fail again if no more harm were done."""
+    live, kind = [each for each in cluster.live() if each.address in driver.spec.roster], kind_of(driver.errors[-1])
+    return kind == "doomed" or (kind == "too-few-servers" and 2 * len(live) <= len(driver.spec.roster))
+
+
+def kind_of(error):
+    if "has been read was lost" in str(error):
+        return "doomed"
+    return "too-few-servers" if "TooFewServers" in str(error) else "task-failed"
 
 
 def unfinished(cluster):

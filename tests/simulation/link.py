@@ -81,9 +81,11 @@ class Link:
         """`on_step(name, host)` is told of each burst that a host sends, and of each request that it has served."""
         self.scheduler, self._weather, self._on_step = scheduler, weather, on_step
         self._sockets = defaultdict(list)
-        self._agents, self._calls = {}, defaultdict(list)
+        self._agents, self._open = {}, defaultdict(list)
         self.cut_until, self.deaf_until = defaultdict(float), defaultdict(float)
         self._vanished = set()
+        self.calls = []
+        """Each call that has ended: its request, its agent, and whether it was answered."""
 
     def stand_ins(self):
         """The stand-ins, by the names under which the product imports the real things."""
@@ -99,7 +101,7 @@ class Link:
     def client(self, *args, **keywords):
         """The product's client, with this link in place of its connections."""
         client = Client(*args, **keywords)
-        client._call = self._call
+        client._call = partial(self._call, client)
         return client
 
     def listen(self, process, handle):
@@ -110,7 +112,7 @@ class Link:
         """End the calls to a host whose agent has died. If it went `silently`, all callers must time out."""
         if silently:
             self._vanished.add(host)
-        for answer in self._calls.pop(host, ()):
+        for answer in self._open.pop(host, ()):
             if not silently and not answer.done():
                 self.scheduler.after(self._delay(), answer.set, None, ConnectionResetError(f"{host} hung up"))
 
@@ -147,15 +149,20 @@ class Link:
         ends = self.cut_until[one], self.cut_until[other]
         return 0.0 if ends[0] == ends[1] else max(0.0, max(ends) - self.scheduler.now)
 
-    def _call(self, agent, request, timeout):
+    def _call(self, client, agent, request, timeout):
+        """A call on a new connection must be greeted within the client's own timeout, or else is never served."""
         scheduler, caller, answer = self.scheduler, self.scheduler.process.host, Future(self.scheduler)
-        name = type(request).__name__
+        name, is_new = type(request).__name__, scheduler.rng.random() < 0.5
+        greeted = Future(scheduler)
 
         def travel(action, *args):
             delay = 0.0 if caller == agent.host else self._blocked_for(caller, agent.host) + self._delay()
             scheduler.after(delay, action, *args)
 
         def serve(handle):
+            greeted.set(True)
+            if not greeted.result():
+                return
             try:
                 outcome = handle(request), None
             except (OSError, UnknownShuffle) as error:
@@ -167,14 +174,19 @@ class Link:
         def arrive():
             process, handle = self._agents[agent.host]
             if process.alive:
-                self._calls[agent.host].append(answer)
+                self._open[agent.host].append(answer)
                 scheduler.spawn(process, serve, handle)
             elif agent.host not in self._vanished:
                 travel(answer.set, None, ConnectionRefusedError(f"{agent} is gone"))
 
         travel(arrive)
-        if not answer.wait(timeout):
+        if is_new and not answer.wait(min(timeout, client.timeout)):
+            greeted.set(False)
+            timeout = timeout - client.timeout if greeted.result() else 0.0
+        is_over = answer.wait(timeout)
+        self.calls.append((request, agent, is_over and not answer.exception()))
+        if not is_over:
             raise TimeoutError(f"{agent} timed out")
-        if isinstance(answer.exception(), ConnectionResetError) and scheduler.rng.random() < 0.5:
-            return self._call(agent, request, timeout)  # As the client does when the connection was a kept one.
+        if isinstance(answer.exception(), ConnectionResetError) and not is_new:
+            return self._call(client, agent, request, timeout)
         return answer.result()

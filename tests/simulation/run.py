@@ -27,25 +27,29 @@ _PRODUCT = ("codedmr_spark.exchange.", "codedmr_spark.spark.tasks.")
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
-def simulate(seed, say=None):
-    """Count what happened in a seed's schedule, or raise `AssertionError`. `say` is told its story, line by line."""
+def simulate(seed, say=None, **fixed):
+    """Count what happened in a seed's schedule, or raise `AssertionError`.
+
+    `say` is told its story, line by line. `fixed` has fields of the schedule that are not left to the seed.
+    """
     rng = Random(seed)
-    schedule = draw(rng)
+    schedule = draw(rng)._replace(**fixed)
     scheduler = Scheduler(rng, schedule.preemption, say)
     scheduler.note("%s", schedule)
     with ExitStack() as stack:
         cluster = Cluster(scheduler, schedule, stack.enter_context(tempfile.TemporaryDirectory(dir=_IN_MEMORY)))
         driver = Driver(scheduler, schedule, cluster)
         stack.enter_context(_replacing(threads.stand_ins(scheduler) | cluster.link.stand_ins() | driver.stand_ins()))
+        stack.enter_context(_replacing({"SPAN": schedule.span, "_DELIVERY_BYTES": schedule.span * schedule.piece}))
         stack.enter_context(_logging_to(scheduler if say else None))
         stack.enter_context(closing(scheduler))
         try:
             _play(scheduler, schedule, cluster, driver)
         except Violation as violation:
-            replay = f"PYTHONPATH=tests python -m simulation --replay {seed}"
+            command = f"PYTHONPATH=tests python -m simulation --replay {seed}"
+            replay = f"simulate({seed}, print, **{fixed})" if fixed else command
             raise AssertionError(f"seed {seed}: {violation}\nReplay it with: {replay}") from None
-    seen = {*cluster.harms, *invariants.fallbacks(driver)}
-    seen |= {"doomed" if invariants.is_doom(error) else "task-failed" for error in driver.errors}
+    seen = {*cluster.harms, *invariants.fallbacks(driver), *map(invariants.kind_of, driver.errors)}
     return Counter(seen | ({"mixed"} if invariants.mixed_splits(driver) else set()))
 
 
@@ -59,7 +63,7 @@ def _play(scheduler, schedule, cluster, driver):
     within(JOBS_SECONDS, "the jobs", _run_jobs, scheduler, schedule, cluster, driver)
     within(TRANSFERS_SECONDS, "the transfers", _await_transfers, scheduler, cluster)
     invariants.check_reads(schedule, driver)
-    invariants.check_versions(schedule, driver)
+    invariants.check_versions(cluster, driver)
     invariants.check_parcels(cluster, driver)
     invariants.check_failures(schedule, cluster, driver)
 
@@ -73,9 +77,9 @@ def _run_jobs(scheduler, schedule, cluster, driver):
             scheduler.sleep(0.5)
         has_succeeded = driver.run_job(partitions)
     cluster.end_faults()
-    if not has_succeeded and not invariants.is_doom(driver.errors[-1]):
+    if not has_succeeded and not invariants.is_beyond_recovery(cluster, driver):
         scheduler.sleep(2 * TIMEOUT)  # Until agents no longer pass over those that timed out.
-        if not driver.run_job(schedule.jobs[-1]) and not invariants.is_doom(driver.errors[-1]):
+        if not driver.run_job(schedule.jobs[-1]) and not invariants.is_beyond_recovery(cluster, driver):
             raise Violation(f"needless failure: after the last fault, a job still fails with {driver.errors[-1]!r}")
 
 
@@ -87,7 +91,10 @@ def _await_transfers(scheduler, cluster):
 
 @cache
 def _users_of(name):
-    return [module for path, module in list(sys.modules.items()) if path.startswith(_PRODUCT) and name in vars(module)]
+    users = [module for path, module in list(sys.modules.items()) if path.startswith(_PRODUCT) and name in vars(module)]
+    if not users:
+        raise LookupError(f"The product no longer uses the name {name}. Rename or remove its stand-in.")
+    return users
 
 
 @contextmanager

@@ -32,6 +32,8 @@ class Schedule(NamedTuple):
     assignment: int
     transport: str
     piece: int
+    span: int
+    """The most pieces beyond a gap, and about those of a delivery. A small one lets short messages meet both limits."""
     map_kind: str
     """Whether runs of a split's map give the same records: "always", "never" or "sometimes"."""
     jobs: list[list[int]]
@@ -63,6 +65,7 @@ def draw(rng):
         assignment=assignment,
         transport=rng.choice(["multicast"] * 7 + ["tcp"]),
         piece=rng.choice([24, 64, 1400]),
+        span=rng.choice([8, 2048]),
         map_kind=rng.choice(["always", "always", "never", "sometimes"]),
         jobs=[sorted(rng.sample(range(partitions), rng.randint(1, partitions))) for _ in range(rng.randint(0, 1))]
         + [list(range(partitions))],
@@ -71,7 +74,7 @@ def draw(rng):
         faults=_faults(rng, servers),
     )
     if rng.random() < 0.4:
-        kind, faults = rng.choice(["never", "sometimes"]), _faults_while_deciding(rng, servers)
+        kind, faults = rng.choice(["never", "never", "sometimes"]), _faults_while_deciding(rng, servers)
         return schedule._replace(splits=rng.randint(1, 3), piece=1400, map_kind=kind, faults=faults)
     return schedule
 
@@ -89,12 +92,17 @@ def _faults(rng, servers):
 
 def _faults_while_deciding(rng, servers):
     """To mix versions takes much at once: some servers must miss the choice, and Spark must map a split again."""
-    step, count = rng.choice(["TakeInventory", "StartTransfers"]), rng.randint(1, servers + 1)
-    harms = [rng.choice(["freeze", "cut"]), rng.choice(["forget", "forget", "kill"])]
-    harms += rng.choices(["freeze", "cut", "restart", "restart", "kill", "halt"], k=rng.randint(0, 3))
-    faults = []
-    for harm in harms:
-        victims = [0] if rng.random() < 0.4 else rng.sample(range(servers), rng.randint(1, (servers + 1) // 2))
-        delay = rng.choice([0.0, 0.01, TIMEOUT, 6 * TIMEOUT]) * rng.random() if faults else 0.0
-        faults.append(Fault(harm, step, count, delay, victims, rng.uniform(1, 8) * TIMEOUT))
-    return faults
+    step, count = rng.choice([("TakeInventory", servers), ("StartTransfers", rng.randint(1, 2 * servers))])
+
+    def fault(harm, victims, latest):
+        return Fault(harm, step, count, latest * rng.random(), victims, rng.uniform(1, 8) * TIMEOUT)
+
+    def some():
+        return rng.sample(range(servers), rng.randint(1, (servers + 1) // 2))
+
+    faults = [
+        fault(rng.choice(["freeze", "freeze", "cut"]), rng.choice([[0], [0], some()]), 0.0),
+        fault(rng.choice(["forget", "forget", "kill"]), some(), rng.choice([0.0, 0.0, TIMEOUT])),
+    ]
+    harms = rng.choices(["freeze", "cut", "restart", "restart", "kill", "halt"], k=rng.randint(0, 3))
+    return faults + [fault(harm, some(), rng.choice([0.01, TIMEOUT, 6 * TIMEOUT])) for harm in harms]
