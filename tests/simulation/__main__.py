@@ -20,7 +20,9 @@ def main():
     seeds = [options.replay] if is_replay else range(options.first, options.first + options.schedules)
     seen, failures = Counter(), 0
     gc.freeze()  # Or each collection walks all of PySpark.
-    for seed in seeds:
+    for done, seed in enumerate(seeds):
+        if done and not done % 500:
+            print(f"seeds {seeds[0]} to {seed - 1} are done, and {failures} failed", flush=True)
         try:
             seen += simulate(seed, print if is_replay else None)
         except AssertionError as failure:

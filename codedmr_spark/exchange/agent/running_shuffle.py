@@ -27,6 +27,7 @@ from codedmr_spark.exchange.messages import (
     digest_of,
 )
 from codedmr_spark.exchange.parsing import parse
+from codedmr_spark.exchange.rpc.client import Refused
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.topology import Distance
 
@@ -37,17 +38,28 @@ _DECIDING_TIMEOUTS = 4
 
 
 class _SharedDecision:
-    """The latest decision, which all reducers of a stage that bring the same manifests get."""
+    """The latest decision, which all reducers of a stage that bring the same manifests get.
+
+    A refusal may take several timeouts, so all who were waiting for it get it too. Those who come later ask again.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._latest: tuple[tuple[int, Digest], Decision] | None = None
+        self._refusal: tuple[tuple[int, Digest], OSError] | None = None
 
     def get(self, manifests: list[Manifest], stage: int, decide: Callable[[], Decision]) -> Decision:
         key = (stage, digest_of(json.dumps(sorted(manifests)).encode()))
+        earlier = self._refusal
         with self._lock:
             if not self._latest or self._latest[0] != key:
-                self._latest = (key, decide())
+                if self._refusal and self._refusal is not earlier and self._refusal[0] == key:
+                    raise self._refusal[1]
+                try:
+                    self._latest = (key, decide())
+                except (versions.TooFewServers, Refused) as refusal:
+                    self._refusal = (key, refusal)
+                    raise
             return self._latest[1]
 
 
