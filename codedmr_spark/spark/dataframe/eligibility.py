@@ -20,8 +20,11 @@ _MUST_RUN_ONCE = {
 
 
 def is_plain(findings: Findings) -> bool:
-    """Whether the map is Spark's own code over files, caches and ranges, and gives the same rows each time."""
-    return not findings.kinds.keys() & _MUST_RUN_ONCE
+    """Whether the map is Spark's own code over files, caches and ranges, and gives the same rows each time.
+
+    A cache is "unstable" if it would be filled with other rows after a loss.
+    """
+    return not findings.kinds.keys() & {*_MUST_RUN_ONCE, "unstable"}
 
 
 def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, marked: bool) -> list[Reason]:

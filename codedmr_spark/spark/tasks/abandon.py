@@ -23,7 +23,7 @@ class _Abandoned(BaseException):
     pass
 
 
-def unless_needless(work: Callable[[], T], is_needless: Callable[[], bool]) -> T | None:
+def unless_needless(work: Callable[[], T | None], is_needless: Callable[[], bool]) -> T | None:
     """The result of `work`, or None if it was abandoned."""
     if is_needless():
         return None

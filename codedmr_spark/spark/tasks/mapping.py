@@ -40,6 +40,10 @@ Sampled = dict[tuple[int, Address], list[ParcelRef]]
 _DRAIN_SECONDS = 0.1
 
 
+class ReplicaFailed(Exception):
+    """A framer raises it to give up a replica that the job can do without."""
+
+
 class Replica(NamedTuple):
     """One server's run of one split, whose number counts within its input. Only turn 0 adds to accumulators."""
 
@@ -100,9 +104,11 @@ class MapTask:
         split, agent = self.map_input.first + replica.split, self.locator.open(replica.server)
         store = ShuffleStore(agent.store, spec.shuffle)
 
-        def write() -> list[ParcelRef]:
+        def write() -> list[ParcelRef] | None:
             shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
-            return self.map_input.write(store, replica.split, records, shares)
+            with tolerating(ReplicaFailed, _log, f"shuffle {spec.shuffle}: a replica of split {split} failed"):
+                return self.map_input.write(store, replica.split, records, shares)
+            return None
 
         parcels = self.sampled.get((split, agent.address))
         if not parcels or not all(store.has(digest) for digest, size in parcels if size):
@@ -120,7 +126,7 @@ class MapTask:
         yield pickle.dumps(manifest)
 
     def _unless_needless(
-        self, write: Callable[[], list[ParcelRef]], agent: LocalAgent, split: int, turn: int
+        self, write: Callable[[], list[ParcelRef] | None], agent: LocalAgent, split: int, turn: int
     ) -> list[ParcelRef] | None:
         spec = self.spec
         if spec.assignment == spec.redundancy or worker.task().attemptNumber() or (turn == 0 and has_accumulators()):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.exchange.coordinator.versions import true_replicas
 from codedmr_spark.exchange.messages import Digest, Manifest
+from codedmr_spark.spark.tasks.mapping import ReplicaFailed
 from codedmr_spark.spark.tasks.metrics import summarise
 from codedmr_spark.spark.tasks.reducing import VERSION_LOST, BlockReader, ReduceTask
 
@@ -19,7 +20,10 @@ _NUMBER_BYTES = 4
 
 def numbered(frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
     """Part each of the JVM's frames from its partition's number."""
-    return ((int.from_bytes(frame[:_NUMBER_BYTES], "big"), frame[_NUMBER_BYTES:]) for frame in frames)
+    for frame in frames:
+        if not frame:
+            raise ReplicaFailed("the executor's log has the cause")
+        yield int.from_bytes(frame[:_NUMBER_BYTES], "big"), frame[_NUMBER_BYTES:]
 
 
 class Read(NamedTuple):

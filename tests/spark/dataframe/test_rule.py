@@ -1,5 +1,6 @@
 """Under `install`, queries are coded with no line changed, and keep all that Spark does for them."""
 
+import shutil
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -192,6 +193,16 @@ def test_a_query_that_fails_gives_sparks_own_exception(spark):
     assert "Its map failed" in shuffle_reports(spark)[-1].reason
 
 
+@slow
+def test_a_replica_that_spark_would_not_have_run_cannot_fail_the_query(spark, tmp_path):
+    spark.conf.set("spark.sql.files.openCostInBytes", "1g")
+    facts(spark).write.parquet(str(tmp_path / "t"))
+    install(sql="always")
+    mapped = spark.read.parquet(str(tmp_path / "t")).repartition(4, "k").rdd
+    shutil.rmtree(tmp_path / "t")
+    assert (mapped.count(), shuffle_reports(spark)[-1].abandoned) == (6000, 6)
+
+
 def test_a_misspelt_setting_fails_the_query_with_its_remedy(spark):
     install()
     spark.conf.set("spark.codedmr.sql", "alwys")
@@ -271,7 +282,13 @@ def test_explain_gives_each_shuffle_with_its_verdict_and_runs_no_job(spark, sc, 
     pairs = coded(sc.parallelize([(1, 2)], 2)).groupByKey().map(lambda pair: pair).partitionBy(3)
     jobs = sc._jsc.sc().dagScheduler().numTotalJobs()
     spark.conf.set("spark.codedmr.sql", "always")
-    for data in marked, facts(spark).select("k").distinct(), facts(spark).select(F.rand()).distinct(), pairs, facts(spark):
+    for data in (
+        marked,
+        facts(spark).select("k").distinct(),
+        facts(spark).select(F.rand()).distinct(),
+        pairs,
+        facts(spark),
+    ):
         explain(data)
     assert sc._jsc.sc().dagScheduler().numTotalJobs() == jobs
     lines = capsys.readouterr().out.splitlines()

@@ -12,7 +12,7 @@ import org.apache.spark.sql.catalyst.plans.physical.*;
 import org.apache.spark.sql.catalyst.trees.*;
 import org.apache.spark.sql.execution.*;
 import org.apache.spark.sql.execution.adaptive.*;
-import org.apache.spark.sql.execution.columnar.InMemoryRelation;
+import org.apache.spark.sql.execution.columnar.*;
 import org.apache.spark.sql.execution.datasources.v2.*;
 import org.apache.spark.sql.execution.exchange.*;
 
@@ -101,7 +101,11 @@ public class Findings {
         scala.Option mark = plan.getTagValue(MARK);
         if (mark.isDefined()) marks.add(mark.get());
         if (plan instanceof LogicalQueryStage) readMarks(((LogicalQueryStage) plan).logicalPlan());
-        if (plan instanceof InMemoryRelation && query != null) readMarks((InMemoryRelation) plan, query.withCachedData());
+        if (plan instanceof InMemoryRelation) {
+            InMemoryRelation cache = (InMemoryRelation) plan;
+            if (!repeats(cache.cachedPlan())) note("unstable", "");
+            if (query != null) readMarks(cache, query.withCachedData());
+        }
         for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) readMarks((TreeNode) each.next());
     }
 
@@ -112,6 +116,13 @@ public class Findings {
             if (cache.outputSet().subsetOf(marked.outputSet())) marks.add(earlier.getTagValue(MARK).get());
         }
         for (Iterator each = Scala.children(earlier).iterator(); each.hasNext();) readMarks(cache, (TreeNode) each.next());
+    }
+
+    private static boolean repeats(SparkPlan plan) {
+        if (plan instanceof InMemoryTableScanExec) return repeats(((InMemoryTableScanExec) plan).relation().cachedPlan());
+        boolean repeats = plan.deterministic();
+        for (Iterator each = Scala.within(plan).iterator(); repeats && each.hasNext();) repeats = repeats((SparkPlan) each.next());
+        return repeats;
     }
 
     private void look(Expression expression) {

@@ -19,7 +19,10 @@ class Account {
     static long[] sparkBytes(long[] account) { return Arrays.copyOfRange(account, PARTITIONS, account.length); }
 }
 
-/** Each split's frames. The first turn gives accounts; a later one has none, and adds nothing to Spark's metrics. */
+/**
+ * Each split's frames. The first turn gives accounts. A later one has none, adds nothing to Spark's metrics, and ends
+ * with an empty frame if it fails.
+ */
 class FramesRDD extends RDD {
     private final RDD pairs;
     final int fields, partitionCount;
@@ -79,22 +82,12 @@ class Framer implements Iterator {
         account = new long[Account.PARTITIONS + owner.partitionCount];
         account[Account.SPLIT] = split.index();
         // PySpark 3 reads on a thread of its own, but operators expect to be started on the task's.
-        int number = poseAs(split.index());
-        try {
-            input = pairs.iterator(split, task);
-        } finally {
-            poseAs(number);
-        }
+        advance();
     }
 
     public boolean hasNext() {
         if (ready.isEmpty() && !ended) {
-            int number = poseAs(split.index());
-            try {
-                gather();
-            } finally {
-                poseAs(number);
-            }
+            advance();
             frameAll();
             if (ended && owner.accounts != null) giveAccount();
         }
@@ -107,6 +100,23 @@ class Framer implements Iterator {
     }
 
     public void remove() { throw new UnsupportedOperationException(); }
+
+    /** Start the input, or gather from it. Spark would not have run a later replica, so one that fails only gives up. */
+    private void advance() {
+        int number = poseAs(split.index());
+        try {
+            if (input == null) input = pairs.iterator(split, task);
+            else gather();
+        } catch (Exception error) {
+            if (owner.accounts != null || task.isInterrupted()) Platform.throwException(error);
+            org.slf4j.LoggerFactory.getLogger("codedmr").warn("A replica has failed, and is given up", (Throwable) error);
+            gathered.count = 0;
+            ended = true;
+            ready.add(new byte[0]);
+        } finally {
+            poseAs(number);
+        }
+    }
 
     /** Spark deals rows out in turn from the task's number, which must be the split's. Returns the former number. */
     private int poseAs(int number) {
