@@ -1,110 +1,227 @@
-"""Run many small jobs, each under a seeded random fault, and count how they end.
+"""Run many small jobs on three hosts of the lab, each under a seeded random fault, and count how they end.
 
-    python benchmarks/soak.py [--jobs 100] [--seed 0]
+    python benchmarks/soak.py [--jobs 100] [--seed 0] [--kind KIND] [--fault FAULT]
 
-It uses the rig of tests/faults, so it needs the `test` extra. The exit status is 1 if any job was wrong, hung or
-failed without saying why.
+It needs root and the `test` extra. Each job is a coded shuffle and then one of Spark's, so that some of its result is
+kept while the rest is lost. A map that does not repeat draws new keys each time. The exit status is 1 if any job was
+wrong or hung, or failed unless its map does not repeat and it said so.
 """
 
 import argparse
+import hashlib
+import os
 import random
+import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from codedmr_spark import coded, shuffle_report
 
-from faults.rig import MASTER, PATIENCE, SETTINGS, Job, Rig, Server, damage, eventually
+ROOT = Path(__file__).resolve().parent.parent
+sys.path.insert(0, str(ROOT / "tests"))
 
-import support
+from faults import jobs  # noqa: E402
+from faults.rig import EXECUTORS, PATIENCE, SETTINGS, Rig, Server, damage, eventually, in_background  # noqa: E402
+from faults.scenarios import HOSTS, MULTICAST, on_arrival, small_disk  # noqa: E402
 
-SIZE = 300_000
-CLEAR_FAILURES = ("No good copy is left",)
-BAD = ("unclear failure", "wrong", "hang")
+import support  # noqa: E402
+
+ROWS, VALUE_BYTES = 450, 1024
+KINDS = "rdd", "rdd-random", "sql", "sql-udf", "sql-random"
+GATES = "map", "reduce", "end"
+BAD = "unexplained failure", "wrong", "hang"
+_SETTINGS = {
+    "spark.codedmr.timeout": "2s",
+    "spark.log.level": "OFF",
+    "spark.decommission.enabled": "true",
+    "spark.storage.decommission.enabled": "true",
+    "spark.storage.decommission.replicationReattemptInterval": "1s",
+}
 
 
-def _damage_blocks(rig: Rig, job: Job, server: Server) -> None:
-    for paths in job.copies([server]).values():
-        damage(paths[0])
+class Job(NamedTuple):
+    number: int
+    action: Callable[[], list]
+    report: Callable[[], object]
 
 
-def _delete_blocks(rig: Rig, job: Job, server: Server) -> None:
-    for paths in job.copies([server]).values():
-        paths[0].unlink()
+def rdd_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
+    def records(numbers: Iterator[int]) -> Iterator[tuple]:
+        jobs.pass_gate(folder, "map")
+        for n in numbers:
+            key = random.SystemRandom().randrange(ROWS) if kind == "rdd-random" else n
+            yield key, (n, random.Random(n).randbytes(VALUE_BYTES))
+
+    def held_at(gate: str, function: Callable) -> Callable:
+        def step(pairs: Iterator[tuple]) -> Iterator[tuple]:
+            for _, value in pairs:
+                jobs.pass_gate(folder, gate)
+                yield function(value)
+
+        return step
+
+    placed = via(rig.sc.range(ROWS, numSlices=jobs.SPLITS).mapPartitions(records)).partitionBy(jobs.PARTITIONS)
+    digests = placed.mapPartitions(held_at("reduce", lambda row: (0, (row[0], hashlib.sha256(row[1]).digest()))))
+    result = digests.partitionBy(1).mapPartitions(held_at("end", tuple))
+    return Job(via is not same and shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
 
 
-FAULTS: dict[str, tuple[int, Callable[[Rig, Job, Server], object]]] = {
-    "agent killed": (30, lambda rig, job, server: server.agent.kill()),
-    "agent frozen": (8, lambda rig, job, server: server.agent.suspend()),
-    "supervisor killed": (14, lambda rig, job, server: server.supervisor.kill()),
-    "executor killed": (6, lambda rig, job, server: rig.kill_executor(server)),
-    "blocks damaged": (21, _damage_blocks),
-    "blocks deleted": (21, _delete_blocks),
+def sql_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
+    def held_at(gate: str) -> object:
+        return F.udf(lambda n: jobs.pass_gate(folder, gate) or n, "long")("id")
+
+    rows = SparkSession(rig.sc).range(0, ROWS, 1, jobs.SPLITS)
+    noise = f"transform(sequence(1, {VALUE_BYTES // 64}), n -> unhex(sha2(id || ' ' || n, 512))) AS noise"
+    key = "java_method('java.lang.Math', 'random')" if kind == "sql-random" else "id"
+    rows = (rows if kind == "sql" else rows.select(held_at("map").alias("id"))).selectExpr("id", noise, f"{key} AS k")
+    placed = via(rows).repartition(jobs.PARTITIONS, "k")
+    # The partition's number keeps Spark from merging the two exchanges.
+    digests = placed.select(held_at("reduce").alias("id"), F.xxhash64("noise").alias("h"), F.spark_partition_id())
+    result = digests.repartition(1, "id").select(held_at("end"), "h", F.expr("`SPARK_PARTITION_ID()` >= 0"))
+    return Job(via is not same and shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
+
+
+def same(data: object) -> object:
+    return data
+
+
+def build(rig: Rig, kind: str, folder: Path, via: Callable) -> Job:
+    return (sql_job if kind.startswith("sql") else rdd_job)(rig, kind, str(folder), via)
+
+
+class Victim(NamedTuple):
+    """A server, while a job runs. What enters `during` is undone when the job has ended."""
+
+    rig: Rig
+    job: Job
+    server: Server
+    during: ExitStack
+    chance: random.Random
+
+    def blocks(self) -> list[Path]:
+        return [path for path in (self.server.store / str(self.job.number)).glob("*") if "." not in path.name]
+
+    def freeze_executor(self) -> None:
+        self.server.executor.suspend()
+        time.sleep(3)
+        self.server.executor.resume()
+
+    def lose(self, rule: str) -> None:
+        hosts = self.chance.sample(HOSTS, self.chance.randint(1, len(HOSTS)))
+        self.during.enter_context(on_arrival(f"{rule} drop", hosts))
+
+    def fill_disk(self) -> None:
+        size = self.chance.randrange(4096, ROWS * VALUE_BYTES)
+        self.during.enter_context(small_disk(self.server, self.job, size))
+
+
+FAULTS: dict[str, tuple[int, Callable[[Victim], object]]] = {
+    "agent-killed": (18, lambda victim: victim.server.agent.kill()),
+    "agent-frozen": (6, lambda victim: victim.server.agent.suspend()),
+    "supervisor-killed": (10, lambda victim: victim.server.supervisor.kill()),
+    "executor-killed": (5, lambda victim: victim.rig.kill_executor(victim.server)),
+    "executor-frozen": (3, Victim.freeze_executor),
+    "executor-decommissioned": (2, lambda victim: victim.rig.decommission(victim.server)),
+    "blocks-damaged": (14, lambda victim: [*map(damage, victim.blocks())]),
+    "blocks-deleted": (14, lambda victim: [*map(os.unlink, victim.blocks())]),
+    "datagrams-lost": (14, lambda victim: victim.lose("ip protocol udp numgen random mod 100 < 15")),
+    "multicast-cut": (3, lambda victim: victim.lose(MULTICAST)),
+    "disk-full": (11, Victim.fill_disk),
 }
 """Each with its weight. Those that cost seconds are rarer."""
 
 
-def run_one(rig: Rig, chance: random.Random) -> tuple[str, str, set[str]]:
-    """What was done, how the job ended, and its fallbacks."""
-    (fault,) = chance.choices(list(FAULTS), [weight for weight, _ in FAULTS.values()])
+def run_one(rig: Rig, kind: str, fault: str, expected: list, chance: random.Random) -> tuple[str, str, list[str]]:
+    """What was done, how the job ended, and its fallbacks or its error."""
     (transport,) = chance.choices(["multicast", "tcp", "broadcast"], [7, 2, 1])
-    phase, victim, delay = chance.choice(["map", "exchange", "reduce"]), chance.randrange(3), chance.uniform(0, 0.3)
-    if phase == "map" and (fault.startswith("blocks") or transport == "broadcast"):
-        phase = "exchange"
+    phase = "start" if fault == "disk-full" else chance.choice(["map", "exchange", "reduce", "end"])
     rig.await_executors()
     rig.app.cluster.doubt_multicast()
-    job = rig.job(SIZE, {phase, "end"} - {"exchange"}, transport=transport).build().start()
-
-    def has_begun() -> object:
-        if phase == "exchange":
-            return job.arrivals("end") or job.sent(servers) or transport == "broadcast"
-        return job.arrivals(phase)
-
+    folder = Path(tempfile.mkdtemp(dir=rig.folder))
+    job = build(rig, kind, folder, lambda data: coded(data, transport=transport))
     servers = rig.servers(at_least=1)
-    eventually(lambda: job.future.done() or has_begun())
-    time.sleep(delay)
-    with suppress(psutil.NoSuchProcess, FileNotFoundError):
-        FAULTS[fault][1](rig, job, servers[victim % len(servers)])
-    job.open("map", "reduce", "end")
-    done = f"{fault} in the {phase}, {transport}"
-    if not wait([job.future], PATIENCE).done:
+    for gate in {phase, "end"} & set(GATES):
+        (folder / gate).touch()
+
+    def is_time() -> object:
+        if phase == "exchange" or (phase, kind) == ("map", "sql"):
+            return any(folder.glob("end-*")) or any(Victim(rig, job, each, None, chance).blocks() for each in servers)
+        return any(folder.glob(f"{phase}-*"))
+
+    with ExitStack() as during:
+        victim, delay = Victim(rig, job, servers[chance.randrange(6) % len(servers)], during, chance), chance.random()
+        if phase == "start":
+            FAULTS[fault][1](victim)
+        future = in_background(job.action)
+        if phase != "start":
+            eventually(lambda: future.done() or is_time())
+            time.sleep(0.4 * delay)
+            with suppress(psutil.NoSuchProcess, FileNotFoundError):
+                FAULTS[fault][1](victim)
+        for gate in GATES:
+            (folder / gate).unlink(missing_ok=True)
+        has_ended = wait([future], PATIENCE).done
+    done = f"{kind}, {transport}, {fault} at the {phase}"
+    if not has_ended:
         rig.close()
-        return done, "hang", set()
-    if error := job.future.exception():
-        return done, "clear failure" if any(text in str(error) for text in CLEAR_FAILURES) else "unclear failure", set()
-    return (done, "right", job.fallbacks()) if job.is_right() else (done, "wrong", set())
+        return done, "hang", []
+    if error := future.exception():
+        if kind.endswith("random") and "gives different records each time" in str(error):
+            return done, "explained failure", []
+        print(error, file=sys.stderr)
+        return done, "unexplained failure", []
+    report = job.report()
+    codes = [code for code, _ in report.fallbacks] + ["left-to-spark"] * (not report.ran)
+    return done, "right" if sorted(future.result()) == expected else "wrong", codes
+
+
+def soak(options: argparse.Namespace, folder: Path) -> Counter[str]:
+    rig = Rig(support.context(os.environ["LAB_MASTER"], SETTINGS | _SETTINGS), folder, psutil.Process().parent())
+    rig.wait_for_pins("1s")
+    expected = {kind: sorted(build(rig, kind, folder, same).action()) for kind in KINDS}
+    assert all(len(rows) == ROWS for rows in expected.values())
+    endings, fallbacks = Counter[str](), Counter[str]()
+    for number in range(1, options.jobs + 1):
+        chance = random.Random(f"{options.seed} {number}")
+        kind = options.kind or chance.choice(KINDS)
+        fault = options.fault or chance.choices(list(FAULTS), [weight for weight, _ in FAULTS.values()])[0]
+        started = time.monotonic()
+        done, ending, codes = run_one(rig, kind, fault, expected[kind], chance)
+        print(f"{number:>4} {time.monotonic() - started:4.1f} s  {done}: {ending}", *sorted(codes), flush=True)
+        endings[ending] += 1
+        fallbacks.update(codes or ["no fallback"] * (ending == "right"))
+    rows = [("right", endings["right"]), *((f"  with {code}", count) for code, count in fallbacks.most_common())]
+    for label, count in [*rows, *((ending, endings[ending]) for ending in ("explained failure", *BAD))]:
+        print(f"{label:<30}{count:>4}")
+    return endings
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Run small jobs under random faults, and count how they end.")
     parser.add_argument("--jobs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--kind", choices=KINDS, help="only jobs of this kind")
+    parser.add_argument("--fault", choices=FAULTS, help="only this fault")
     options = parser.parse_args()
-    chance, started = random.Random(options.seed), time.monotonic()
-    endings, fallbacks = Counter[str](), Counter[str]()
+    if "LAB_MASTER" not in os.environ:
+        command = [ROOT / "lab/cluster.sh", str(EXECUTORS), "duplex", "none", "0", sys.executable, *sys.argv]
+        return subprocess.run(command, env=os.environ | {"SPARK_DAEMON_JAVA_OPTS": support.QUICK_JVM}).returncode
     with tempfile.TemporaryDirectory() as folder:
-        settings = {**SETTINGS, "spark.codedmr.timeout": "2s", "spark.log.level": "OFF"}
-        rig = Rig(support.context(MASTER, settings), Path(folder))
-        rig.wait_for_pins("1s")
         try:
-            for number in range(1, options.jobs + 1):
-                done, ending, codes = run_one(rig, chance)
-                print(f"{number:>3}  {done}: {ending}", *sorted(codes), flush=True)
-                endings[ending] += 1
-                fallbacks.update(codes or ["no fallback"] * (ending == "right"))
+            endings = soak(options, Path(folder))
         finally:
             support.stop_context()
-    print(f"\n{options.jobs} jobs in {time.monotonic() - started:.0f} s, seed {options.seed}")
-    rows = [("right", endings["right"]), *((f"  with {code}", count) for code, count in fallbacks.most_common())]
-    for label, count in [*rows, *((ending, endings[ending]) for ending in ("clear failure", *BAD))]:
-        print(f"{label:<30}{count:>4}")
     return int(any(endings[ending] for ending in BAD))
 
 

@@ -62,8 +62,8 @@ ENCRYPTION = FallbackKind(
 )
 EXECUTORS_MAY_LEAVE = FallbackKind(
     "executors-may-leave",
-    "Spark moves the shuffle files of decommissioned executors, and their coded blocks would be lost unnoticed.",
-    "Turn spark.storage.decommission.enabled off.",
+    "Spark moves decommissioned executors' shuffle files, and its old protocol hides which task wrote them.",
+    "Turn spark.shuffle.useOldFetchProtocol off.",
 )
 
 # The shuffle of a DataFrame is left to Spark
@@ -119,8 +119,13 @@ AGENT_RESTARTED = FallbackKind(
 BLOCK_DAMAGED = FallbackKind(
     "block-damaged", "A block was damaged, and was fetched from another server.", "Check the disks and the network."
 )
+MAPPED_AGAIN = FallbackKind(
+    "mapped-again",
+    "No copy of some blocks could be read, so their splits were mapped again.",
+    "Check the disks and the network.",
+)
 DISK_FULL = FallbackKind(
     "disk-full",
-    "A server had no room for blocks that it received, so reducers fetched them.",
+    "A server had no room for some blocks, so reducers fetched them.",
     "Free some space, or point spark.local.dir at a larger disk.",
 )

@@ -124,7 +124,17 @@ def check_conf(conf: Mapping[str, str]) -> None:
 
 def encrypts(conf: Mapping[str, str]) -> bool:
     """Whether Spark is set to encrypt its network, its disks or both."""
-    return any(conf.get(name, "").strip().lower() == "true" for name in _ENCRYPTION)
+    return any(is_on(conf, name) for name in _ENCRYPTION)
+
+
+def moves_shuffle_files(conf: Mapping[str, str]) -> bool:
+    """Whether Spark moves the shuffle files of a decommissioned executor to others."""
+    return is_on(conf, "spark.decommission.enabled") and is_on(conf, "spark.storage.decommission.enabled")
+
+
+def is_on(conf: Mapping[str, str], name: str) -> bool:
+    """Whether one of Spark's switches, which is off by default, has been turned on."""
+    return conf.get(name, "").strip().lower() == "true"
 
 
 def is_local(master: str) -> bool:

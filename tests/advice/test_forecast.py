@@ -106,7 +106,8 @@ def test_the_user_may_correct_the_holders_of_files(plan):
 
 
 def test_settings_that_rule_out_coding_are_named(plan):
-    conf = {"spark.decommission.enabled": "true", "spark.storage.decommission.enabled": "true"}
+    switches = "decommission.enabled", "storage.decommission.enabled", "shuffle.useOldFetchProtocol"
+    conf = {f"spark.{name}": "true" for name in switches}
     answer = plan(EventLog(conf=conf).shuffle(), SLOW)
     assert "decommission" in answer["stages"][0]["reason"]
     assert answer["advice"]["redundancy"] is None

@@ -102,7 +102,7 @@ class Rig:
         self.sc, self.folder = sc, folder
         self.app = Application.of(sc)
         self._ancestor = ancestor or psutil.Process()
-        self._jobs = []
+        self._jobs, self._leaving = [], set()
         self.wait_for_pins("120s")
 
     def wait_for_pins(self, time):
@@ -110,7 +110,7 @@ class Rig:
         self.sc._conf.set("spark.locality.wait", time)
 
     def await_executors(self):
-        eventually(lambda: len(driver.executors(self.sc)) == EXECUTORS)
+        eventually(lambda: len(driver.executors(self.sc).keys() - self._leaving) == EXECUTORS)
 
     def servers(self, at_least=EXECUTORS):
         return eventually(lambda: len(found := servers_under(self._ancestor)) >= at_least and found)
@@ -118,6 +118,13 @@ class Rig:
     def kill_executor(self, server):
         server.executor.kill()
         eventually(lambda: server.id not in driver.executors(self.sc))
+
+    def decommission(self, server):
+        """Have Spark move the executor's shuffle files to others once its tasks are done, and then replace it."""
+        jvm = self.sc._jvm
+        why = jvm.org.apache.spark.scheduler.ExecutorDecommissionInfo("a test", jvm.scala.Option.empty())
+        assert self.sc._jsc.sc().schedulerBackend().decommissionExecutor(server.id, why, False, False)
+        self._leaving.add(server.id)
 
     def counters(self, server, shuffle):
         with suppress(OSError):

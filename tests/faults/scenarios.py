@@ -152,6 +152,9 @@ def scenarios(rig):
         job = rig.job(LARGE).build()
         yield name, outcome(job, small_disk(rig.servers()[1], job, int(splits * LARGE)))
 
+    job = rig.job(LARGE, redundancy=1).build()
+    yield "full with no replica", outcome(job, small_disk(rig.servers()[1], job, LARGE // 2))
+
     for who, hosts in ("all", HOSTS), ("one", HOSTS[1:2]):
         yield (
             f"{who} blocked midway",

@@ -35,9 +35,10 @@ def test_strict_makes_an_error_of_a_damaged_block(rig):
 
 
 @pytest.mark.slow
-def test_job_fails_and_says_so_when_every_copy_of_a_block_is_damaged(rig):
-    with pytest.raises(Py4JJavaError, match=r"No good copy is left.*does not match its digest"):
-        damaged_job(rig, every_copy=True).answer()
+def test_splits_are_mapped_again_when_every_copy_of_a_block_is_damaged(rig):
+    job = damaged_job(rig, every_copy=True)
+    assert job.is_right()
+    assert "mapped-again" in job.fallbacks()
 
 
 def test_traffic_of_a_cancelled_job_stops(rig):

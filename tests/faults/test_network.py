@@ -57,12 +57,13 @@ def test_strict_makes_an_error_of_blocked_multicast(outcomes):
     assert "strict is on, and the shuffle had to fall back (multicast-unavailable)" in outcomes["strict"]["error"]
 
 
-def test_reducers_fetch_the_blocks_that_their_disk_has_no_room_for(outcomes):
-    assert "disk-full" in fallbacks_of_right_answer(outcomes["full in the exchange"])
+@pytest.mark.parametrize("phase", ["map", "exchange"])
+def test_reducers_fetch_the_blocks_that_their_disk_has_no_room_for(outcomes, phase):
+    assert "disk-full" in fallbacks_of_right_answer(outcomes[f"full in the {phase}"])
 
 
-def test_map_that_has_no_room_fails_and_names_the_remedy(outcomes):
-    assert "No space left on device. Free some space there" in outcomes["full in the map"]["error"]
+def test_only_replica_that_has_no_room_fails_and_names_the_remedy(outcomes):
+    assert "No space left on device. Free some space there" in outcomes["full with no replica"]["error"]
 
 
 def test_answer_is_unchanged_when_speculation_overtakes_a_mapper_and_a_reducer(outcomes):

@@ -24,6 +24,8 @@ from codedmr_spark.spark.shuffle.eligibility import check_application
 
 import support
 
+DECOMMISSIONING = "spark.decommission.enabled", "spark.storage.decommission.enabled"
+
 
 def traces(ancestor):
     """The processes of an application's agents, and their stores, each of which holds blocks."""
@@ -172,7 +174,25 @@ def test_one_action_of_several_jobs_never_mixes_versions(rig, tmp_path):
     assert mark.exists()
 
 
-def test_moving_blocks_off_decommissioned_executors_leaves_the_shuffle_to_spark():
+@pytest.mark.slow
+def test_blocks_of_a_decommissioned_executor_are_mapped_again_though_spark_has_moved_their_manifests(tmp_path):
+    settings = {
+        **dict.fromkeys(DECOMMISSIONING, "true"),
+        "spark.storage.decommission.replicationReattemptInterval": "1s",
+    }
+    rig = Rig(support.context(MASTER, {**SETTINGS, **settings}), tmp_path)
+    job = rig.job(redundancy=1, transport="tcp")
+    assert job.is_right()
+    assert job.report().ran
+    victim = rig.servers()[0]
+    rig.wait_for_pins("500ms")
+    rig.decommission(victim)
+    rig.await_executors()
+    assert job.start().is_right()
+    assert "server-lost" in job.fallbacks()
+
+
+def test_moving_files_by_the_old_protocol_leaves_the_shuffle_to_spark():
     with pytest.raises(LeftToSpark) as left:
-        check_application({"spark.decommission.enabled": "True", "spark.storage.decommission.enabled": "True"})
+        check_application(dict.fromkeys([*DECOMMISSIONING, "spark.shuffle.useOldFetchProtocol"], "True"))
     assert left.value.code == "executors-may-leave"

@@ -67,3 +67,15 @@ def test_the_answer_is_right_after_a_kill(rig, tmp_path, phase):
         assert shuffle_reports(spark)[-1].ran
     finally:
         uninstall()
+
+
+def test_stopping_the_session_ends_a_query_that_is_mapping(rig, tmp_path):
+    spark = SparkSession(rig.sc)
+    (tmp_path / "shut").touch()
+    answer = in_background(coded(spark.range(0, 600, 1, 6).select(gate(tmp_path)("id"))).repartition(2).collect)
+    eventually(lambda: any(tmp_path.glob("waiting-*")))
+    try:
+        in_background(spark.stop).result(PATIENCE)
+        assert answer.exception(PATIENCE)
+    finally:
+        (tmp_path / "shut").unlink()

@@ -125,5 +125,5 @@ def stand_ins(scheduler):
         ),
         "ThreadPoolExecutor": partial(Pool, scheduler),
         "time": SimpleNamespace(monotonic=now, time=now, sleep=scheduler.sleep),
-        "secrets": SimpleNamespace(randbits=scheduler.rng.getrandbits),
+        "secrets": SimpleNamespace(randbits=scheduler.rng.getrandbits, choice=scheduler.rng.choice),
     }

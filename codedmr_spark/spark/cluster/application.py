@@ -42,10 +42,10 @@ class Application:
         self.conf = dict(sc.getConf().getAll())
         self.lock = threading.RLock()
         """Held while the cluster is being discovered, probed or measured, since jobs may start from several threads."""
-        self.cluster = Cluster(sc, self.conf)
+        self.cleaner = ShuffleCleaner(sc, self._tell_agents)
+        self.cluster = Cluster(sc, self.conf, self.cleaner.losses.ledger)
         self.history = History()
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
-        self.cleaner = ShuffleCleaner(sc, self._tell_agents)
         self._measured: tuple[list[Address], Network] | None = None
         driver.before_stop(sc, self._close)
         for observer in self.observers:

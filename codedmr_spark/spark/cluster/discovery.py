@@ -20,6 +20,7 @@ from codedmr_spark.spark.private import driver, worker
 from codedmr_spark.spark.private.rdds import named
 from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
+from codedmr_spark.spark.settings import is_on
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 
 _log = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ def expected_executors(conf: Mapping[str, str]) -> int | None:
     """How many executors the application asked for, where its settings say."""
     if cluster := re.match(r"local-cluster\[\s*(\d+)", conf.get("spark.master", "")):
         return int(cluster[1])
-    if conf.get("spark.dynamicAllocation.enabled", "").lower() == "true":
+    if is_on(conf, "spark.dynamicAllocation.enabled"):
         return None
     if conf.get("spark.master", "").startswith("spark://"):
         total, each = conf.get("spark.cores.max"), conf.get("spark.executor.cores")

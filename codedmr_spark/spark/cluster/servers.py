@@ -34,8 +34,9 @@ from codedmr_spark.spark.cluster import discovery
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, encrypts, is_local
+from codedmr_spark.spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, encrypts, is_local, is_on
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
+from codedmr_spark.spark.tasks.metrics import Ledger
 from codedmr_spark.spark.zones import zone_of
 
 _log = logging.getLogger(__name__)
@@ -103,7 +104,7 @@ def _spread(hosts: Mapping[str, str | None]) -> tuple[str, ...]:
 class Cluster:
     """Finds an application's servers, and tests the multicast between them."""
 
-    def __init__(self, sc: SparkContext, conf: Mapping[str, str]) -> None:
+    def __init__(self, sc: SparkContext, conf: Mapping[str, str], ledger: Ledger | None = None) -> None:
         self._sc, self._conf = sc, conf
         self._network = network = NetworkSettings.of(conf)
         config = AgentConfig(
@@ -116,7 +117,7 @@ class Cluster:
         )
         logs = os.path.join(network.logs, sc.applicationId) if network.logs else None
         key = BlockKey.generate(encrypts=encrypts(conf))
-        self.locator = AgentLocator(config, key, is_local(conf["spark.master"]), logs)
+        self.locator = AgentLocator(config, key, is_local(conf["spark.master"]), logs, ledger)
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
         chance = random.SystemRandom()
@@ -207,7 +208,7 @@ class Cluster:
 
     def _executors(self, settings: Settings) -> dict[str, str | None]:
         """The host of each executor, by id. A virtual server has none."""
-        dynamic = self._conf.get("spark.dynamicAllocation.enabled", "").lower() == "true"
+        dynamic = is_on(self._conf, "spark.dynamicAllocation.enabled")
         if self.locator.virtual:
             count = settings.servers or VIRTUAL_SERVERS
             executors: dict[str, str | None] = {str(server): None for server in range(count)}

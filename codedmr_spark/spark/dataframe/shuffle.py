@@ -68,7 +68,7 @@ class ExchangeShuffle:
             self._stages = map_stages(
                 self._spec, servers.slots, app.cluster.locator, [self._source(frames)], {}, staged=True, announces=False
             )
-            app.cleaner.watch(state, [self._stages[0].dependency])
+            app.cleaner.watch(state, self._stages)
             self._first: list[Manifest] = sorted(map(pickle.loads, self._stages[0].collect()))
         numbers, planned = {agent: server for server, agent in enumerate(servers.roster)}, self._spec.placement.mappers
         self._mappers = [numbers.get(each.agent, planned[each.split][0]) for each in self._first]
@@ -164,7 +164,7 @@ class ExchangeShuffle:
                     first_turn=1,
                     announces=self._prefetched,
                 )
-            app.cleaner.watch_more(self._stages[0].dependency, [stage.dependency for stage in later])
+            app.cleaner.watch_more(self._stages[0], later)
             self._stages += later
             if self._prefetched:
                 with tolerating(OSError, _log, f"shuffle {spec.shuffle}: its first replicas were not announced"):

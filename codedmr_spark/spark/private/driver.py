@@ -1,8 +1,9 @@
 """What the driver's JVM knows of executors and shuffles."""
 
 import logging
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark import Accumulator, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
+
+from codedmr_spark.spark.private.sql import items
 
 _log = logging.getLogger(__name__)
 
@@ -97,7 +100,6 @@ class ShuffleWatch:
         jvm: Any = sc._jvm
         self._jvm = jvm
         self._stages = sc._jsc.sc().dagScheduler().shuffleIdToMapStage()
-        self._tracker = sc._jsc.sc().taskScheduler().mapOutputTracker()
         self._cleared = self._jvm.java.lang.ref.ReferenceQueue()
         self._numbers = self._jvm.java.util.concurrent.ConcurrentHashMap()
 
@@ -115,19 +117,39 @@ class ShuffleWatch:
             _log.debug("The shuffles in use could not be listed: %r", error)
             return None
 
-    def forget_outputs(self, shuffles: Iterable[int], executor: str) -> None:
-        """Tell Spark that an executor's map outputs of these shuffles are gone, so that it maps them again."""
-        for number in shuffles:
-            if (status := self._tracker.shuffleStatuses().get(number)).isDefined():
-                status.get().removeOutputsOnExecutor(executor)
-        self._tracker.incrementEpoch()
-
     def freed(self) -> list[int]:
         """The watched shuffles that have been freed since the last call."""
         numbers = []
         while (reference := self._cleared.poll()) is not None:
             numbers.append(self._numbers.remove(reference))
         return numbers
+
+
+class TaskFailures:
+    """Searches the errors of tasks that have failed in running stages."""
+
+    def __init__(self, sc: SparkContext) -> None:
+        jvm: Any = sc._jvm
+        self._store, self._unsorted = sc._jsc.sc().statusStore(), jvm.scala.Option.empty()
+        self._failed = jvm.java.util.Collections.singletonList(jvm.org.apache.spark.status.api.v1.TaskStatus.FAILED)
+        self._searched: dict[tuple[int, int], float] = {}
+        """How many failures of each attempt of a stage have been searched."""
+
+    def first_in_each_stage(self, pattern: re.Pattern[str]) -> dict[tuple[int, int], list[re.Match[str]]]:
+        """The matches, by stage and attempt, of those that have had none before."""
+        matches, searched = {}, {}
+        for stage in items(self._store.activeStages()):
+            if failures := stage.numFailedTasks():
+                attempt = stage.stageId(), stage.attemptId()
+                searched[attempt] = self._searched.get(attempt, 0)
+                if failures > searched[attempt]:
+                    tasks = items(self._store.taskList(*attempt, 0, failures, self._unsorted, True, self._failed))
+                    found = [match for task in tasks if (match := pattern.search(task.errorMessage().toString()))]
+                    searched[attempt] = math.inf if found else len(tasks)
+                    if found:
+                        matches[attempt] = found
+        self._searched = searched
+        return matches
 
 
 class Stage(NamedTuple):

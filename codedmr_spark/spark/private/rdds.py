@@ -38,12 +38,18 @@ def scala_object(sc: SparkContext, name: str) -> Any:
     return getattr(getattr(sc._jvm, f"{name}$"), "MODULE$")
 
 
-def declare_partitioner(rdd: RDD[Any], partitions: int, function: Callable[[Any], int]) -> None:
-    """Declare an RDD's partitioner to Python and the JVM. Without both, `union` and `join` would not use it."""
-    jvm = jvm_of(rdd.ctx)
-    field = rdd._jrdd.rdd().getClass().getSuperclass().getDeclaredField("partitioner")
+def set_field(sc: SparkContext, target: Any, owner: str, name: str, value: Any) -> None:
+    """Set a private field of a JVM object, which the class `owner` declares."""
+    field = jvm_of(sc).java.lang.Class.forName(owner).getDeclaredField(name)
     field.setAccessible(True)
-    field.set(rdd._jrdd.rdd(), jvm.scala.Some(jvm.PythonPartitioner(partitions, id(function))))
+    field.set(target, value)
+
+
+def declare_partitioner(rdd: RDD[Any], partitions: int, function: Callable[[Any], int]) -> None:
+    """Declare a mapped RDD's partitioner to Python and the JVM. Without both, `union` and `join` would not use it."""
+    jvm = jvm_of(rdd.ctx)
+    partitioner = jvm.scala.Some(jvm.PythonPartitioner(partitions, id(function)))
+    set_field(rdd.ctx, rdd._jrdd.rdd(), "org.apache.spark.rdd.MapPartitionsRDD", "partitioner", partitioner)
     rdd.partitioner = Partitioner(partitions, function)
 
 

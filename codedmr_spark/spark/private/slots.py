@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import accumulate, pairwise
 from typing import Any
 
 from pyspark import RDD, SparkContext
 from pyspark.rdd import PipelinedRDD
 from pyspark.serializers import NoOpSerializer
 
-from codedmr_spark.spark.private.rdds import Step, jvm_of, scala_object
+from codedmr_spark.spark.private.rdds import Step, jvm_of, scala_object, set_field
 
 
 def _like(model: RDD[Any], jrdd: Any) -> RDD[Any]:
@@ -28,9 +27,10 @@ def _keep(sc: SparkContext, jrdd: Any, indices: Iterable[int]) -> Any:
     return jvm.org.apache.spark.rdd.PartitionPruningRDD(jrdd.rdd(), wanted, jrdd.classTag()).toJavaRDD()
 
 
-def _ones(sc: SparkContext, count: int) -> Any:
-    """`count` partitions of one element each."""
-    return sc._jsc.parallelize(jvm_of(sc).java.util.Collections.nCopies(count, 0), count)
+def _pinned(sc: SparkContext, rows: Sequence[Any]) -> Any:
+    """A partition for each row, which is a pair of one element and its preferred locations."""
+    anything = scala_object(sc, "scala.reflect.ClassTag").AnyRef()
+    return sc._jsc.sc().makeRDD(jvm_of(sc).PythonUtils.toSeq(rows), anything).toJavaRDD()
 
 
 class ExecutorSlots:
@@ -38,9 +38,9 @@ class ExecutorSlots:
 
     def __init__(self, sc: SparkContext, locations: Sequence[str | None]) -> None:
         jvm = jvm_of(sc)
-        to_seq = jvm.PythonUtils.toSeq
-        rows = [jvm.scala.Tuple2(bytearray(), to_seq([location] if location else [])) for location in locations]
-        self._jrdd = sc._jsc.sc().makeRDD(to_seq(rows), scala_object(sc, "scala.reflect.ClassTag").AnyRef()).toJavaRDD()
+        pair, to_seq = jvm.scala.Tuple2, jvm.PythonUtils.toSeq
+        self._rows = [pair(bytearray(), to_seq([location] if location else [])) for location in locations]
+        self._jrdd = _pinned(sc, self._rows)
         self.locations = [location or "" for location in locations]
         """Spark's name for each server's executor. That of a virtual server is empty."""
         self._sc = sc
@@ -60,16 +60,20 @@ class ExecutorSlots:
         everything = reduce(lambda a, b: a.union(b), (each.items for each in stages))
         if len(stages) > 1:
             everything = everything.coalesce(1, False)
-        # Each run of rising servers shares one copy.
-        runs = [0, *accumulate(int(later <= earlier) for earlier, later in pairwise(servers))]
-        copies = _ones(self._sc, runs[-1] + 1).cartesian(everything).values()
-        return self.replicas(RDD(copies, self._sc, NoOpSerializer()), zip(runs, servers))
+            everything.rdd().dependencies()  # Only the driver can work them out, and its scheduler will not ask.
+        pairs = everything.cartesian(_pinned(self._sc, [self._rows[server] for server in servers]))
+        # A barrier stage allows no parent with another number of partitions. The product reads its two by itself.
+        direct = jvm_of(self._sc).PythonUtils.toSeq([each.dependency for each in stages])
+        set_field(self._sc, pairs.rdd(), "org.apache.spark.rdd.RDD", "dependencies_", direct)
+        return RDD(pairs.keys(), self._sc, NoOpSerializer())
 
 
 class ManifestShuffle:
     """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
 
-    def __init__(self, bases: Sequence[RDD[Any]], steps: Sequence[Step]) -> None:
+    def __init__(self, bases: Sequence[RDD[Any]], steps: Sequence[Step], splits: Sequence[int]) -> None:
+        self.splits = splits
+        """The split that each task maps."""
         self._sc = sc = bases[0].ctx
         jvm, sides = jvm_of(sc), []
         for base, step in zip(bases, steps):
@@ -79,6 +83,8 @@ class ManifestShuffle:
         pairs = jvm.PairwiseRDD(reduce(lambda a, b: a.union(b), sides).rdd()).asJavaPairRDD()
         shuffled = pairs.partitionBy(jvm.org.apache.spark.HashPartitioner(2))
         self.dependency = shuffled.rdd().dependencies().head()
+        if ".celeborn." in self.dependency.shuffleHandle().getClass().getName():
+            _keep_on_executors(sc, self.dependency)
         self._values = shuffled.values()
         self.items = _keep(sc, self._values, [0])
 
@@ -89,6 +95,15 @@ class ManifestShuffle:
     def before(self, base: RDD[Any]) -> RDD[Any]:
         """`base`, to be computed only once these tasks are done. The second partition is empty, so nothing is read."""
         return _like(base, _keep(self._sc, self._values, [1]).glom().cartesian(base._jrdd).values())
+
+
+def _keep_on_executors(sc: SparkContext, dependency: Any) -> None:
+    """Celeborn passes a shuffle with Spark's own handle on to Spark.
+
+    It would otherwise keep a split's first manifest for good, also after the split has been lost and mapped again.
+    """
+    handle = jvm_of(sc).org.apache.spark.shuffle.BaseShuffleHandle(dependency.shuffleId(), dependency)
+    set_field(sc, dependency, "org.apache.spark.ShuffleDependency", "shuffleHandle", handle)
 
 
 def _keyed(step: Step) -> Step:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from pyspark import TaskContext
 from pyspark.accumulators import _accumulatorRegistry
 
+from codedmr_spark.spark.private.lineage import OwnAccumulatorParam
+
 UNKNOWN_ID = "EXECID"
 """Stands among the arguments of an executor that is given its id only when it registers."""
 
@@ -63,5 +65,7 @@ def pose_as(partition: int) -> None:
 
 
 def discard_accumulator_updates() -> None:
-    """Let nothing that this task has added to accumulators reach the driver."""
-    _accumulatorRegistry.clear()
+    """Let nothing that this task has added to the user's accumulators reach the driver."""
+    for number, accumulator in list(_accumulatorRegistry.items()):
+        if not isinstance(accumulator.accum_param, OwnAccumulatorParam):
+            del _accumulatorRegistry[number]

@@ -94,7 +94,7 @@ class Shuffle:
             app.discard(state)
             raise
         state.input_traffic = self._located.traffic(servers, spec.placement, meter)
-        app.cleaner.watch(state, [stage.dependency for stage in manifests])
+        app.cleaner.watch(state, manifests)
         if spec.transport == "broadcast":
             with driver.unless_job_fails():
                 broadcast.exchange(app, servers, spec, state, manifests)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.private.lineage import Lineage
 from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.settings import Settings, is_on, moves_shuffle_files
 
 
 class Reason(NamedTuple):
@@ -49,9 +49,6 @@ def check_application(conf: Mapping[str, str]) -> None:
 
 
 def _application_reasons(conf: Mapping[str, str]) -> list[Reason]:
-    def is_on(key: str) -> bool:
-        return conf.get(key, "").strip().lower() == "true"
-
-    if is_on("spark.decommission.enabled") and is_on("spark.storage.decommission.enabled"):
+    if moves_shuffle_files(conf) and is_on(conf, "spark.shuffle.useOldFetchProtocol"):
         return [Reason(*fallbacks.EXECUTORS_MAY_LEAVE())]
     return []

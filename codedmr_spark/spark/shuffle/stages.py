@@ -60,7 +60,8 @@ def map_stages(
                 base = stages[0].before(source.base) if stages else source.base
                 pinned.append(slots.replicas(base, (replica[:2] for replica in replicas)))
                 tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled, announces))
-        stages.append(ManifestShuffle(pinned, tasks))
+        splits = [task.map_input.first + replica.split for task in tasks for replica in task.replicas]
+        stages.append(ManifestShuffle(pinned, tasks, splits))
     return stages
 
 

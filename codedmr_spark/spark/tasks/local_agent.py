@@ -14,6 +14,7 @@ from codedmr_spark.exchange.messages import Address, AgentConfig, Answer, Reques
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.spark.private import worker
+from codedmr_spark.spark.tasks.metrics import Ledger
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +33,8 @@ class AgentLocator:
     key: BlockKey
     virtual: bool
     logs: str | None = None
+    ledger: Ledger | None = None
+    """Where map tasks say which executor they ran on, if Spark may move their manifests."""
 
     def open(self, server: int) -> "LocalAgent":
         """The agent for a task that was meant for `server`. It is started if it is not running."""

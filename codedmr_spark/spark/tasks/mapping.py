@@ -29,6 +29,7 @@ from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.private.rdds import Step
 from codedmr_spark.spark.tasks.abandon import unless_needless
 from codedmr_spark.spark.tasks.local_agent import AgentLocator, LocalAgent
+from codedmr_spark.spark.tasks.metrics import MapRun
 
 _log = logging.getLogger(__name__)
 
@@ -42,6 +43,10 @@ _DRAIN_SECONDS = 0.1
 
 class ReplicaFailed(Exception):
     """A framer raises it to give up a replica that the job can do without."""
+
+
+class _NoRoom(ShuffleError):
+    """A replica's blocks could not be stored."""
 
 
 class Replica(NamedTuple):
@@ -80,7 +85,7 @@ def _storing(store: ShuffleStore) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ShuffleError(
+        raise _NoRoom(
             f"Shuffle blocks could not be written under {', '.join(store.folders)}: {error.strerror or error}. "
             "Free some space there, point spark.local.dir at a larger disk, or lower redundancy."
         ) from error
@@ -106,9 +111,13 @@ class MapTask:
 
         def write() -> list[ParcelRef] | None:
             shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
-            with tolerating(ReplicaFailed, _log, f"shuffle {spec.shuffle}: a replica of split {split} failed"):
+            try:
                 return self.map_input.write(store, replica.split, records, shares)
-            return None
+            except (ReplicaFailed, _NoRoom) as error:
+                if isinstance(error, _NoRoom) and (spec.assignment == 1 or _counts(replica.turn)):
+                    raise ShuffleError(*error.args) from error
+                _log.warning("shuffle %d: a replica of split %d is given up: %s", spec.shuffle, split, error)
+                return None
 
         parcels = self.sampled.get((split, agent.address))
         if not parcels or not all(store.has(digest) for digest, size in parcels if size):
@@ -116,6 +125,8 @@ class MapTask:
         _drain(records, spec.shuffle)
         if replica.turn:
             worker.discard_accumulator_updates()
+        if self.locator.ledger:
+            self.locator.ledger.add([MapRun(spec.shuffle, worker.executor().id, worker.task().taskAttemptId())])
         sizes, digests = [each.size for each in parcels or ()], [each.digest for each in parcels or ()]
         stage = worker.task().stageId()
         manifest = Manifest(split, replica.turn, stage, agent.address, sizes, digests, started, time.time())
@@ -129,9 +140,14 @@ class MapTask:
         self, write: Callable[[], list[ParcelRef] | None], agent: LocalAgent, split: int, turn: int
     ) -> list[ParcelRef] | None:
         spec = self.spec
-        if spec.assignment == spec.redundancy or worker.task().attemptNumber() or (turn == 0 and has_accumulators()):
+        if spec.assignment == spec.redundancy or worker.task().attemptNumber() or _counts(turn):
             return write()
         return unless_needless(write, lambda: bool(agent.try_call(IsReplicaNeedless(spec.shuffle, split, turn), spec)))
+
+
+def _counts(turn: int) -> bool:
+    """Whether this is the one replica that adds to the user's accumulators, and so must run to its end."""
+    return turn == 0 and has_accumulators()
 
 
 def _drain(records: Iterable[Any], shuffle: int) -> None:

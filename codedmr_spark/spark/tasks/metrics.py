@@ -1,10 +1,12 @@
-"""What reducers tell the driver, for the report."""
+"""What tasks tell the driver: reducers for the report, and map tasks for recovery."""
 
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, NamedTuple
+
+from pyspark import Accumulator
 
 from codedmr_spark.exchange.messages import Address, Counters, Manifest, ShuffleSpec
 from codedmr_spark.spark.fallbacks import Fallback
@@ -46,10 +48,21 @@ class ReduceMetrics:
         return {**vars(self), "ended": time.time()}
 
 
-class MetricsParam(OwnAccumulatorParam):
-    """Carries `ReduceMetrics`. Tasks fill a list; the driver's value is its history, so that nothing piles up."""
+class MapRun(NamedTuple):
+    """The executor that ran a map task of a shuffle, and Spark's id of that task."""
 
-    def zero(self, value: Any) -> list[ReduceMetrics]:
+    shuffle: int
+    executor: str
+    task: int
+
+
+Ledger = Accumulator[list[MapRun]]
+
+
+class MetricsParam(OwnAccumulatorParam):
+    """Carries lists. Tasks fill one; the driver's value takes them in, by its `extend`."""
+
+    def zero(self, value: Any) -> list[Any]:
         """A task's starting value."""
         return []
 

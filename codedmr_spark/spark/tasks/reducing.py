@@ -6,6 +6,7 @@ is damaged, it is fetched from any server that holds it. So a failed exchange co
 
 import logging
 import pickle
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -50,11 +51,13 @@ VERSION_LOST = (
     "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
     "or checkpoint its output."
 )
+NO_GOOD_COPY = re.compile(r"No good copy is left of split (?P<split>\d+) in shuffle (?P<shuffle>\d+)")
+"""The driver finds this in the error of a task, and has the split mapped again."""
 _FETCH_BYTES = 250
 """About what Spark's fetch of one small block costs beside its data: a request, a header and their packets."""
 _PLANNING_PATIENCE = 12
 _NOTICE_SECONDS = 2.0
-"""Time for Spark to notice a lost executor, so that the retry of a failed task makes it map the lost splits again."""
+"""Time for the driver to notice a loss, so that a retry of the failed task makes Spark map the lost splits again."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,11 @@ class BlockReader:
         """Each split's finished replicas, by turn."""
         replicas = versions.by_split(manifests, self._spec.splits)
         if not all(replicas):
-            raise ShuffleError(f"Split {replicas.index([])} has no finished replica. Build the RDD and run it again.")
+            raise ShuffleError(
+                f"Split {replicas.index([])} has no finished replica. Its servers may have had no room for it: see "
+                "their logs, and free some space or point spark.local.dir at a larger disk. Then build the RDD and run "
+                "it again."
+            )
         return replicas
 
     def order_exchange(self, manifests: list[Manifest]) -> Decision:
@@ -180,8 +187,8 @@ class BlockReader:
                     self._fall_back(fallbacks.BLOCK_DAMAGED())
         time.sleep(_NOTICE_SECONDS)
         raise ShuffleError(
-            f"No good copy is left of split {split}'s block for partition {run[0]}: {'; '.join(failures)}. "
-            "Check those servers' disks and network, then build the RDD and run it again."
+            f"No good copy is left of split {split} in shuffle {shuffle}, for partition {run[0]}: "
+            f"{'; '.join(failures)}. Check those servers' disks and network, then run the job again."
         )
 
     def _prepare(self, request: PrepareReduce) -> Decision:

@@ -69,3 +69,16 @@ def test_garbage_of_the_map_is_collected_as_soon_as_under_spark(sc):
     pairs = sc.parallelize([0], 1).mapPartitions(trees)
     ours, sparks = (each.reduceByKey(max, 1).values().first() for each in (coded(pairs, redundancy=1), pairs))
     assert ours < 2 * sparks
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("hidden_step", [False, True])
+def test_a_barrier_stage_may_follow(sc, hidden_step):
+    pairs = sc.range(100, numSlices=6).keyBy(int)
+    pairs = pairs.union(pairs) if hidden_step else pairs
+    ours, sparks = (
+        via(pairs).partitionBy(2).barrier().mapPartitions(lambda rows: [sorted(rows)])
+        for via in (coded, lambda rdd: rdd)
+    )
+    assert ours.collect() == sparks.collect()
+    assert shuffle_report(ours).ran
