@@ -156,7 +156,7 @@ def run_one(rig: Rig, kind: str, fault: str, expected: list, chance: random.Rand
 
     def is_time() -> object:
         if phase == "exchange" or (phase, kind) == ("map", "sql"):
-            return any(folder.glob("end-*")) or any(Victim(rig, job, each, None, chance).blocks() for each in servers)
+            return any(Victim(rig, job, each, None, chance).blocks() for each in servers)
         return any(folder.glob(f"{phase}-*"))
 
     with ExitStack() as during:
@@ -165,7 +165,7 @@ def run_one(rig: Rig, kind: str, fault: str, expected: list, chance: random.Rand
             FAULTS[fault][1](victim)
         future = in_background(job.action)
         if phase != "start":
-            eventually(lambda: future.done() or is_time())
+            eventually(lambda: future.done() or is_time() or any(folder.glob("end-*")))
             time.sleep(0.4 * delay)
             with suppress(psutil.NoSuchProcess, FileNotFoundError):
                 FAULTS[fault][1](victim)

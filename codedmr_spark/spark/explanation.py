@@ -49,6 +49,7 @@ def _of_query(data: DataFrame) -> list[str]:
 
 def _of_exchange(coding: SqlCoding, conf: dict[str, str], findings: Findings) -> str:
     mark, name = coding.mark_over(findings), findings.partitioning
+    mark = mark or coding.opt_out_over(findings)
     settings = mark.settings if mark else coding.installed_settings(conf)
     if reasons := eligibility.reasons(findings, conf, settings, marked=bool(mark)):
         return _left(name, reasons)

@@ -32,7 +32,7 @@ class FallbackKind(NamedTuple):
 INPUT_IS_SHUFFLED = FallbackKind(
     "input-is-shuffled",
     "The input comes out of one of Spark's shuffles, which every replica would fetch again.",
-    "Code that shuffle too. A cache in between also lifts this, but saves bytes only if it has two copies.",
+    "For RDDs, code that shuffle too. A cache in between lifts this, but saves bytes only if it has two copies.",
 )
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",

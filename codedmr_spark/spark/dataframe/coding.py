@@ -58,6 +58,8 @@ class Mark:
     has_run: bool = False
     """Until it has, any state is one that was begun for the report's sake."""
     execution: str | None = None
+    opts_out: bool = False
+    """It was made with `enabled=False`, which holds under `install` too."""
 
 
 class SqlCoding:
@@ -101,13 +103,13 @@ class SqlCoding:
 
     def report_fault(self, fault: str) -> None:
         """Say, once for each fault, that the rule itself failed and so queries were left to Spark."""
-        if fault not in self._faults:
+        if fault not in self._faults and not driver.is_stopped(self.app.sc):
             self._faults.add(fault)
             self.app.leave_to_spark("SQL", Settings(), _plan_failed(fault))
 
     def new_mark(self, name: str, settings: Settings) -> Mark:
         """A mark with the next number."""
-        mark = Mark(next(self._numbers), name, settings)
+        mark = Mark(next(self._numbers), name, settings, opts_out=not settings.enabled)
         self.marks[mark.number] = mark
         return mark
 
@@ -115,6 +117,10 @@ class SqlCoding:
         """The newest mark beneath an exchange that asks for it to be coded."""
         marks = (self.marks[number] for number in reversed(findings.marks))
         return next((mark for mark in marks if mark.settings.enabled), None)
+
+    def opt_out_over(self, findings: Findings) -> Mark | None:
+        """A mark beneath an exchange that asks for it to be left to Spark."""
+        return next((self.marks[number] for number in findings.marks if self.marks[number].opts_out), None)
 
     def installed_settings(self, conf: Mapping[str, str]) -> Settings:
         """The settings of an exchange with no mark. Under `auto` the redundancy is ours to set, unless it is given."""
@@ -126,7 +132,8 @@ class SqlCoding:
     def _offer(self, exchange: Exchange) -> None:
         try:
             findings = exchange.findings(list(self.app.history.results))
-            if not (mark := self.mark_over(findings)) and self.installed is None:
+            mark = self.mark_over(findings)
+            if not mark and (self.installed is None or self.opt_out_over(findings)):
                 return
             settings = mark.settings if mark else self.installed_settings({**self.app.conf, **exchange.settings()})
             state = self.by_exchange[exchange.number] = self._begin(exchange, findings, mark)
@@ -195,7 +202,7 @@ class SqlCoding:
             except CodedError:
                 raise
             except Exception as error:
-                if driver.is_cancellation(error):
+                if driver.is_cancellation(error) or driver.is_stopped(self.app.sc):
                     raise
                 self.app.leave_to_spark(state.draft.name, settings, _after_failure(error), state)
         except Exception as error:

@@ -41,7 +41,7 @@ class CodedDataFrame(sql.ClassicDataFrame):
     @cached_property
     def _jdf(self) -> Any:
         """The marked plan, for every method that is not one of those below."""
-        mark = self._coding.new_mark("coded", self.settings)
+        mark = self._coding.new_mark("exchange", self.settings)
         marked = self._marked(self.data, mark)
         if mark.settings.enabled:
             self._settle(mark, self.data, lambda: marked.repartition(2))
@@ -90,13 +90,16 @@ class CodedDataFrame(sql.ClassicDataFrame):
     def _marked(self, data: DataFrame, mark: Mark) -> DataFrame:
         marked = plans.copy(data)
         try:
+            if not data.isStreaming and (self.settings.enabled or self._coding.installed is not None):
+                with planning():
+                    self._coding.rule.attach(data.sparkSession)
+                    self._coding.rule.mark(marked, mark.number)
+                    if mark.opts_out:
+                        self._coding.rule.activate(mark.number)
             if not self.settings.enabled:
                 raise LeftToSpark(None, "enabled is false.")
             if data.isStreaming:
                 raise LeftToSpark(*fallbacks.STREAMING())
-            with planning():
-                self._coding.rule.attach(data.sparkSession)
-                self._coding.rule.mark(marked, mark.number)
         except LeftToSpark as why:
             self._leave(mark, why)
         return marked

@@ -11,6 +11,7 @@ from codedmr_spark.spark.dataframe.coding import Mark, SqlCoding
 from codedmr_spark.spark.private import plans
 from codedmr_spark.spark.report import ShuffleReport, with_savings
 
+_NOT_RUN = "No exchange of its own has run: not yet, or Spark needed none, or it reused an equal one with no mark."
 _ADDED = (
     "splits",
     "abandoned",
@@ -38,7 +39,7 @@ def find(app: Application, data: DataFrame) -> list[ShuffleState]:
     for origin in plans.origins(data):
         if isinstance(origin, str):
             states = [state for number in origin.split() for state in coding.marks[int(number)].states]
-            return states or [ShuffleState(0, ShuffleReport("coded", reason="Its rows have not been shuffled yet."))]
+            return states or [ShuffleState(0, ShuffleReport("exchange", reason=_NOT_RUN))]
         if state := app.find(origin):
             return [state]
     offered = coding.rule.offered(data) if coding.by_exchange and not data.isStreaming else []

@@ -347,3 +347,22 @@ def test_a_barrier_stage_may_follow(spark):
     ours = coded(spark.range(0, 100, 1, 6)).repartition(2)
     assert ours.mapInArrow(lambda batches: batches, "id long", barrier=True).count() == 100
     assert shuffle_report(ours).ran
+
+
+@slow
+@pytest.mark.parametrize("source", ["pruned table", "second kind of source", "local rows"])
+def test_a_mark_outlives_the_optimisers_change_of_its_source(spark, tmp_path, source):
+    rows = spark.range(0, 600, 1, 4).selectExpr("id", "id % 17 as k", "int(id % 3) as p")
+    rows.write.partitionBy("p").saveAsTable("parted", path=str(tmp_path / "parted"))
+    spark.conf.set("spark.sql.sources.useV1SourceList", "")
+    try:
+        data = {
+            "pruned table": lambda: spark.table("parted"),
+            "second kind of source": lambda: spark.read.parquet(str(tmp_path / "parted")),
+            "local rows": lambda: spark.sql("values (1, 2, 1), (2, 2, 1), (3, 4, 1), (4, 4, 0)").toDF("id", "k", "p"),
+        }[source]()
+        ours, sparks = (each.where("p = 1").selectExpr("k + 1").distinct() for each in (coded(data), data))
+        assert sorted(ours.collect()) == sorted(sparks.collect())
+        assert shuffle_report(ours).ran
+    finally:
+        spark.sql("drop table parted")

@@ -250,6 +250,14 @@ def test_cancelling_a_query_stops_its_map(spark, sc):
     support.eventually(lambda: not tracker.getActiveJobsIds())
 
 
+def test_a_disabled_mark_opts_out(spark):
+    ours, [report] = both_ways(spark, lambda: facts(spark).select("k").distinct())
+    assert report.ran
+    ours = coded(facts(spark), enabled=False).select("k").distinct()
+    assert len(ours.collect()) == 500
+    assert "CodedExchange" not in final_plan(ours)
+
+
 @slow
 def test_queries_from_many_threads_are_right(spark):
     install(sql="always")

@@ -118,7 +118,7 @@ public class CodedRule extends ColumnarRule {
         if (plan.getClass() != ShuffleExchangeExec.class) return plan;
         String stream = plan.sparkContext().getLocalProperty("sql.streaming.queryId");
         String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
-        QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
+        QueryExecution query = execution == null || marks.isEmpty() ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
         Findings findings = new Findings((ShuffleExchangeExec) plan, query, stream != null);
         if (!isOffered(findings, stream, plan.conf())) return plan;
         // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.

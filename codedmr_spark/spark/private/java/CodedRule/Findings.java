@@ -35,7 +35,7 @@ public class Findings {
     private QueryExecution query;
     private double bytes = -1;
 
-    /** `query` may be null, and is needed only to find the marks on caches. */
+    /** `query` may be null, and is needed only to find the marks that the optimiser has dropped. */
     Findings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
         this.query = query;
         Partitioning partitioning = exchange.outputPartitioning();
@@ -88,6 +88,7 @@ public class Findings {
 
     private void source(SparkPlan plan, String name) {
         if (plan.logicalLink().isDefined()) readMarks((TreeNode) plan.logicalLink().get());
+        if (query != null) traceMarks(plan.outputSet(), query.withCachedData());
         Object format = null;
         if (plan instanceof FileSourceScanExec) format = ((FileSourceScanExec) plan).relation().fileFormat();
         if (plan instanceof BatchScanExec && ((BatchScanExec) plan).scan() instanceof FileScan) format = ((BatchScanExec) plan).scan();
@@ -101,21 +102,22 @@ public class Findings {
         scala.Option mark = plan.getTagValue(MARK);
         if (mark.isDefined()) marks.add(mark.get());
         if (plan instanceof LogicalQueryStage) readMarks(((LogicalQueryStage) plan).logicalPlan());
-        if (plan instanceof InMemoryRelation) {
-            InMemoryRelation cache = (InMemoryRelation) plan;
-            if (!repeats(cache.cachedPlan())) note("unstable", "");
-            if (query != null) readMarks(cache, query.withCachedData());
-        }
+        if (plan instanceof InMemoryRelation && !repeats(((InMemoryRelation) plan).cachedPlan())) note("unstable", "");
         for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) readMarks((TreeNode) each.next());
     }
 
-    /** A cache loses its mark when Spark copies it for the optimiser, so the plan from before that is asked. */
-    private void readMarks(InMemoryRelation cache, TreeNode earlier) {
-        if (earlier instanceof InMemoryRelation && earlier.getTagValue(MARK).isDefined()) {
-            InMemoryRelation marked = (InMemoryRelation) earlier;
-            if (cache.outputSet().subsetOf(marked.outputSet())) marks.add(earlier.getTagValue(MARK).get());
-        }
-        for (Iterator each = Scala.children(earlier).iterator(); each.hasNext();) readMarks(cache, (TreeNode) each.next());
+    /**
+     * A source loses its mark when the optimiser replaces it, but keeps its columns, so they are looked for in the plan
+     * from before that. Returns the mark of the node's rows, or null.
+     */
+    private Object traceMarks(AttributeSet columns, LogicalPlan earlier) {
+        List children = Scala.children(earlier);
+        Object mark = null;
+        for (int n = 0; n < children.size(); n++) mark = traceMarks(columns, (LogicalPlan) children.get(n));
+        if (children.size() > 1) mark = null;
+        if (earlier.getTagValue(MARK).isDefined()) mark = earlier.getTagValue(MARK).get();
+        if (mark != null && !columns.intersect(earlier.outputSet()).isEmpty()) marks.add(mark);
+        return mark;
     }
 
     private static boolean repeats(SparkPlan plan) {
