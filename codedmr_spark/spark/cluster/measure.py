@@ -5,12 +5,12 @@ A few servers at different sites stand for all. Each test takes a fraction of a 
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, TimeFetching
 from codedmr_spark.scheme.model import Network
 from codedmr_spark.spark.cluster.servers import Cluster, Servers
+from codedmr_spark.spark.cluster.threads import at_once
 
 _SHORTEST, _LONGEST = 0.25, 2.0
 _ENOUGH_BYTES = 750_000
@@ -27,8 +27,7 @@ def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, i
         sender, receiver = (servers.roster[sites.index(site)] for site in flow)
         return cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds))
 
-    with ThreadPoolExecutor(len(flows) * _CONNECTIONS) as pool:
-        return max(1, sum(pool.map(pull, [*flows] * _CONNECTIONS))) / seconds
+    return max(1, sum(at_once(pull, [*flows] * _CONNECTIONS))) / seconds
 
 
 def measure_network(cluster: Cluster, servers: Servers) -> Network:

@@ -7,7 +7,6 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from pyspark import SparkContext
@@ -31,6 +30,7 @@ from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.topology import Topology
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster import discovery
+from codedmr_spark.spark.cluster.threads import at_once
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.private.slots import ExecutorSlots
 from codedmr_spark.spark.report import LeftToSpark
@@ -88,8 +88,7 @@ def call_all(
             _log.info("shuffle %d: %s did not answer %s: %r", request.shuffle, agent, type(request).__name__, error)
             return error
 
-    with ThreadPoolExecutor(max(1, len(agents))) as pool:
-        return list(pool.map(call, agents))
+    return at_once(call, agents)
 
 
 def _spread(hosts: Mapping[str, str | None]) -> tuple[str, ...]:
