@@ -31,6 +31,11 @@ def pairs(frames: Iterable[bytes]) -> Pairs:
     return chain.from_iterable(zip(chunk.keys, chunk.values) for chunk, _ in map(decode, frames))
 
 
+def values(frames: Iterable[bytes]) -> Iterator[Any]:
+    """Decode frames into the values of their pairs, in order, one frame at a time."""
+    return chain.from_iterable(chunk.values for chunk, _ in map(decode, frames))
+
+
 def group(frames: Iterable[bytes], memory: int) -> Pairs:
     """Yield each key with a sized iterable of its values, spilling to disk to stay within `memory` bytes."""
     return _gather(frames, Groups, memory, 0)

@@ -29,7 +29,7 @@ def install(**keywords: Any) -> None:
     if "SPARK_CONNECT_MODE_ENABLED" in os.environ or os.environ.get("SPARK_REMOTE"):
         raise SettingsError(CONNECT_REFUSAL)
     Settings.of({"spark.codedmr.redundancy": "1"}, **keywords)
-    for name in OPERATIONS:
+    for name in (*OPERATIONS, "coalesce"):
         setattr(RDD, name, _coding(name, _originals.setdefault(name, getattr(RDD, name)), keywords))
     SparkSession.__init__ = _start_session_with_rule  # type: ignore[method-assign]
     _tell_sessions(keywords)

@@ -1,6 +1,7 @@
 """Logs that a real Spark writes here, with its own status store as the oracle."""
 
 import pytest
+from pyspark import RDD
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -49,12 +50,14 @@ def test_every_shuffle_has_sparks_bytes_and_the_right_reason(plan, tmp_path):
     spark = SparkSession(sc)
     spark.range(0, 2000, 1, 2).selectExpr("id", "id % 50 AS k").write.parquet(str(tmp_path / "rows"))
     rows, pairs = spark.read.parquet(str(tmp_path / "rows")), sc.range(0, 100, 1, 2).map(lambda x: (x % 7, x))
+    by_jvm = RDD(pairs._jrdd.repartition(2), sc, pairs._jrdd_deserializer)
     counts = rows.groupBy("k").count()
     spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
     spark.conf.set("spark.sql.adaptive.autoBroadcastJoinThreshold", "1m")
     cases = {
         "two pair shuffles": (pairs.groupByKey().map(lambda p: (0, p[0])).reduceByKey(max), [None, None]),
-        "after the JVM's": (pairs.repartition(2).groupByKey(), ["no pair operation", "one of Spark's shuffles"]),
+        "after the JVM's": (by_jvm.groupByKey(), ["no pair operation", "one of Spark's shuffles"]),
+        "repartition": (pairs.repartition(2).groupByKey(), [None, None]),
         "two exchanges": (counts.groupBy("count").count(), [None, "another shuffle"]),
         "range": (rows.orderBy("k"), [None]),
         "round robin": (spark.range(0, 9, 1, 2).repartition(3), [None]),

@@ -94,9 +94,20 @@ def shuffles(rdd: RDD[Any], known: Container[int]) -> Iterator[FoundShuffle]:
             is_pythons = is_shuffle and kind(parent) == "PairwiseRDD"
             has_manifests = is_pythons and kind(dependency.partitioner()) == "HashPartitioner"
             if is_shuffle and not is_given and not has_manifests:
-                source = _dependencies(_dependencies(parent)[0].rdd())[0].rdd() if is_pythons else None
+                source = _python_source(parent) if is_pythons or _is_repartition(parent) else None
                 yield FoundShuffle(number, source and RDD(source.toJavaRDD(), rdd.ctx))
             pending.append((parent, is_given and not is_shuffle))
+
+
+def _is_repartition(node: Any) -> bool:
+    return bool(node.scope().isDefined() and node.scope().get().name() == "coalesce")
+
+
+def _python_source(node: Any) -> Any:
+    """What the Python step reads that feeds a shuffle's last RDD. `repartition` may need no such step."""
+    step = _dependencies(node)[0].rdd()
+    is_pipelined = kind(step) == "PythonRDD" and not step.getStorageLevel().isValid()
+    return _dependencies(step)[0].rdd() if is_pipelined else step
 
 
 def _dependencies(node: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Spark's pair operations, with Spark's signatures, as thin layers over the coded shuffle."""
+"""Spark's RDD shuffles, with Spark's signatures, as thin layers over the coded shuffle."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,7 @@ from pyspark.resultiterable import ResultIterable
 from codedmr_spark.records import grouping, sorting
 from codedmr_spark.records.bucketing import Bucketer
 from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.private import rdds
+from codedmr_spark.spark.private import rdds, rounds
 from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.rdd import joins, ranges
 from codedmr_spark.spark.report import LeftToSpark
@@ -85,6 +85,22 @@ class CodedRDD:
         """Spark's `partitionBy`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
         return self._shuffle([self.rdd], bucketer, bucketer.flat).mapPartitions(grouping.pairs, True)
+
+    @_or_spark
+    def repartition(self, numPartitions: int) -> RDD[Any]:
+        """Spark's `repartition`, coded. Each record goes to the partition that Spark would give it."""
+        if not numPartitions > 0:
+            return self.rdd.repartition(numPartitions)  # It raises Spark's own error.
+        pairs = rounds.dealt(self.rdd, numPartitions)
+        bucketer = Bucketer(numPartitions, portable_hash, rdds.worker_memory(self.rdd))
+        return self._shuffle([pairs], bucketer, bucketer.flat, keyed=False).mapPartitions(grouping.values)
+
+    def coalesce(self, numPartitions: int, shuffle: bool = False) -> RDD[Any]:
+        """Spark's `coalesce`. With `shuffle` it is `repartition`, and without there is nothing to code or report."""
+        if shuffle:
+            return self.repartition(numPartitions)
+        with stock_methods():
+            return self.rdd.coalesce(numPartitions)
 
     @_or_spark
     def groupByKey(self, numPartitions: int | None = None, partitionFunc: Unary = portable_hash) -> RDD[Any]:
@@ -251,10 +267,15 @@ class CodedRDD:
         return Bucketer(count, function, rdds.worker_memory(self.rdd))
 
     def _shuffle(
-        self, inputs: Sequence[RDD[Any]], bucketer: Bucketer, framer: Callable[[Iterable[Any]], Any]
+        self,
+        inputs: Sequence[RDD[Any]],
+        bucketer: Bucketer,
+        framer: Callable[[Iterable[Any]], Any],
+        *,
+        keyed: bool = True,
     ) -> RDD[bytes]:
         shuffle = Shuffle(inputs, bucketer.partitions, self.settings, _operation.get())
-        return shuffle.run([framer] * len(inputs), bucketer.choose)
+        return shuffle.run([framer] * len(inputs), bucketer.choose if keyed else None)
 
     def _by_spark(self, why: LeftToSpark, build: Callable[[], RDD[Any]]) -> RDD[Any]:
         app = Application.of(self.rdd.context)

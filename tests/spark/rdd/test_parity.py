@@ -25,7 +25,7 @@ JOINS = ["join", "leftOuterJoin", "rightOuterJoin", "fullOuterJoin", "cogroup", 
 METHODS = [
     *JOINS,
     "groupByKey", "reduceByKey", "combineByKey", "aggregateByKey", "foldByKey", "partitionBy", "groupBy", "distinct",
-    "sortByKey", "sortBy", "repartitionAndSortWithinPartitions", "intersection",
+    "sortByKey", "sortBy", "repartitionAndSortWithinPartitions", "intersection", "repartition", "coalesce",
 ]  # fmt: skip
 
 key_of = itemgetter(0)
