@@ -1,5 +1,6 @@
 """Put together all that we can say of one application, and rank the applications of a folder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import log10
 from pathlib import Path
@@ -88,13 +89,16 @@ class Ranking(NamedTuple):
     is_folder: bool
 
 
-def assess_path(name: str, question: Question) -> Ranking:
-    """Assess one log, or a folder of them. Raises `LogError` if there is none that can be read."""
+def assess_path(name: str, question: Question, on_read: Callable[[int], None] | None = None) -> Ranking:
+    """Assess one log, or a folder of them. Raises `LogError` if there is none that can be read.
+
+    `on_read` is told the size of each read from the disk.
+    """
     logs = find_logs(name)
     applications, skipped = [], []
     for files in logs:
         try:
-            applications.append(assess(read_log(files), question))
+            applications.append(assess(read_log(files, on_read), question))
         except LogError as error:
             skipped.append(str(error))
     if not applications:

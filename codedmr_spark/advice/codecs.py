@@ -7,13 +7,15 @@ block formats of its Java libraries, which the usual tools do not read. Their ch
 import struct
 from collections.abc import Callable, Iterator
 from functools import partial
-from io import BufferedReader
+from io import BufferedReader, FileIO
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
 from codedmr_spark.advice.files import LogError
 
+_BUFFER = 1 << 16
 _LARGEST_BLOCK = 1 << 25
 _LZ4_HEADER = struct.Struct("<8sBIII")
 _LZ4_STORED = 0x10
@@ -26,10 +28,25 @@ class Cut(Exception):
     """The compressed data breaks off, or is damaged from here on."""
 
 
-def decompress(path: Path) -> Iterator[bytes]:
-    """The file's content, in pieces. Raises `Cut` after the last that can be had."""
+class _WatchedFile(FileIO):
+    def __init__(self, path: Path, on_read: Callable[[int], None]) -> None:
+        super().__init__(path)
+        self._on_read = on_read
+
+    def readinto(self, buffer: Any, /) -> int:
+        count = super().readinto(buffer) or 0
+        self._on_read(count)
+        return count
+
+
+def decompress(path: Path, on_read: Callable[[int], None] | None = None) -> Iterator[bytes]:
+    """The file's content, in pieces. Raises `Cut` after the last that can be had.
+
+    `on_read` is told the size of each read from the disk.
+    """
     try:
-        with path.open("rb") as file:
+        raw: Any = _WatchedFile(path, on_read) if on_read else FileIO(path)
+        with BufferedReader(raw, _BUFFER) as file:
             yield from _codec(path, file.peek(16))(file)
     except OSError as error:
         raise LogError(f"Cannot read {path}: {error.strerror}. Check its permissions and its disk.") from error

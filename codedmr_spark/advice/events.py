@@ -19,6 +19,8 @@ from codedmr_spark.advice.plans import BYTES_METRIC, Exchange, exchanges
 _LONGEST_EVENT = 32 << 20
 _LONGEST_NAME = 200
 _KIND = re.compile(rb'\{\s*"Event"\s*:\s*"([^"]*)"')
+_PYSPARK_REPARTITION = re.compile(r"coalesce at (\w+AccessorImpl\.java|DirectMethodHandleAccessor\.java|<unknown>):")
+"""Where the JVM says that an RDD was made, if Py4J asked for it by reflection."""
 _SQL = "org.apache.spark.sql.execution.ui.SparkListenerSQL"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
@@ -81,11 +83,11 @@ class Log:
         return max(0.0, self.end - self.start)
 
 
-def read_log(files: LogFiles) -> Log:
-    """Read all parts of a log. Raises `LogError` if it is none."""
+def read_log(files: LogFiles, on_read: Callable[[int], None] | None = None) -> Log:
+    """Read all parts of a log, and tell `on_read` the size of each read. Raises `LogError` if it is none."""
     reader = _Reader(Log(files.path, notes=list(files.notes)))
     for part in files.parts:
-        reader.read(part)
+        reader.read(part, on_read)
     return reader.finish()
 
 
@@ -113,9 +115,9 @@ class _Reader:
             _SQL + "AdaptiveExecutionUpdate": self._plan,
         }
 
-    def read(self, part: Path) -> None:
+    def read(self, part: Path, on_read: Callable[[int], None] | None) -> None:
         try:
-            for line in _lines(decompress(part)):
+            for line in _lines(decompress(part, on_read)):
                 if not self._take(line):
                     if not self._events:
                         raise LogError(
@@ -242,6 +244,7 @@ class _Reader:
         stage.parents = tuple(map(_count, info["Parent IDs"]))
         if top := max(info["RDD Info"], key=lambda rdd: _count(rdd["RDD ID"]), default=None):
             stage.rdd, stage.is_pyspark = top["RDD ID"], top["Name"] == "PairwiseRDD"
+            stage.is_pyspark |= bool(_PYSPARK_REPARTITION.match(top.get("Callsite", "")))
         return stage
 
     def _stage(self, number: object) -> Stage:

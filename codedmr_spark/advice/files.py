@@ -37,6 +37,11 @@ def find_logs(name: str) -> list[LogFiles]:
     raise LogError(f"{name} holds no event log. Run the job with spark.eventLog.enabled=true and spark.eventLog.dir.")
 
 
+def size_of(name: str) -> int:
+    """The bytes on disk of all that `find_logs` finds."""
+    return sum(os.path.getsize(part) for log in find_logs(name) for part in log.parts if os.path.isfile(part))
+
+
 def _beneath(top: Path) -> Iterator[LogFiles]:
     for folder, inner, names in os.walk(top, onerror=_refuse):
         inner[:] = sorted(name for name in inner if not name.startswith("."))

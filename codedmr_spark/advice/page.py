@@ -1,12 +1,12 @@
 """Lay out the advice as one HTML page, which has no script and loads nothing."""
 
-import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import ceil, floor, log10
 
 from codedmr_spark.advice import wording
 from codedmr_spark.advice.assessment import Assessment, Ranking
-from codedmr_spark.advice.wording import Table, format_seconds
+from codedmr_spark.advice.wording import format_seconds
+from codedmr_spark.tables import html_table, html_text
 from codedmr_spark.units import format_rate, format_size
 
 _MOST_SHUFFLES = 100
@@ -27,7 +27,6 @@ figcaption, caption { font-weight: 600; text-align: left; padding: .5rem 0 }
 .key { font-weight: 400; font-size: 13px }
 .table { overflow-x: auto } table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; vertical-align: top; padding: .3rem .6rem; border-bottom: 1px solid #e5e7eb }
-.figure { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
 svg { width: 100%; font-size: 12px } svg text { fill: #4b5563 } line { stroke: #e5e7eb }
 polyline { fill: none; stroke: currentColor; stroke-width: 2.5 } rect, circle { fill: currentColor }
 .ours { color: #0072b2 } .spark { color: #6b7280 } polyline.spark { stroke-dasharray: 6 4 }
@@ -39,25 +38,21 @@ def render_page(ranking: Ranking) -> str:
     """The verdict, the ranking if there are several applications, and each application with its plots."""
     apps, parts = ranking.applications, [_HEAD]
     if len(apps) > 1:
-        parts.append(f'<p class="verdict">{_text(wording.folder_verdict(ranking))}</p>')
-        parts += _table(wording.ranking_table(ranking), is_linked=True)
+        parts.append(f'<p class="verdict">{html_text(wording.folder_verdict(ranking))}</p>')
+        parts += html_table(wording.ranking_table(ranking), [f"#rank-{rank}" for rank in range(1, len(apps) + 1)])
     for rank, app in enumerate(apps, 1):
         if len(apps) > 1:
-            parts.append(f'<h2 id="rank-{rank}">{rank}. {_text(app.name)}</h2>')
+            parts.append(f'<h2 id="rank-{rank}">{rank}. {html_text(app.name)}</h2>')
         parts += _application(app)
-    parts += [f"<p>{_text(line)}</p>" for line in wording.skipped(ranking)]
+    parts += [f"<p>{html_text(line)}</p>" for line in wording.skipped(ranking)]
     return "\n".join([*parts, "</body></html>\n"])
 
 
-def _text(text: str) -> str:
-    return html.escape(wording.printable(text))
-
-
 def _application(app: Assessment) -> Iterator[str]:
-    yield f'<p class="verdict">{_text(wording.verdict(app))}</p>'
+    yield f'<p class="verdict">{html_text(wording.verdict(app))}</p>'
     if command := wording.command(app):
-        yield f"<p><code>{_text(command)}</code></p>"
-    yield f"<p>{'<br>'.join(map(_text, wording.facts(app)))}</p>"
+        yield f"<p><code>{html_text(command)}</code></p>"
+    yield f"<p>{'<br>'.join(map(html_text, wording.facts(app)))}</p>"
     if app.shuffle_bytes:
         yield '<div class="plots">'
         if app.cluster.servers > 1:
@@ -66,32 +61,17 @@ def _application(app: Assessment) -> Iterator[str]:
         yield _figure("Bytes written by the largest shuffles", "we could code", "we could not", _bytes_plot(app))
         yield "</div>"
     if app.shuffles:
-        yield from _table(wording.shuffle_table(app, _MOST_SHUFFLES))
-
-
-def _table(table: Table, *, is_linked: bool = False) -> Iterator[str]:
-    def row(tag: str, cells: Sequence[str]) -> str:
-        styles = [' class="figure"'] * table.figures + [""] * len(cells)
-        return f"<tr>{''.join(f'<{tag}{style}>{cell}</{tag}>' for style, cell in zip(styles, cells))}</tr>"
-
-    yield f'<div class="table"><table><caption>{_text(table.caption)}</caption>'
-    yield row("th", list(map(_text, table.headings)))
-    for rank, texts in enumerate(table.rows, 1):
-        cells = list(map(_text, texts))
-        if is_linked:
-            cells[table.figures] = f'<a href="#rank-{rank}">{cells[table.figures]}</a>'
-        yield row("td", cells)
-    yield "</table></div>"
+        yield from html_table(wording.shuffle_table(app, _MOST_SHUFFLES))
 
 
 def _figure(title: str, ours: str, spark: str, shapes: Iterator[str]) -> str:
     key = f'<div class="key"><span class="ours">■ {ours}</span> &nbsp; <span class="spark">■ {spark}</span></div>'
-    plot = f'<svg viewBox="0 0 510 250" role="img" aria-label="{_text(title)}">{"".join(shapes)}</svg>'
-    return f"<figure><figcaption>{_text(title)}{key}</figcaption>{plot}</figure>"
+    plot = f'<svg viewBox="0 0 510 250" role="img" aria-label="{html_text(title)}">{"".join(shapes)}</svg>'
+    return f"<figure><figcaption>{html_text(title)}{key}</figcaption>{plot}</figure>"
 
 
 def _label(x: float, y: float, text: str, anchor: str) -> str:
-    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{_text(text)}</text>'
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{html_text(text)}</text>'
 
 
 def _time_plot(app: Assessment) -> Iterator[str]:

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from codedmr_spark.advice import wording
 from codedmr_spark.advice.assessment import Assessment, Ranking
-from codedmr_spark.advice.wording import Table, printable
+from codedmr_spark.tables import printable, text_table
 
 _MOST_SHUFFLES = 20
-_WIDEST_CELL = 40
 
 
 def render_text(ranking: Ranking) -> str:
@@ -15,7 +14,7 @@ def render_text(ranking: Ranking) -> str:
     if len(ranking.applications) == 1:
         lines = list(_application(ranking.applications[0]))
     else:
-        lines = [wording.folder_verdict(ranking), "", *_table(wording.ranking_table(ranking)), ""]
+        lines = [wording.folder_verdict(ranking), "", *text_table(wording.ranking_table(ranking)), ""]
         lines.append("Give one log's path for its shuffles, notes and settings, or add --html for those of all.")
     if ranking.skipped:
         lines += ["", *wording.skipped(ranking)]
@@ -30,21 +29,4 @@ def _application(app: Assessment) -> Iterator[str]:
     yield from wording.facts(app)
     if app.shuffles:
         yield ""
-        yield from _table(wording.shuffle_table(app, _MOST_SHUFFLES))
-
-
-def _table(table: Table) -> Iterator[str]:
-    lines = [[*map(_shortened, row[:-1]), row[-1]] for row in [table.headings, *table.rows]]
-    widths = [max(map(len, cells)) for cells in zip(*lines)]
-    yield f"{table.caption}:"
-    for line in lines:
-        cells = [
-            cell.rjust(width) if column < table.figures else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(line, widths))
-        ]
-        yield "  " + "  ".join(cells).rstrip()
-
-
-def _shortened(cell: str) -> str:
-    cell = printable(cell)
-    return cell if len(cell) <= _WIDEST_CELL else cell[: _WIDEST_CELL - 3] + "..."
+        yield from text_table(wording.shuffle_table(app, _MOST_SHUFFLES))

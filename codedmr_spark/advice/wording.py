@@ -3,30 +3,15 @@
 Names from a log pass through unchanged. Whoever shows them must first make them `printable`.
 """
 
-from typing import NamedTuple
-
 from codedmr_spark.advice.assessment import Assessment, Money, Ranking
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast
 from codedmr_spark.advice.shuffles import Shuffle
+from codedmr_spark.tables import Table
 from codedmr_spark.units import format_rate, format_size
 
 NO_GAIN = "This job will not gain"
 
 _MOST_SKIPPED = 5
-
-
-class Table(NamedTuple):
-    """A caption, and rows of text under their headings. The first `figures` columns are set to the right."""
-
-    caption: str
-    headings: list[str]
-    rows: list[list[str]]
-    figures: int
-
-
-def printable(text: str) -> str:
-    """The text, with every character that a terminal or browser might obey spelt as an escape."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def format_seconds(seconds: float) -> str:

@@ -6,21 +6,31 @@ import sys
 
 
 def main() -> None:
-    """Run the script that is named first among the arguments, and print its reports."""
+    """Run the script that is named first among the arguments. However it ends, sum up its shuffles last."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
     from codedmr_spark.spark.cluster.application import Application
+    from codedmr_spark.spark.cluster.report_file import save_reports
     from codedmr_spark.spark.patch import install
+    from codedmr_spark.spark.private.driver import submitted_setting
+    from codedmr_spark.spark.settings import PREFIX
+    from codedmr_spark.spark.summary import summarise
 
     applications: list[Application] = []
     Application.observers.append(applications.append)
     install()
+    folder = os.getcwd()
     try:
         runpy.run_path(sys.argv[0], run_name="__main__")
+    except Exception as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+        sys.exit(1)
     finally:
         sys.stdout.flush()
-        reports = [str(app.report(state)) for app in applications for state in app.history.states]
-        print("\n".join(reports) or "codedmr: the script made no shuffle that could be coded.", file=sys.stderr)
+        reports = [report for app in applications for report in app.save_reports()]
+        if not applications and (path := submitted_setting(PREFIX + "reports")):
+            save_reports(os.path.join(folder, path), "", [])  # Or an earlier run's reports would pass for these.
+        print(summarise(reports), file=sys.stderr)
 
 
 if __name__ == "__main__":

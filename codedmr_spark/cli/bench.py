@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from codedmr_spark.bench.plot import plot_race
 from codedmr_spark.bench.race import SIDES, Run, race
 from codedmr_spark.bench.results import summarise, table
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
-from codedmr_spark.cli import flags
+from codedmr_spark.cli import flags, progress
 from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private.files import scratch_folder
@@ -75,14 +74,21 @@ def _choices(flag: str, text: str, known: Sequence[str]) -> list[str]:
         raise SettingsError(f"--{flag} has no {unknown}. Choose from {', '.join(known)}.") from None
 
 
-def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
-    conf, redundancy = flags.spark_conf(options), options.redundancy
-    text = read_text(options.text) if NEED_TEXT.intersection(options.workloads) else ""
-    answers: dict[str, object] = {}
-    for number, codec in enumerate(options.codecs):
-        sides = [
+def _sides(options: argparse.Namespace) -> dict[str, list[str]]:
+    """The sides that run in each codec's application. Only Spark's own side depends on the codec."""
+    return {
+        codec: [
             f"spark {codec}" if side == "spark" else side for side in options.sides if side == "spark" or not number
         ]
+        for number, codec in enumerate(options.codecs)
+    }
+
+
+def _runs(options: argparse.Namespace, folder: str, bar: progress.Progress) -> Iterator[Run]:
+    conf, redundancy = progress.NO_SPARK_BAR | flags.spark_conf(options), options.redundancy
+    text = read_text(options.text) if NEED_TEXT.intersection(options.workloads) else ""
+    answers: dict[str, object] = {}
+    for codec, sides in _sides(options).items():
         if not sides:
             return
         with ExitStack() as stack:
@@ -99,15 +105,21 @@ def _runs(options: argparse.Namespace, folder: str) -> Iterator[Run]:
             splits = options.splits or min(sets * -(-3 * servers // sets), 32 * servers)
             size = Size(options.records, options.copies, splits, options.partitions or servers, text, folder, hdfs)
             for workload in options.workloads:
+                bar.describe(workload)
                 yield from race(sc, workload, size, sides, redundancy, options.runs, answers)
 
 
 def main(arguments: list[str]) -> int:
     """Run the command, and return its exit status."""
     options, runs = _parse(arguments), []
-    with tempfile.TemporaryDirectory(prefix="codedmr-bench-", dir=options.folder) as folder:
-        for run in _runs(options, folder):
-            print(f"{run.workload}, {run.side}: {run.seconds:.2f} s", *run.notes, file=sys.stderr)
+    total = options.runs * len(options.workloads) * sum(map(len, _sides(options).values()))
+    with (
+        tempfile.TemporaryDirectory(prefix="codedmr-bench-", dir=options.folder) as folder,
+        progress.steps("Starting Spark", total) as bar,
+    ):
+        for run in _runs(options, folder, bar):
+            bar.advance()
+            bar.say(" ".join([f"{run.workload}, {run.side}: {run.seconds:.2f} s", *run.notes]))
             runs.append(run)
     rows = summarise(runs)
     print(table(rows))

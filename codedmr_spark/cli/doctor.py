@@ -10,7 +10,7 @@ from typing import Any
 
 from pyspark import SparkContext
 
-from codedmr_spark.cli import flags
+from codedmr_spark.cli import flags, progress
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.measure import multicast_saving
 from codedmr_spark.spark.cluster.servers import Servers
@@ -30,6 +30,7 @@ _SHAPES = {
 _FAST_LINK = 100e6
 """Bytes a second for each server, beyond which Python cannot make records as fast as the network takes them."""
 _REAL_SAVING = 1.3
+_STEPS = 5
 
 
 @dataclass
@@ -76,9 +77,12 @@ def _versions_task(slots: Iterable[Any]) -> Iterator[dict[str, str]]:
     yield _versions()
 
 
-def examine(sc: SparkContext, java: int, input_url: str | None = None) -> Findings:
+def examine(
+    sc: SparkContext, java: int, input_url: str | None = None, bar: progress.Progress | None = None
+) -> Findings:
     """Check an application's executors, measure the network between them, and see which of them hold an input."""
     found, app = Findings(java, _versions()), Application.of(sc)
+    next_step = (bar or progress.Progress()).next_step
     if not sc.version.startswith(".".join(found.driver["PySpark"].split(".")[:2]) + "."):
         found.problems.append(
             f"Python has PySpark {found.driver['PySpark']}, but the JVM runs Spark {sc.version}. Uninstall PySpark, "
@@ -86,7 +90,9 @@ def examine(sc: SparkContext, java: int, input_url: str | None = None) -> Findin
         )
     try:
         check_application(app.conf)
+        next_step("Starting agents")
         servers = app.cluster.servers(Settings.of(app.conf, redundancy=1, assignment=1, lenient=True))
+        next_step("Checking versions")
         found.executors = servers.slots.tasks(range(len(servers.roster))).mapPartitions(_versions_task).collect()
         for name in "PySpark", "codedmr-spark":
             if others := {each[name] for each in found.executors} - {found.driver[name]}:
@@ -94,7 +100,9 @@ def examine(sc: SparkContext, java: int, input_url: str | None = None) -> Findin
                     f"The driver has {name} {found.driver[name]}, but executors have {', '.join(sorted(others))}. "
                     "Install one version everywhere."
                 )
+        next_step("Finding hosts and input")
         _locate(app, servers, input_url, found)
+        next_step("Measuring the network")
         _measure(app, servers, found)
     except LeftToSpark as why:
         found.problems.append(why.message)
@@ -196,8 +204,8 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")
     parser.add_argument("--input", metavar="URL", help="also check which executors hold this file or folder")
     options = parser.parse_args(arguments)
-    conf, java = flags.spark_conf(options), java_version()
-    with application("codedmr doctor", options.master, conf) as sc:
-        found = examine(sc, java, options.input)
+    conf, java = progress.NO_SPARK_BAR | flags.spark_conf(options), java_version()
+    with progress.steps("Starting Spark", _STEPS) as bar, application("codedmr doctor", options.master, conf) as sc:
+        found = examine(sc, java, options.input, bar)
     print(json.dumps(asdict(found)) if options.json else describe(found))
     return 1 if found.problems else 0

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from codedmr_spark.advice.assessment import Question, assess_path
 from codedmr_spark.advice.document import render_document
-from codedmr_spark.advice.files import LogError
+from codedmr_spark.advice.files import LogError, size_of
 from codedmr_spark.advice.forecast import Prices
 from codedmr_spark.advice.page import render_page
 from codedmr_spark.advice.text import render_text
-from codedmr_spark.advice.wording import printable
+from codedmr_spark.cli import progress
 from codedmr_spark.errors import CodedError, SettingsError
+from codedmr_spark.tables import printable
 from codedmr_spark.units import parse_rate
 
 
@@ -31,7 +32,8 @@ def advise(options: argparse.Namespace) -> int:
     if options.html:
         _check_page(options.html)
     try:
-        ranking = assess_path(options.event_log, question)
+        with progress.reading("Reading logs", size_of(options.event_log)) as bar:
+            ranking = assess_path(options.event_log, question, bar.advance)
     except LogError as error:
         raise LogError(printable(str(error))) from error
     if options.html:

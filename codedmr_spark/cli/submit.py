@@ -10,12 +10,13 @@ from pyspark.find_spark_home import _find_spark_home
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.spark.cluster.shipping import archive
 from codedmr_spark.spark.session import java_version
-from codedmr_spark.spark.settings import CONNECT_REFUSAL, check_conf
+from codedmr_spark.spark.settings import CONNECT_REFUSAL, PREFIX, NetworkSettings, check_conf
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 
-Runs a PySpark script with its RDD and SQL shuffles coded, and prints their reports at the end.
-Settings are Spark settings, as in --conf spark.codedmr.redundancy=3."""
+Runs a PySpark script with its RDD and SQL shuffles coded, and ends with a summary of them.
+Settings are Spark settings, as in --conf spark.codedmr.redundancy=3.
+--conf spark.codedmr.reports=FILE also writes the full reports, as JSON."""
 
 _SWITCHES = {"--verbose", "-v", "--supervise", "--load-spark-defaults"}
 _RUNNER = os.path.join(os.path.dirname(__file__), "_runner.py")
@@ -34,6 +35,11 @@ def split_arguments(arguments: list[str]) -> tuple[list[tuple[str, ...]], list[s
         else:
             options.append((option, rest.pop(0)))
     return options, rest
+
+
+def _check_reports(path: str) -> None:
+    if path and (os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or ".")):
+        raise SettingsError(f"{PREFIX}reports={path!r} cannot be written. Name a file in a folder that exists.")
 
 
 def main(arguments: list[str]) -> int:
@@ -65,6 +71,7 @@ def main(arguments: list[str]) -> int:
         options.append(("--name", os.path.basename(command[0])))
     submit = os.path.join(environment["SPARK_HOME"], "bin", "spark-submit")
     if values.get("--deploy-mode", conf.get("spark.submit.deployMode")) != "cluster":
+        _check_reports(NetworkSettings.of(conf).reports)
         environment.setdefault("PYSPARK_DRIVER_PYTHON", sys.executable)
         os.execve(submit, [submit, *(word for option in options for word in option), _RUNNER, *command], environment)
 

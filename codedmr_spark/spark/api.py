@@ -9,6 +9,7 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.dataframe import reports
 from codedmr_spark.spark.dataframe.operations import CodedDataFrame
+from codedmr_spark.spark.notebook import ShuffleReports
 from codedmr_spark.spark.private import sql
 from codedmr_spark.spark.rdd.operations import CodedRDD
 from codedmr_spark.spark.report import ShuffleReport
@@ -104,4 +105,4 @@ def shuffle_reports(sc: SparkContext | SparkSession) -> list[ShuffleReport]:
     if type(sc).__module__.startswith("pyspark.sql.connect"):
         raise SettingsError(CONNECT_REFUSAL)
     app = Application.of(sc.sparkContext if isinstance(sc, SparkSession) else sc)
-    return [app.report(state) for state in app.history.states]
+    return ShuffleReports(map(app.report, app.history.states))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.spark.fallbacks import Fallback
+from codedmr_spark.tables import html_rows, html_text, notebook_output
 from codedmr_spark.units import format_size
 
 ONE_LARGE_SPLIT = (
@@ -66,28 +67,49 @@ class ShuffleReport:
     saving: float | None = None
     crossing_saving: float | None = None
 
+    @property
+    def sent_bytes(self) -> int:
+        """What the shuffle sent, and the input that its maps fetched. On one host, with no wire, it is the payload."""
+        return self.input_bytes + max(self.coded_bytes, self.wire_bytes if self.hosts > 1 else 0)
+
+    @property
+    def baseline_bytes(self) -> int:
+        """What `sent_bytes` would have been with one map of each split."""
+        return self.conventional_bytes + self.conventional_input_bytes
+
+    @property
+    def how(self) -> str:
+        """Who carried the shuffle, and by what means."""
+        if self.transport == "spark":
+            return "left to Spark"
+        spare = f" of {self.assignment}" if self.assignment > self.redundancy else ""
+        return f"{self.servers} servers, redundancy {self.redundancy}{spare}, {self.transport}"
+
     def to_json(self) -> str:
         """All the fields, as one JSON object."""
         return json.dumps({**asdict(self), "fallbacks": [each._asdict() for each in self.fallbacks]})
 
     def __str__(self) -> str:
-        if self.transport == "spark":
-            title, rows = "left to Spark", []
-        else:
-            spare = f" of {self.assignment}" if self.assignment > self.redundancy else ""
-            title = f"{self.servers} servers, redundancy {self.redundancy}{spare}, {self.transport}"
+        return "\n".join([f"{self.name}: {self.how}", *(f"  {label:<13}{text}" for label, text in self._rows())])
+
+    def _repr_html_(self) -> str:
+        title = html_text(f"#{self.number} {self.name}: {self.how}")
+        return notebook_output(f"<p><b>{title}</b></p>{html_rows(self._rows())}")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = []
+        if self.transport != "spark":
             rows = self._figures() if self.ran else [("state", "nothing has run yet")]
         if self.reason:
             rows.append(("chosen", self.reason))
         if self.predicted_seconds is not None:
             rows.append(("predicted", f"{self.predicted_seconds:.1f} s"))
         rows += [("fallback", f"{code}: {message}") for code, message in self.fallbacks]
-        rows += [("note", note) for note in self.notes]
-        return "\n".join([f"{self.name}: {title}", *(f"  {label:<13}{text}" for label, text in rows)])
+        return rows + [("note", note) for note in self.notes]
 
     def _figures(self) -> list[tuple[str, str]]:
         fetched = f"{format_size(self.input_bytes)} fetched" + (" (an estimate)" if self.input_estimated else "")
-        crossing = f"{format_size(self.crossing_bytes)} between zones{_compared(self.crossing_saving, '  ({})')}"
+        crossing = f"{format_size(self.crossing_bytes)} between zones{compared(self.crossing_saving, '  ({})')}"
         phases = f"map {self.map_seconds:.1f}, exchange {self.exchange_seconds:.1f}, reduce {self.reduce_seconds:.1f}"
         return [
             ("conventional", format_size(self.conventional_bytes)),
@@ -95,7 +117,7 @@ class ShuffleReport:
             ("coded", format_size(self.coded_bytes)),
             ("on the wire", format_size(self.wire_bytes)),
             *([("input", fetched)] if self.hosts > 1 else []),
-            *([("saving", _compared(self.saving, "{} bytes in all"))] if self.saving else []),
+            *([("saving", compared(self.saving, "{} bytes in all"))] if self.saving else []),
             *([("crossing", crossing)] if self.zones > 1 else []),
             ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
             *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),
@@ -106,16 +128,16 @@ def with_savings(report: ShuffleReport) -> ShuffleReport:
     """The report, with the savings that follow from its bytes. On one host, with no wire, they compare payloads."""
     if ONE_LARGE_SPLIT in report.notes or (report.transport == "broadcast" and report.hosts > 1):
         return replace(report, saving=None, crossing_saving=None)
-    sent = report.input_bytes + max(report.coded_bytes, report.wire_bytes if report.hosts > 1 else 0)
-    crossing = report.crossing_bytes
+    sent, crossing = report.sent_bytes, report.crossing_bytes
     return replace(
         report,
-        saving=(report.conventional_bytes + report.conventional_input_bytes) / sent if sent else None,
+        saving=report.baseline_bytes / sent if sent else None,
         crossing_saving=report.conventional_crossing_bytes / crossing if crossing else None,
     )
 
 
-def _compared(saving: float | None, form: str) -> str:
+def compared(saving: float | None, form: str = "{}") -> str:
+    """A saving in words, put into `form`; or nothing if there is none."""
     if not saving:
         return ""
     return form.format(f"{saving:.2f}x fewer" if saving >= 0.995 else f"{1 / saving:.2f}x more")

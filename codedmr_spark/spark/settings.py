@@ -105,6 +105,7 @@ class NetworkSettings:
     trace: bool = False
     zones: ZoneRanges = ()
     mtu: int | None = None
+    reports: str = ""
 
     @classmethod
     def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
@@ -215,6 +216,13 @@ def _folder(value: str, name: str) -> str:
     return value.strip()
 
 
+def _json_file(value: str, name: str) -> str:
+    """The ending keeps a slip from overwriting a script or its input."""
+    if "://" in value or not value.strip().lower().endswith(".json"):
+        raise SettingsError(f"{name}={value!r} is not a JSON file on the driver. Give a path such as reports.json.")
+    return value.strip()
+
+
 _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "redundancy": _redundancy,
     "assignment": _count,
@@ -232,6 +240,7 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "timeout": _timeout,
     "wait": parse_seconds,
     "logs": _folder,
+    "reports": _json_file,
     "trace": _flag,
     "mtu": _mtu,
     "zones": parse_zones,

@@ -67,6 +67,9 @@ def test_king_james_bible_has_the_counts_of_coreutils(tmp_path):
         (["submit", "absent.py"], "absent.py does not exist"),
         (["submit", "--remote", "sc://localhost", "job.py"], "Spark Connect"),
         (["submit", "--conf", "spark.codedmr.transport=pigeon", "job.py"], "Use one of auto"),
+        (["submit", "--conf", "spark.codedmr.reports=job.py", "job.py"], "not a JSON file on the driver"),
+        (["submit", "--conf", "spark.codedmr.reports=hdfs:///a.json", "job.py"], "not a JSON file on the driver"),
+        (["submit", "--conf", "spark.codedmr.reports=absent/a.json", __file__], "in a folder that exists"),
         (["bench", "--workloads", "quicksort"], "Choose from groupByKey"),
         (["doctor", "--conf", "ttl"], "NAME=VALUE"),
     ],
@@ -133,7 +136,41 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
     done = codedmr("submit", "--master", "local[2]", tmp_path / "job.py", "$x y", PYSPARK_PYTHON=str(python))
 
     assert "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py" in done.stdout, done.stdout + done.stderr
-    assert "reduceByKey: 4 servers, redundancy 2, multicast" in done.stdout + done.stderr
+    assert "reduceByKey  4 servers, redundancy 2, multicast" in done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_submit_ends_with_a_summary_and_saves_all_reports_when_the_script_fails(tmp_path):
+    (tmp_path / "job.py").write_text(
+        textwrap.dedent("""
+            from pyspark import SparkContext
+            with SparkContext() as sc:
+                sc.parallelize([(1, 2)], 1).barrier().mapPartitions(iter).groupByKey()
+            SparkContext().range(0, 100, 1, 2).repartition(2).count()
+            raise KeyError("the script's own")
+        """)
+    )
+    saved = tmp_path / "reports.json"
+
+    done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
+
+    ending = done.stdout.partition('KeyError: "the script\'s own"')[2]
+    assert done.returncode == 1 and "Fallback special-stage (#1, groupByKey)" in ending, done.stdout + done.stderr
+    assert ending.splitlines()[-1].startswith("codedmr: 2 shuffles: 1 coded, 1 left to Spark. Ours sent")
+    first, second = json.loads(saved.read_text())
+    assert first["fallbacks"][0]["code"] == "special-stage" and first["application"] != second["application"]
+    assert (second["name"], second["ran"]) == ("repartition", True) and second["wire_bytes"] > 0
+
+
+@pytest.mark.slow
+def test_submit_keeps_the_scripts_status_and_leaves_no_earlier_reports(tmp_path):
+    (tmp_path / "job.py").write_text("raise SystemExit(3)")
+    (saved := tmp_path / "reports.json").write_text("[{}]")
+
+    done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
+
+    assert (done.returncode, saved.read_text()) == (3, "[]\n")
+    assert done.stdout.splitlines()[-1] == "codedmr: There was no shuffle to code."
 
 
 @pytest.mark.slow

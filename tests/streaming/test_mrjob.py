@@ -78,4 +78,4 @@ def test_a_job_of_two_steps_is_coded_and_gives_mrjobs_own_output_and_counters(tm
 
     assert len(expected) > 10 and len(expected_counters) == 2
     assert (output, counters) == (expected, expected_counters)
-    assert re.findall(r"(\w+): 4 servers, redundancy 3", log) == ["combineByKey", "groupBy"]
+    assert re.findall(r"(\w+) +4 servers, redundancy 3", log) == ["combineByKey", "groupBy"]

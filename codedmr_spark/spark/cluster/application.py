@@ -1,6 +1,7 @@
 """All that the driver keeps for one SparkContext."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -17,17 +18,21 @@ from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.cleaner import ShuffleCleaner
 from codedmr_spark.spark.cluster.history import History, ShuffleState
 from codedmr_spark.spark.cluster.measure import measure_network
+from codedmr_spark.spark.cluster.report_file import save_reports
 from codedmr_spark.spark.cluster.servers import Cluster, Servers, call_all
+from codedmr_spark.spark.cluster.ui import StageBytes
 from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import driver, lineage, sql
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
-from codedmr_spark.spark.settings import PREFIX, Settings
+from codedmr_spark.spark.settings import PREFIX, NetworkSettings, Settings
 from codedmr_spark.spark.tasks.metrics import MetricsParam
 
 _log = logging.getLogger(__name__)
 
 _ATTRIBUTE = "_codedmr"
 _BRIEF_SECONDS = 3.0
+_GLANCE_SECONDS = 0.5
+"""How long an agent may keep Spark's scheduler waiting, for the sake of the UI."""
 _creating = threading.Lock()
 
 
@@ -43,10 +48,12 @@ class Application:
         self.lock = threading.RLock()
         """Held while the cluster is being discovered, probed or measured, since jobs may start from several threads."""
         self.cluster = Cluster(sc, self.conf)
-        self.history = History()
+        self.history = History(StageBytes(sc, self._recount).task_ended)
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
         self.cleaner = ShuffleCleaner(sc, self._tell_agents)
         self._measured: tuple[list[Address], Network] | None = None
+        self._id, path = sc.applicationId, NetworkSettings.of(self.conf).reports
+        self._reports_path = path and os.path.abspath(path)
         driver.before_stop(sc, self._close)
         for observer in self.observers:
             observer(self)
@@ -125,18 +132,31 @@ class Application:
             self._tell_agents(state, GetCounters)
         return state.report()
 
-    def _tell_agents(self, state: ShuffleState, kind: type[Request[Counters]]) -> None:
-        for answer in call_all(self.cluster.client, list(state.agents), kind(state.number), timeout=_BRIEF_SECONDS):
+    def save_reports(self) -> list[ShuffleReport]:
+        """All the reports, which it also writes to the file of `spark.codedmr.reports`, if that is set."""
+        reports = list(map(self.report, self.history.states))
+        if self._reports_path:
+            save_reports(self._reports_path, self._id, reports)
+        return reports
+
+    def _recount(self, state: ShuffleState) -> None:
+        self._count(state, GetCounters, _GLANCE_SECONDS)
+
+    def _count(self, state: ShuffleState, kind: type[Request[Counters]], timeout: float) -> None:
+        for answer in call_all(self.cluster.client, list(state.agents), kind(state.number), timeout=timeout):
             if not isinstance(answer, OSError):
                 state.count(answer)
+
+    def _tell_agents(self, state: ShuffleState, kind: type[Request[Counters]]) -> None:
+        self._count(state, kind, _BRIEF_SECONDS)
         if state.input_traffic:
             with tolerating(Py4JError, _log, f"shuffle {state.number}: its input could not be counted"):
                 state.input_traffic.refresh()
 
     def _close(self) -> None:
         self.cleaner.stop()
+        self.save_reports()
         for state in self.history.states:
-            self.report(state)
             state.unsettled = False
         self.cluster.client.close()
         driver.forget_accumulator(self.metrics)

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import count
@@ -107,7 +107,9 @@ class ShuffleState:
 class History:
     """All of an application's shuffles, by number. `by_rdd` leads to them from the JVM's ids of their results."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_task: Callable[[int, Sequence[ShuffleState]], None] | None = None) -> None:
+        """`on_task` is told the stage of each task that has read shuffles, and those, before its job can end."""
+        self._on_task = on_task
         self.by_rdd: dict[int, ShuffleState] = {}
         self.results: dict[int, ShuffleState] = {}
         """Those of `by_rdd` that were coded."""
@@ -131,10 +133,12 @@ class History:
         """Forget a shuffle."""
         del self._states[state.number]
 
-    def extend(self, reported: Iterable[ReduceMetrics]) -> None:
-        """Pass reducers' metrics to their shuffles. Spark calls it, as the history is an accumulator's value."""
+    def extend(self, reported: Sequence[ReduceMetrics]) -> None:
+        """Pass one task's metrics to their shuffles. Spark calls it, as the history is an accumulator's value."""
         for metrics in reported:
             state = self._states[metrics.shuffle]
             state.add(metrics)
             if on_reduced := state.on_reduced:
                 on_reduced()
+        if reported and self._on_task:
+            self._on_task(reported[0].stage, [self._states[metrics.shuffle] for metrics in reported])

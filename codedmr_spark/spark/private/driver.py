@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError, Py4JJavaError
-from pyspark import Accumulator, SparkContext
+from pyspark import Accumulator, SparkConf, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
 
@@ -46,6 +46,12 @@ def rack(sc: SparkContext, host: str) -> str | None:
 def is_stopped(sc: SparkContext) -> bool:
     """Whether the context has been stopped."""
     return sc._jsc is None
+
+
+def submitted_setting(name: str) -> str | None:
+    """A setting that `spark-submit` was given, even if no context has started."""
+    SparkContext._ensure_initialized()
+    return SparkConf().get(name)
 
 
 def is_cancellation(error: Exception) -> bool:
