@@ -5,6 +5,7 @@ notes beyond the commonest few are only counted, but every kind of fallback is n
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _MOST_REMARKS = 5
 _MOST_NUMBERS = 3
 _DETAIL = re.compile(r"\(.*\)|\d[\d.,]*( [kMGTP]?(B|bit/s))?")
 """Sentences that differ only in these, such as a size or an operator's name, are alike."""
+_Said = tuple[ShuffleReport, str]
+"""A shuffle, and a sentence about it."""
 
 
 class Summary(NamedTuple):
@@ -62,24 +65,29 @@ def _table(ran: Sequence[ShuffleReport]) -> Table:
     return Table(f"{caption} run by codedmr", ["#", "sent", "at r = 1", "saving", "time", "name", "how"], rows, 5)
 
 
-def _remarks(label: str, sentences: Iterable[tuple[ShuffleReport, str]]) -> Iterator[tuple[str, str]]:
-    alike: dict[str, tuple[str, list[ShuffleReport]]] = {}
-    for report, sentence in sentences:
-        alike.setdefault(_DETAIL.sub("", sentence), (sentence, []))[1].append(report)
-    groups = sorted(alike.values(), key=lambda group: len(group[1]), reverse=True)
-    for sentence, reports in groups[:_MOST_REMARKS]:
-        yield f"{label} ({_which(reports)})", sentence
+def _remarks(label: str, said: Iterable[_Said]) -> Iterator[tuple[str, str]]:
+    alike = defaultdict(list)
+    for report, sentence in said:
+        alike[_DETAIL.sub("", sentence)].append((report, sentence))
+    groups = sorted(alike.values(), key=len, reverse=True)
+    yield from (_remark(label, group) for group in groups[:_MOST_REMARKS])
     if others := groups[_MOST_REMARKS:]:
-        yield f"{label} ({_which([each for _, reports in others for each in reports])})", "See the full reports."
+        yield _remark(label, [(report, "See the full reports.") for group in others for report, _ in group])
 
 
 def _fallbacks(reports: Sequence[ShuffleReport]) -> Iterator[tuple[str, str]]:
-    by_code: dict[str, tuple[str, list[ShuffleReport]]] = {}
+    by_code = defaultdict(list)
     for report in reports:
         for code, message in report.fallbacks:
-            by_code.setdefault(code, (message, []))[1].append(report)
-    for code, (message, struck) in by_code.items():
-        yield f"Fallback {code} ({_which(struck)})", message
+            by_code[code].append((report, message))
+    return (_remark(f"Fallback {code}", group) for code, group in by_code.items())
+
+
+def _remark(label: str, group: Sequence[_Said]) -> tuple[str, str]:
+    """The first sentence stands for all. If their details differ, it says whose it is."""
+    first, sentence = group[0]
+    whose = "" if all(other == sentence for _, other in group) else f"For #{first.number}: "
+    return f"{label} ({_which([report for report, _ in group])})", whose + sentence
 
 
 def _which(reports: Sequence[ShuffleReport]) -> str:

@@ -49,7 +49,7 @@ def test_hundreds_of_shuffles_fit_a_screen_and_no_fallback_is_hidden():
 
     assert len(lines) <= 26
     assert lines[0].startswith("The 15 largest of 100 shuffles") and lines[2].split()[0] == "86"
-    assert "Left to Spark (#101, #102, #103 and 297 more): Spark expects only 101 MB, too little to save." in lines
+    assert lines[17].startswith("Left to Spark (#101, #102, #103 and 297 more): For #101: Spark expects only 101 MB")
     assert [line.split()[1:3] for line in lines if line.startswith("Fallback")] == [
         ["disk-full", "(#1,"],
         ["special-stage", "(#411,"],

@@ -13,7 +13,7 @@ from codedmr_spark.units import format_size
 
 import support
 
-pytestmark = [pytest.mark.slow, pytest.mark.short]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -41,6 +41,7 @@ def about(sent):
     return pytest.approx(sent, rel=0.02)
 
 
+@pytest.mark.short
 def test_the_stage_that_reads_a_shuffle_shows_its_bytes_and_a_second_does_not_repeat_them(sc, pairs):
     groups = coded(pairs).groupByKey(4)
     assert groups.count() == groups.count() == 30_000
