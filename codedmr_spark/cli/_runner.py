@@ -1,12 +1,13 @@
 """What `codedmr submit` hands to Spark in the script's place: it installs the coded shuffle, and runs the script."""
 
+import atexit
 import os
 import runpy
 import sys
 
 
 def main() -> None:
-    """Run the script that is named first among the arguments. However it ends, sum up its shuffles last."""
+    """Run the script that is named first among the arguments. When it and its threads have ended, sum up."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
     from codedmr_spark.spark.cluster.application import Application
@@ -20,17 +21,16 @@ def main() -> None:
     Application.observers.append(applications.append)
     install()
     folder = os.getcwd()
-    try:
-        runpy.run_path(sys.argv[0], run_name="__main__")
-    except Exception as error:
-        sys.excepthook(type(error), error, error.__traceback__)
-        sys.exit(1)
-    finally:
+
+    @atexit.register
+    def sum_up() -> None:
         sys.stdout.flush()
         reports = [report for app in applications for report in app.save_reports()]
         if not applications and (path := submitted_setting(PREFIX + "reports")):
             save_reports(os.path.join(folder, path), "", [])  # Or an earlier run's reports would pass for these.
         print(summarise(reports), file=sys.stderr)
+
+    runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -96,7 +96,9 @@ class SqlCoding:
         """Have a session's queries offered or not, as `install` is in force or not."""
         try:
             if self.installed is not None or self._rule:
-                self.rule.set_installed(self.installed is not None)
+                self.rule.set_installed(
+                    self.installed is not None, obeys_sessions=not (self.installed or {}).get("sql")
+                )
                 self.rule.attach(session)
         except Py4JError as error:
             self.report_fault(str(error))

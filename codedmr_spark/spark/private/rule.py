@@ -158,9 +158,9 @@ class PlanRule:
         """Apply the rule in a session, and in those that Spark makes from it."""
         self._java.attach(session._jsparkSession.extensions(), session._jsparkSession.sessionState())
 
-    def set_installed(self, installed: bool) -> None:
-        """Whether to be offered exchanges that have no mark."""
-        self._java.setInstalled(installed)
+    def set_installed(self, installed: bool, *, obeys_sessions: bool) -> None:
+        """Whether to be offered exchanges that have no mark, and whether a session's `sql=off` prevents that."""
+        self._java.setInstalled(installed, obeys_sessions)
 
     def ship(self) -> None:
         """Send executors the classes that coded exchanges run there."""

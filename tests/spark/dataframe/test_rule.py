@@ -136,17 +136,19 @@ def test_a_side_that_spark_shuffles_is_joined_where_the_coded_side_was_sent(spar
 
 
 @slow
-def test_partition_pruning_still_prunes(spark, tmp_path):
+@pytest.mark.parametrize("by", ["broadcast", "subquery"])
+def test_partition_pruning_still_prunes(spark, tmp_path, by):
+    for name, value in {"reuseBroadcastOnly": False, "useStats": False, "fallbackFilterRatio": 100}.items():
+        spark.conf.set(f"spark.sql.optimizer.dynamicPartitionPruning.{name}", value)
     facts(spark).withColumn("day", F.col("id") % 6).write.partitionBy("day").parquet(str(tmp_path / "t"))
     spark.range(6).selectExpr("id as day", "id * 2 as twice").write.parquet(str(tmp_path / "days"))
     table, days = (spark.read.parquet(str(tmp_path / name)) for name in ("t", "days"))
     for file in (tmp_path / "t").glob("day=[345]/*.parquet"):
         file.write_bytes(b"Reading this fails.")
-    ours, reports = both_ways(
-        spark, lambda: table.join(F.broadcast(days.where("twice < 6")), "day").repartition(4, "k")
-    )
+    days = days.where("twice < 6").hint("merge" if by == "subquery" else "broadcast")
+    ours, reports = both_ways(spark, lambda: table.join(days, "day").repartition(4, "k"))
     assert "dynamicpruning" in final_plan(ours)
-    assert coded_count(reports) == 1
+    assert coded_count(reports) >= 1
 
 
 def test_the_ui_names_the_step_counts_rows_once_and_has_the_bytes_sent(spark):

@@ -30,7 +30,7 @@ public class CodedExchange extends ShuffleExchangeExec {
     final transient Reducers reducers;
     private final transient CodedRule rule;
     private final transient Findings findings;
-    private final transient Object mapping = new Object(), reading = new Object();
+    private final transient Object mapping = new Object(), reading = new Object(), measuring = new Object();
     private final transient String jobTag = "codedmr-" + UUID.randomUUID();
     private transient scala.collection.immutable.Map allMetrics;
     private transient scala.concurrent.Future statistics;
@@ -134,13 +134,17 @@ public class CodedExchange extends ShuffleExchangeExec {
         }
     }
 
-    public synchronized scala.collection.immutable.Map metrics() {
-        if (allMetrics == null) {
-            SQLMetric sent = SQLMetrics.createSizeMetric(sparkContext(), "bytes sent by agents", -1L);
-            SQLMetric replicas = SQLMetrics.createMetric(sparkContext(), "redundancy");
-            allMetrics = Scala.with(Scala.with(super.metrics(), "sentBytes", sent), "redundancy", replicas);
+    /** It must not lock this object, which Spark does while the map waits for a subquery that wants these. */
+    public scala.collection.immutable.Map metrics() {
+        scala.collection.immutable.Map sparks = super.metrics();
+        synchronized (measuring) {
+            if (allMetrics == null) {
+                SQLMetric sent = SQLMetrics.createSizeMetric(sparkContext(), "bytes sent by agents", -1L);
+                SQLMetric replicas = SQLMetrics.createMetric(sparkContext(), "redundancy");
+                allMetrics = Scala.with(Scala.with(sparks, "sentBytes", sent), "redundancy", replicas);
+            }
+            return allMetrics;
         }
-        return allMetrics;
     }
 
     public String nodeName() { return isLeftToSpark() ? super.nodeName() : "CodedExchange"; }
@@ -171,6 +175,7 @@ public class CodedExchange extends ShuffleExchangeExec {
         synchronized (mapping) {
             if (!offered) {
                 sparkContext().addJobTag(jobTag);
+                metrics();
                 inputRDD();
                 rule.offer(this);
                 offered = true;

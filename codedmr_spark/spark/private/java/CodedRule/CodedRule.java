@@ -22,7 +22,7 @@ public class CodedRule extends ColumnarRule {
     private final Set marks = ConcurrentHashMap.newKeySet(), streams = ConcurrentHashMap.newKeySet();
     private final Map extended = new WeakHashMap();
     private volatile Function driver, onFault;
-    private volatile boolean installed, shipped;
+    private volatile boolean installed, obeysSessions, shipped;
 
     /** `driver` is offered each exchange when its map is due, and `onFault` is told if the rule itself fails. */
     public void connect(Function driver, Function onFault) {
@@ -39,7 +39,11 @@ public class CodedRule extends ColumnarRule {
         Fields.set(state, SessionState.class, "columnarRules", Scala.seq(rules));
     }
 
-    public void setInstalled(boolean installed) { this.installed = installed; }
+    /** With `obeysSessions`, a session's own setting may turn the rule off. */
+    public void setInstalled(boolean installed, boolean obeysSessions) {
+        this.installed = installed;
+        this.obeysSessions = obeysSessions;
+    }
 
     /** Note that executors have these classes. */
     public void setShipped() { shipped = true; }
@@ -130,7 +134,8 @@ public class CodedRule extends ColumnarRule {
     private boolean isOffered(Findings findings, String stream, SQLConf conf) {
         if (findings.has("shuffled")) return false;
         if (isMarked(findings)) return true;
-        if (!installed || findings.has("single") || conf.getConfString(PREFIX + "sql", "").equals("off")) return false;
+        if (!installed || findings.has("single")) return false;
+        if (obeysSessions && conf.getConfString(PREFIX + "sql", "").equals("off")) return false;
         return stream == null || streams.add(stream);
     }
 
