@@ -36,24 +36,23 @@ class Race(NamedTuple):
 TWO_SIDES = "--sides spark,coded"
 ONE_RUN = f"{TWO_SIDES} --codecs zstd --runs 1"
 ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
-AUTO = "--workloads wordcount --copies 16 --sides spark,r1,auto --codecs zstd"
+OURS_ALONE = "--workloads groupByKey --sides coded --codecs zstd"
 RACES = {
     "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
     "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
     "shared-25-others": Race("shared", "25mbit", f"--workloads parquet,zipf {ONE_RUN}"),
     "shared-25-small": Race("shared", "25mbit", f"--workloads wordcount,tiny {ALL_SIDES} --codecs zstd"),
     "shared-25-loss": Race("shared", "25mbit", f"--workloads groupByKey {ONE_RUN}", loss="1"),
-    "shared-25-encrypted": Race(
-        "shared", "25mbit", f"--workloads groupByKey {TWO_SIDES} --conf spark.io.encryption.enabled=true"
-    ),
+    "shared-25-clear": Race("shared", "25mbit", OURS_ALONE),
+    "shared-25-encrypted": Race("shared", "25mbit", f"{OURS_ALONE} --conf spark.io.encryption.enabled=true"),
     "shared-100": Race("shared", "100mbit", f"--workloads groupByKey --records 3000000 {TWO_SIDES}", queue="20ms"),
     "shared-400": Race(
         "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"
     ),
-    "shared-1000": Race("shared", "1gbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"),
+    "shared-1000": Race(
+        "shared", "1gbit", "--workloads groupByKey --sides spark,r1,uncoded,coded --codecs zstd", queue="20ms"
+    ),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
-    "auto-25": Race("shared", "25mbit", AUTO),
-    "auto-no-cap": Race("duplex", "none", AUTO),
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
     "shared-6": Race("shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {ONE_RUN}", "300ms", 8),
 }
@@ -92,7 +91,7 @@ def draw() -> None:
         print(f"\n{name}\n{table(rows)}")
         race = RACES[name]
         for row in rows if (race.shape, race.loss) == ("shared", "0") else []:
-            if row.workload == "groupByKey" and row.side in points:
+            if row.workload == "groupByKey" and row.side in points and row.speedup:
                 points[row.side].setdefault(parse_rate(race.rate, "rate") * 8 / 1e6, row.speedup)
     with figure(ROOT / "docs" / "img" / "speedup.svg") as (axes,):
         for side, label, color in ("coded", "coded, r = 2", "coded"), ("r1", "our path with no coding, r = 1", "other"):
