@@ -35,7 +35,7 @@ class EventLog:
                 {"Event": "SparkListenerExecutorAdded", "Executor ID": str(server), "Executor Info": info}
             )
 
-    def stage(self, seconds, *, writes=0, reads=0, parents=(), waits=0, scans=0, plan=None, **more):
+    def stage(self, seconds, *, writes=0, reads=0, parents=(), waits=0, scans=0, plan=None, warm_up=0, **more):
         """Add a stage of three tasks for each executor, and return its id. With a plan, it writes that exchange."""
         number, tasks, start = self.stages, 3 * self.servers, more.get("start", self.now)
         level = {"Use Memory": "copies" in more, "Use Disk": False, "Replication": more.get("copies", 1)}
@@ -52,7 +52,8 @@ class EventLog:
         counted = [{"ID": each["accumulatorId"], "Name": each["name"]} for each in (plan["metrics"] if plan else ())]
         for task in range(tasks):
             wave, server = divmod(task, self.servers)
-            launch, finish = (start + round(1000 * seconds * each / 3) for each in (wave, wave + 1))
+            edges = [0, *(warm_up + (seconds - warm_up) * each / 3 for each in (1, 2, 3))]
+            launch, finish = (start + round(1000 * edge) for edge in edges[wave : wave + 2])
             self.events.append(
                 {
                     "Event": "SparkListenerTaskEnd",

@@ -18,6 +18,8 @@ from codedmr_spark.advice.plans import BYTES_METRIC, Exchange, exchanges
 
 _LONGEST_EVENT = 32 << 20
 _LONGEST_NAME = 200
+_HANDOVER_SECONDS = 0.1
+"""Spark launches a task a little before it logs the end of the one whose core it takes."""
 _KIND = re.compile(rb'\{\s*"Event"\s*:\s*"([^"]*)"')
 _PYSPARK_REPARTITION = re.compile(r"coalesce at (\w+AccessorImpl\.java|DirectMethodHandleAccessor\.java|<unknown>):")
 """Where the JVM says that an RDD was made, if Py4J asked for it by reflection."""
@@ -55,6 +57,18 @@ class Stage:
     input_bytes: int = 0
     read_bytes: int = 0
     written_bytes: int = 0
+    first_end: float = inf
+    first_seconds: float = 0.0
+    first_bytes: int = 0
+    """The last three are of its first wave: the tasks that began before any had ended."""
+
+    @property
+    def warm_up_share(self) -> float:
+        """The share of its tasks' time by which the first wave was slower than the rest, for the bytes it wrote."""
+        if not (later_bytes := self.written_bytes - self.first_bytes) or not self.task_seconds:
+            return 0.0
+        steady = (self.task_seconds - self.first_seconds) * self.first_bytes / later_bytes
+        return max(0.0, self.first_seconds - steady) / self.task_seconds
 
 
 @dataclass
@@ -230,6 +244,10 @@ class _Reader:
             stage.start, stage.end = min(stage.start, start), max(stage.end, end)
             stage.task_seconds += end - start
             stage.wait_seconds += min(waited, end - start)
+            stage.first_end = min(stage.first_end, end)
+            if start < stage.first_end - _HANDOVER_SECONDS:
+                stage.first_seconds += end - start
+                stage.first_bytes += written
             self._saw(start)
             self._saw(end)
         if stage.is_map and stage.accumulator is None:

@@ -76,7 +76,7 @@ class Forecaster:
     def __init__(self, shuffles: Sequence[Shuffle], cluster: Cluster, seconds: float) -> None:
         self.cluster = cluster
         self._seconds = seconds
-        self._shuffles = [(each, 1.0) for each in shuffles if each.travels and each.shuffle_bytes]
+        self._shuffles = [(_warmed_up(each), 1.0) for each in shuffles if each.travels and each.shuffle_bytes]
 
     def sampled(self) -> "Forecaster":
         """A quicker forecaster for trying many rates: it has the largest shuffles, and a sample stands for the rest."""
@@ -184,6 +184,11 @@ class Forecaster:
         partitions = shuffle.partitions if shuffle.partitions < 4 * servers else None
         size = shuffle.shuffle_bytes
         return Job(servers, splits, size, mapping, reducing, partitions, hosts, holders, shuffle.input_bytes)
+
+
+def _warmed_up(shuffle: Shuffle) -> Shuffle:
+    """The warm-up stays in the application's time, whoever shuffles."""
+    return replace(shuffle, map_seconds=shuffle.map_seconds - shuffle.warm_up_seconds, warm_up_seconds=0.0)
 
 
 def _coded(shuffle: Shuffle, job: Job, network: Network, redundancy: int) -> Outcome | None:

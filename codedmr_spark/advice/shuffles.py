@@ -32,6 +32,8 @@ class Shuffle:
     splits: int
     partitions: int
     map_seconds: float
+    warm_up_seconds: float
+    """The part of `map_seconds` that went on starting workers and compiling, which no replica pays again."""
     reduce_seconds: float
     wait_seconds: float
     input_bytes: int
@@ -81,6 +83,7 @@ def find_shuffles(log: Log) -> list[Shuffle]:
             splits=stage.splits or stage.tasks,
             partitions=partitions.get(stage.id, log.servers),
             map_seconds=mapping[stage.id],
+            warm_up_seconds=mapping[stage.id] * stage.warm_up_share,
             reduce_seconds=reducing[stage.id],
             wait_seconds=waiting[stage.id],
             input_bytes=(stage.input_bytes + stage.read_bytes) or stage.written_bytes,

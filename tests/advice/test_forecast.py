@@ -105,6 +105,12 @@ def test_the_user_may_correct_the_holders_of_files(plan):
     assert plan(EventLog().shuffle(scans=MB, locality="ANY"), "--holders 3 --json")["stages"][0]["holders"] == 3
 
 
+def test_the_warm_up_of_a_map_is_paid_once_however_often_it_runs(plan):
+    warm, cold = (plan(EventLog().shuffle(mapping=30 + n, warm_up=n), SLOW)["advice"] for n in (0, 300))
+    assert cold["redundancy"] == warm["redundancy"] > 1
+    assert cold["seconds"] == pytest.approx(warm["seconds"] + 300, abs=0.1)
+
+
 def test_settings_that_rule_out_coding_are_named(plan):
     switches = "decommission.enabled", "storage.decommission.enabled", "shuffle.useOldFetchProtocol"
     conf = {f"spark.{name}": "true" for name in switches}
