@@ -68,7 +68,7 @@ def agent_processes(ancestor):
     found = []
     for process in _with_argument(psutil.process_iter(), launch.SUPERVISOR):
         with suppress(psutil.Error):
-            if process.cmdline()[-1] in owners:
+            if owners.intersection(process.cmdline()[-1:]):  # One that has just died has no arguments.
                 found.append(process)
     return found
 
