@@ -4,7 +4,7 @@ import threading
 import time
 
 from codedmr_spark.exchange.messages import ZEROS, Address, ReadParcel, TimeFetching, TryMulticast
-from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception
+from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception, group_address
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.client import Client
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
@@ -15,16 +15,16 @@ def try_multicast(request: TryMulticast, me: Address, multicast: MulticastLoop) 
     shuffle, roster, channel = request.shuffle, request.roster, request.channel
     server, sent, ended = roster.index(me), [], threading.Semaphore(0)
     for tag, sender, receivers, size in request.streams:
-        members = [sender, *receivers]
+        address = group_address(channel, [sender, *receivers])
         if server in receivers:
             reception = Reception(shuffle, roster[sender], tag, server, size, lambda *_: None, lambda _: None)
-            multicast.expect(channel, members, reception)
+            multicast.expect(channel, address, reception)
         elif server == sender:
             peers: dict[int, object] = {member: roster[member] for member in receivers}
             sent.append(
                 Outgoing(tag, size, channel.piece, peers, lambda _, n: bytes(n), request.timeout, ended.release)
             )
-            multicast.send(channel, members, sent[-1], len({stream.sender for stream in request.streams}))
+            multicast.send(channel, address, sent[-1], len({stream.sender for stream in request.streams}))
     for _ in sent:
         ended.acquire()
     return not any(message.dropped for message in sent)

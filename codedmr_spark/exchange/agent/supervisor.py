@@ -23,6 +23,7 @@ from codedmr_spark.exchange.agent.service import Agent
 from codedmr_spark.exchange.interfaces import LINUX
 from codedmr_spark.exchange.logs import log_to, rotate, tolerating
 from codedmr_spark.exchange.messages import Address, AgentConfig
+from codedmr_spark.exchange.multicast.sockets import allow_many_sockets
 from codedmr_spark.exchange.parsing import parse
 from codedmr_spark.exchange.rpc.server import serve
 from codedmr_spark.exchange.storage.store import store_folders
@@ -120,6 +121,7 @@ def _be_agent(
         for ending in _ENDINGS:
             signal.signal(ending, signal.SIG_DFL)
         threading.excepthook = crash
+        allow_many_sockets()
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
         _log.info("listening on %s:%d", *listener.getsockname())
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.logs import log_failure
 from codedmr_spark.exchange.messages import Digest, FetchOrder, GroupOrder, ShuffleSpec, TransferFailure
-from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception
+from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception, group_address
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.peers import Peers
 from codedmr_spark.exchange.storage.checks import Damaged, check_parcel
@@ -71,6 +71,7 @@ class Transfers:
         on_failure = partial(self._fail, by_multicast=False)
         assembly = Assembly(member.demand, order.tag, self._state.settle, on_failure, self._check_later)
         self._state.expect(assembly.missing.keys())
+        address = group_address(spec.channel, order.members, spec.design)
         outcomes: list[OSError | None] = []
 
         def decode(sender: int, offset: int, chunk: bytes) -> None:
@@ -86,7 +87,7 @@ class Transfers:
         for sender in member.senders:
             tag, size = order.tag + sender, member.code.sizes[sender]
             reception = Reception(self._shuffle, agents[sender], tag, member.me, size, partial(decode, sender), on_end)
-            self._multicast.expect(spec.channel, order.members, reception)
+            self._multicast.expect(spec.channel, address, reception)
         if receivers := member.code.receivers(member.me):
             message = Outgoing(
                 order.tag + member.me,
@@ -97,7 +98,7 @@ class Transfers:
                 self._peers.client.timeout,
                 shuffle=self._shuffle,
             )
-            self._multicast.send(spec.channel, order.members, message, len(spec.roster))
+            self._multicast.send(spec.channel, address, message, len(spec.roster))
 
     def _check_later(self, check: Callable[[], None]) -> None:
         log_failure(self._checker.submit(check), _log, f"shuffle {self._shuffle}: the check of a parcel broke")

@@ -1,6 +1,6 @@
 """The thread that joins the repair protocol to real sockets.
 
-Each group has its own address and socket, so a host hears only its own groups. Sockets are drained in batches, with
+Each address has its own socket, and a host joins only those of its own groups. Sockets are drained in batches, with
 a short nap between light ones, because waking for each datagram costs more than handling it.
 
 The lock guards the protocol's state alone. A burst is read, XORed and sealed with the lock released, and so are
@@ -20,7 +20,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import comb
 from typing import NamedTuple, NoReturn
 
 from codedmr_spark.exchange.logs import DropLog, DropReason, tolerating
@@ -31,6 +30,8 @@ from codedmr_spark.exchange.multicast.congestion import Pacer
 from codedmr_spark.exchange.multicast.datagrams import POLL
 from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, PollFilter, Sender
 from codedmr_spark.exchange.multicast.sockets import Transmitter, joined, microseconds_held, waiting_datagrams
+from codedmr_spark.scheme.addressing import address_slot, rank
+from codedmr_spark.scheme.assignment import Design
 
 _log = logging.getLogger(__name__)
 
@@ -44,10 +45,10 @@ STALE = DropReason("polls and acks that were late, repeated or replayed", loggin
 STRAY = DropReason("datagrams of no message that is sent or awaited here", logging.DEBUG)
 
 
-def group_address(channel: Channel, members: Sequence[int]) -> str:
-    """The multicast address of a group. Groups of one size get distinct ones for as long as the pool lasts."""
-    rank = sum(comb(server, place) for place, server in enumerate(sorted(members), 1))
-    return str(ipaddress.IPv4Address(channel.first_address + rank % channel.addresses))
+def group_address(channel: Channel, members: Sequence[int], design: Design | None = None) -> str:
+    """The multicast address of a group of the design. With no design, groups of one size take the pool in turn."""
+    slot = address_slot(design, members, channel.addresses) if design else rank(members) % channel.addresses
+    return str(ipaddress.IPv4Address(channel.first_address + slot))
 
 
 class Reception(NamedTuple):
@@ -112,8 +113,8 @@ class MulticastLoop:
         self._selector.register(woken, selectors.EVENT_READ, lambda: len(woken.recv(4096)))
         threading.Thread(target=self._run, name="multicast", daemon=True).start()
 
-    def send(self, channel: Channel, members: Sequence[int], message: Outgoing, senders: int) -> None:
-        """Queue a message for the group of `members`. `senders` is how many servers share the network meanwhile."""
+    def send(self, channel: Channel, address: str, message: Outgoing, senders: int) -> None:
+        """Queue a message for the group at `address`. `senders` is how many servers share the network meanwhile."""
         on_end = message.on_end
 
         def end() -> None:
@@ -125,7 +126,7 @@ class MulticastLoop:
         with self._lock:
             if message.tag in self._routes:
                 return
-            target = (group_address(channel, members), channel.port)
+            target = (address, channel.port)
             transmitter = self._transmitter(channel)
             self._routes[message.tag] = _Route(transmitter, target, hosts, near)
             message.on_end, message.reply_to = end, transmitter.sock.getsockname()
@@ -133,9 +134,9 @@ class MulticastLoop:
             self._sender.window.senders = senders
         self._wake()
 
-    def expect(self, channel: Channel, members: Sequence[int], reception: Reception) -> None:
-        """Join the group of `members`, and await one of its messages."""
-        key = (group_address(channel, members), channel.port, self._interface(channel))
+    def expect(self, channel: Channel, address: str, reception: Reception) -> None:
+        """Join the group at `address`, and await one of its messages."""
+        key = (address, channel.port, self._interface(channel))
         trace.event(reception.shuffle, reception.tag, "awaited from %s on %s", reception.sender, key[0])
         with self._lock:
             self._busy_at = time.monotonic()
@@ -156,7 +157,7 @@ class MulticastLoop:
             return [each.tag for each in messages if any(one.peer == receiver for one in each.listeners.values())]
 
     def silent(self, seconds: float) -> dict[Address, list[Reception]]:
-        """What is awaited from each sender, of the messages not heard for `seconds`."""
+        """What is awaited from each sender, of the messages not heard for `seconds`, oldest first."""
         found: dict[Address, list[Reception]] = {}
         with self._lock:
             for each in self._receiving.values():
@@ -228,6 +229,8 @@ class MulticastLoop:
                     return False
                 message, route = burst.message, self._routes[burst.message.tag]
             sealed = burst.datagrams(self._secret)
+            with self._lock:
+                self._sender.leaving(burst, time.monotonic())
             written = route.transmitter.send(sealed, route.target, to_this_host=route.to_this_host)
             self._meter(message.shuffle, route.hosts, written, message.payload_sent - route.counted)
             route.counted = message.payload_sent

@@ -1,9 +1,9 @@
 """Reliable multicast as two state machines that do no I/O: datagrams and the time go in, datagrams come out.
 
-A message is cut into numbered pieces. Its sender multicasts a burst of them and then a poll, which each receiver
-answers with an ack of all that it has. Receivers deliver bytes in order and exactly once, whatever is lost, repeated
-or reordered. No two polls of a message have the same number, and a receiver answers only one that is later than all
-that it has heard, so a replay draws nothing.
+A message is cut into numbered pieces. Its sender multicasts a burst of them, in slices that `congestion` spaces out,
+and then a poll, which each receiver answers with an ack of all that it has. Receivers deliver bytes in order and
+exactly once, whatever is lost, repeated or reordered. No two polls of a message have the same number, and a receiver
+answers only one that is later than all that it has heard, so a replay draws nothing.
 
     state of a message   moves to     when
     queued               confirming   fewer than four open messages have fresh pieces left. An empty burst goes out
@@ -13,6 +13,7 @@ that it has heard, so a replay draws nothing.
     any                  ended        no receiver is left, its parcels cannot be read, or it is cancelled
 
     state of a burst     moves to     when
+    going out            in flight    it is full, or its message has no more to send now. Its poll goes out
     in flight            in flight    its acks are overdue. Another poll goes out, and no data
     in flight            settled      every receiver has answered its poll or a later one. The pieces of it that any
                                       receiver lacks are then resent, ahead of fresh ones; nothing else causes a resend
@@ -44,9 +45,11 @@ _MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
 
-class _SentBurst(NamedTuple):
+@dataclass
+class _SentBurst:
     number: int
     sent_at: float
+    """When its poll left."""
     pieces: Sequence[int]
 
 
@@ -86,6 +89,8 @@ class Outgoing:
         self.listeners = {member: _Receiver(peer) for member, peer in self.receivers.items()}
         self.bursts: deque[_SentBurst] = deque()
         self.repairs: list[int] = []
+        self.unpolled: list[int] = []
+        """The pieces so far of the burst that is going out."""
         self.next_piece = self.last_burst = self.unanswered = 0
         self.confirmed = False
         self.paused_until = 0.0
@@ -138,16 +143,16 @@ class Outgoing:
 
 
 class Burst(NamedTuple):
-    """Pieces of a message that are due to be sent, and the poll that follows them."""
+    """Pieces of a message that are due to be sent. The last slice of a burst has the poll that follows it."""
 
     message: Outgoing
     pieces: Sequence[int]
-    poll: Poll
+    poll: Poll | None
 
     def datagrams(self, key: bytes) -> list[bytes]:
         """Read and seal the pieces: the dear part of sending, which needs no lock. If it fails, the message ends."""
         try:
-            return [*self.message.datagrams(key, self.pieces), pack_poll(key, self.poll)]
+            return self.message.datagrams(key, self.pieces) + ([pack_poll(key, self.poll)] if self.poll else [])
         except OSError as error:
             _log.warning("shuffle %d: message %x cannot be read: %r", self.message.shuffle, self.message.tag, error)
             self.message.unreadable = True
@@ -170,12 +175,13 @@ class Sender:
         self._queued: deque[Outgoing] = deque()
         self._open: list[Outgoing] = []
         self._in_flight = 0
+        self._is_waiting = False
+        """Whether pacing holds pieces back."""
         self._served: Counter[object] = Counter()
 
     def add(self, message: Outgoing) -> None:
-        """Queue a message. After a pause in sending, what was learnt of the network is forgotten."""
+        """Queue a message."""
         if not self.messages:
-            self.window = Window()
             self._served.clear()
         self.messages[message.tag] = message
         self._queued.append(message)
@@ -185,7 +191,7 @@ class Sender:
         if message := self.messages.pop(tag, None):
             is_whole = not message.listeners and not message.dropped
             trace.event(message.shuffle, tag, "delivered" if is_whole else "ended before all its receivers had it")
-            self._in_flight -= sum(len(burst.pieces) for burst in message.bursts)
+            self._in_flight -= len(message.unpolled) + sum(len(burst.pieces) for burst in message.bursts)
             if message in self._open:
                 self._open.remove(message)
             message.on_end()
@@ -193,10 +199,12 @@ class Sender:
     def wake_at(self) -> float:
         """When `next_burst` will have something even if no ack comes."""
         polls = [self._poll_at(message) for message in self._open if message.bursts]
-        return min(polls + [each.paused_until for each in self._open if each.paused_until], default=float("inf"))
+        pauses = [each.paused_until for each in self._open if each.paused_until]
+        return min([*polls, *pauses, self.window.free_at if self._is_waiting else float("inf")])
 
     def next_burst(self, now: float) -> Burst | None:
-        """The next burst that is due, which then counts as sent. Call it until it gives None."""
+        """The next slice of a burst that is due, which then counts as sent. Call it until it gives None."""
+        self._is_waiting = False
         for message in list(self._open):
             if message.unreadable:  # Its receivers must fetch its parcels from someone else.
                 self.cancel(message.tag)
@@ -211,15 +219,18 @@ class Sender:
         while self._queued and sum(each.next_piece < each.pieces for each in self._open) < _OPEN_MESSAGES:
             opened = self._queued.popleft()
             if opened.tag in self.messages:
+                if not self._open:
+                    self.window.resume(now)
+                self.window.receivers = len(opened.listeners)
                 self._open.append(opened)
                 trace.event(opened.shuffle, opened.tag, "opened, with %d pieces", opened.pieces)
                 return self._burst(opened, (), now)
-        if self.window.size - self._in_flight < self.window.burst or not (owed := self._most_owed()):
-            return None
-        pieces = owed.take(self.window.burst)
-        for listener in owed.listeners.values():
-            self._served[listener.peer] += len(pieces)
-        return self._burst(owed, pieces, now)
+        return self._next_slice(now)
+
+    def leaving(self, burst: Burst, now: float) -> None:
+        """Note that a slice is sealed and leaves now, so that the time that took is not mistaken for a queue."""
+        if burst.poll and burst.message.bursts and burst.message.bursts[-1].number == burst.poll.burst:
+            burst.message.bursts[-1].sent_at = now
 
     def on_ack(self, ack: Ack, now: float) -> bool:
         """Take a receiver's ack, and settle the bursts that all have now answered. False if it is stale."""
@@ -234,10 +245,34 @@ class Sender:
         trace.event(message.shuffle, ack.tag, text, listener.peer, ack.burst, min(ack.base, message.pieces))
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
-        self._settle(message, now, ack)
+        if burst := next((each for each in message.bursts if each.number == ack.burst), None):
+            self.window.delays.answered(listener.peer, now - burst.sent_at, ack.held / 1e6)
+            if all(each.burst >= ack.burst for each in message.listeners.values()):
+                self.window.delays.answered_last(listener.peer, now - burst.sent_at, ack.held / 1e6, now)
+        self._settle(message, now)
         if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
             self._drop_stalled(message, now)
         return True
+
+    def _next_slice(self, now: float) -> Burst | None:
+        window = self.window
+        if not (message := next((each for each in self._open if each.unpolled), None)):
+            if window.most_in_flight - self._in_flight < window.burst or not (message := self._most_owed()):
+                return None
+        elif not message.is_ready():
+            return self._burst(message, (), now)
+        if not (allowed := window.allowance(now)):
+            self._is_waiting = True
+            return None
+        pieces = message.take(min(allowed, max(1, window.burst - len(message.unpolled))))
+        window.spend(len(pieces), now)
+        self._in_flight += len(pieces)
+        message.unpolled += pieces
+        for listener in message.listeners.values():
+            self._served[listener.peer] += len(pieces)
+        if len(message.unpolled) < window.burst and message.is_ready():
+            return Burst(message, pieces, None)
+        return self._burst(message, pieces, now)
 
     def _most_owed(self) -> Outgoing | None:
         """Repairs first. Then the receivers that have had least, since on a switch each one's own link is the limit."""
@@ -249,35 +284,36 @@ class Sender:
         return min([message for message in self._open if message.is_ready()], key=served, default=None)
 
     def _poll_at(self, message: Outgoing) -> float:
-        patience = self.window.patience
+        patience = self.window.delays.patience
         return message.bursts[-1].sent_at + min(
             patience * 1.5 ** min(message.unanswered, 16), patience + _LONGEST_PAUSE
         )
 
-    def _burst(self, message: Outgoing, pieces: Sequence[int], now: float) -> Burst:
+    def _burst(self, message: Outgoing, last_slice: Sequence[int], now: float) -> Burst:
+        """End the burst that is going out, which may be empty."""
         message.last_burst += 1
+        pieces, message.unpolled = message.unpolled, []
         message.bursts.append(_SentBurst(message.last_burst, now, pieces))
-        self._in_flight += len(pieces)
-        text = "burst %d has pieces %s; the window is %.0f"
-        trace.event(message.shuffle, message.tag, text, message.last_burst, list(pieces), self.window.size)
-        return Burst(message, pieces, Poll(message.tag, message.last_burst, message.reply_to))
+        text = "burst %d has pieces %s; the window is %.1f"
+        trace.event(message.shuffle, message.tag, text, message.last_burst, pieces, self.window.size)
+        return Burst(message, last_slice, Poll(message.tag, message.last_burst, message.reply_to))
 
-    def _settle(self, message: Outgoing, now: float, ack: Ack | None = None) -> None:
+    def _settle(self, message: Outgoing, now: float) -> None:
         listeners = message.listeners.values()
         horizon = min((listener.burst for listener in listeners), default=message.last_burst)
         base = min((listener.base for listener in listeners), default=ALL)
         while message.bursts and message.bursts[0].number <= horizon:
             burst = message.bursts.popleft()
             message.confirmed, message.unanswered = True, 0
-            if ack and burst.number == ack.burst:
-                self.window.measured(now - burst.sent_at, ack.held / 1e6)
             if burst.pieces:
                 lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
                 if lost:
                     _trace_resend(message, burst.number, lost)
                     message.repair(lost, now)
                 self._in_flight -= len(burst.pieces)
-                self.window.settled(len(burst.pieces), len(lost), burst.sent_at, now)
+                # Receivers' random losses add up to no more congestion than the worst one's.
+                worst = max(sum(map(listener.lacks, lost)) for listener in listeners) if lost else 0
+                self.window.settled(len(burst.pieces), worst, burst.sent_at, now)
         if not listeners:
             self.cancel(message.tag)
 

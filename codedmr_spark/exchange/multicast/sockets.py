@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import logging
+import resource
 import socket
 import struct
 import time
@@ -19,6 +20,16 @@ _LARGEST_BATCH = 256
 _SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _BUFFER_BYTES = 4 << 20
 _MOST_BYTES_A_CALL, _MOST_SEGMENTS = 65_000, 64
+_OPEN_FILES = 8192
+
+
+def allow_many_sockets() -> None:
+    """Raise this process's limit of open files, as far as it may, since each address that it joins takes a socket."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with tolerating((OSError, ValueError), _log, f"only {soft} files may be open at once"):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _enlarge(sock: socket.socket, option: int) -> None:

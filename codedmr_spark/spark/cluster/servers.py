@@ -41,7 +41,8 @@ from codedmr_spark.spark.zones import zone_of
 
 _log = logging.getLogger(__name__)
 
-_POOL = 128
+_POOL = 2048
+"""The most addresses that an application uses. A Linux bridge stops snooping at 4,096 groups."""
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS = 3.0
 _RETRY_SECONDS = 30.0

@@ -45,14 +45,14 @@ class Group:
 
     def expect(self):
         reception = Reception(1, SENDER, TAG, 1, len(DATA), lambda _, data: self.delivered.extend(data), self._ends.put)
-        self.receiver.expect(self.channel, [0, 1], reception)
+        self.receiver.expect(self.channel, GROUP, reception)
 
     def send(self, timeout=30.0):
         """Return once the message has ended at its sender."""
         ended = queue.Queue()
         message = Outgoing(TAG, len(DATA), PIECE, {1: RECEIVER}, lambda at, n: DATA[at : at + n], timeout)
         message.on_end = lambda: ended.put(None)
-        self.sender.send(self.channel, [0, 1], message, 1)
+        self.sender.send(self.channel, GROUP, message, 1)
         ended.get(timeout=60)
 
     def received(self):

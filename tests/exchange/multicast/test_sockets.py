@@ -34,3 +34,12 @@ def test_burst_arrives_as_the_datagrams_that_it_was(monkeypatch, is_old):
         assert transmitter.send(burst, receiver.getsockname(), to_this_host=True) == 304
         for datagram in burst:
             assert receiver.recv(1 << 16) == datagram
+
+
+@pytest.mark.parametrize(("limits", "raised"), [((1024, 4096), 4096), ((1024, 65536), 8192), ((20000, 65536), 20000)])
+def test_limit_of_open_files_is_raised_within_the_hard_one_and_never_lowered(monkeypatch, limits, raised):
+    history = [limits]
+    monkeypatch.setattr(sockets.resource, "getrlimit", lambda _: history[-1])
+    monkeypatch.setattr(sockets.resource, "setrlimit", lambda _, new: history.append(new))
+    sockets.allow_many_sockets()
+    assert history[-1] == (raised, limits[1])
