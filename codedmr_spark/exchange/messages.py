@@ -281,6 +281,14 @@ class ListReplicas(Request[list[Manifest]]):
 
 
 @dataclass(frozen=True)
+class DecideByDigest(Request[Decision | None]):
+    """As `Decide`, for manifests that the coordinator may have already. None asks the caller to send them."""
+
+    digest: Digest
+    stage: int
+
+
+@dataclass(frozen=True)
 class Decide(Request[Decision]):
     """Fix each split's version for a reducer of `stage`, and order all that servers still lack."""
 

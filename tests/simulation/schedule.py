@@ -8,7 +8,14 @@ TIMEOUT = 2.0
 """The agents' timeout, in seconds of the fake clock."""
 
 _HARMS = ("kill", "vanish", "restart", "restart", "freeze", "freeze", "cut", "cut", "deafen", "forget", "halt")
-_STEPS = {"RecordReplica": 6, "TakeInventory": 6, "StartTransfers": 12, "Decide": 4, "ReadParcel": 4, "burst": 20}
+_STEPS = {
+    "RecordReplica": 6,
+    "TakeInventory": 6,
+    "StartTransfers": 12,
+    "DecideByDigest": 4,
+    "ReadParcel": 4,
+    "burst": 20,
+}
 """What may set off a fault, and about how often it happens."""
 
 

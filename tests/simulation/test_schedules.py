@@ -63,8 +63,8 @@ def test_coordinator_that_is_cut_off_gives_out_no_versions(monkeypatch):
 def test_reducers_that_wait_together_are_all_told_that_too_few_servers_are_left():
     vanish = Fault("vanish", "TakeInventory", 1, 0.0, [0, 1, 4], TIMEOUT)
     fixed = UNREPEATABLE | {"servers": 5, "partitions": 15, "jobs": [list(range(15))], "faults": [vanish]}
-    seen = run(3, **fixed)
-    assert seen["too-few-servers"] == 3
+    seen = run(8, **fixed)
+    assert seen["too-few-servers"] == 8
     assert not seen["task-failed"]
 
 

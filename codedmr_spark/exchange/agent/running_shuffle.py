@@ -10,10 +10,12 @@ from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.agent.transfers import Transfers, Transports
 from codedmr_spark.exchange.coordinator import versions
 from codedmr_spark.exchange.coordinator.coordinator import Coordinator
+from codedmr_spark.exchange.coordinator.manifests import KnownManifests, digest_of_all
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import (
     Counters,
     Decide,
+    DecideByDigest,
     Decision,
     Digest,
     GetCounters,
@@ -24,7 +26,6 @@ from codedmr_spark.exchange.messages import (
     StartTransfers,
     UnknownShuffle,
     VersionChoice,
-    digest_of,
 )
 from codedmr_spark.exchange.parsing import parse
 from codedmr_spark.exchange.rpc.client import Refused
@@ -37,30 +38,39 @@ _CHOICE_FILE = "versions.json"
 _DECIDING_TIMEOUTS = 4
 
 
+class _Attempt:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.outcome: Decision | OSError | None = None
+
+
 class _SharedDecision:
     """The latest decision, which all reducers of a stage that bring the same manifests get.
 
-    A refusal may take several timeouts, so all who were waiting for it get it too. Those who come later ask again.
+    A refusal may take several timeouts, so all who were waiting for it get it too. Those who come later ask again, and
+    those who bring other manifests do not wait for it.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._latest: tuple[tuple[int, Digest], Decision] | None = None
-        self._refusal: tuple[tuple[int, Digest], OSError] | None = None
+        self._attempts: dict[tuple[int, Digest], _Attempt] = {}
 
-    def get(self, manifests: list[Manifest], stage: int, decide: Callable[[], Decision]) -> Decision:
-        key = (stage, digest_of(json.dumps(sorted(manifests)).encode()))
-        earlier = self._refusal
+    def get(self, digest: Digest, stage: int, decide: Callable[[], Decision]) -> Decision:
         with self._lock:
-            if not self._latest or self._latest[0] != key:
-                if self._refusal and self._refusal is not earlier and self._refusal[0] == key:
-                    raise self._refusal[1]
+            attempt = self._attempts.setdefault((stage, digest), _Attempt())
+        with attempt.lock:
+            if attempt.outcome is None:
                 try:
-                    self._latest = (key, decide())
+                    attempt.outcome = decide()
                 except (versions.TooFewServers, Refused) as refusal:
-                    self._refusal = (key, refusal)
-                    raise
-            return self._latest[1]
+                    attempt.outcome = refusal
+                with self._lock:
+                    latest = attempt if isinstance(attempt.outcome, Decision) else None
+                    kept = self._attempts.items()
+                    self._attempts = {key: each for key, each in kept if each.outcome is None or each is latest}
+            if isinstance(attempt.outcome, OSError):
+                raise attempt.outcome
+            return attempt.outcome
 
 
 class RunningShuffle:
@@ -76,6 +86,7 @@ class RunningShuffle:
         self._spec: ShuffleSpec | None = None
         self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
+        self._manifests = KnownManifests()
         self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     @property
@@ -117,15 +128,28 @@ class RunningShuffle:
 
     def prepare_reduce(self, manifests: list[Manifest], stage: int) -> Decision:
         """Ask the coordinator for its decision, once for all of this server's reducers."""
-        spec, request = self.spec, Decide(self._number, manifests, stage)
+        spec, digest = self.spec, digest_of_all(manifests)
         timeout = _DECIDING_TIMEOUTS * self._peers.client.timeout
-        return self._from_coordinator.get(
-            manifests, stage, lambda: self._peers.call_coordinator(spec, request, timeout)
-        )
+
+        def ask() -> Decision:
+            if self._peers.me == spec.roster[0]:
+                self._manifests.add(digest, manifests)
+            brief, full = DecideByDigest(self._number, digest, stage), Decide(self._number, manifests, stage)
+            return self._peers.ask_coordinator(spec, brief, full, timeout)
+
+        return self._from_coordinator.get(digest, stage, ask)
+
+    def decide_by_digest(self, digest: Digest, stage: int) -> Decision | None:
+        """Decide as the coordinator, unless the manifests with this digest must first be sent."""
+        coordinator = self.coordinator
+        if (manifests := self._manifests.find(digest, coordinator.recorded, self._peers.client.timeout / 2)) is None:
+            return None
+        return self._as_coordinator.get(digest, stage, lambda: coordinator.decide(manifests, stage))
 
     def decide(self, manifests: list[Manifest], stage: int) -> Decision:
         """Decide as the coordinator, once for all servers."""
-        return self._as_coordinator.get(manifests, stage, lambda: self.coordinator.decide(manifests, stage))
+        self._manifests.add(digest := digest_of_all(manifests), manifests)
+        return self._as_coordinator.get(digest, stage, lambda: self.coordinator.decide(manifests, stage))
 
     def inventory(self) -> Inventory:
         """What this server has or awaits."""
@@ -141,7 +165,7 @@ class RunningShuffle:
     def halt(self) -> None:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
         self._transfers.halt()
-        self._coordinator = None
+        self._coordinator, self._manifests = None, KnownManifests()
         self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
 
     def drop(self) -> None:

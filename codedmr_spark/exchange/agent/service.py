@@ -107,6 +107,10 @@ class Agent:
         return self._running(request).coordinator.replicas_of(request.split)
 
     @handle.register
+    def _decide_by_digest(self, request: messages.DecideByDigest) -> messages.Decision | None:
+        return self._running(request).decide_by_digest(request.digest, request.stage)
+
+    @handle.register
     def _decide(self, request: messages.Decide) -> messages.Decision:
         return self._running(request).decide(request.manifests, request.stage)
 

@@ -37,6 +37,11 @@ class Coordinator:
         with self._lock:
             return list(self._mapped.get(split, {}).values())
 
+    def recorded(self) -> list[Manifest]:
+        """All the replicas that have been recorded."""
+        with self._lock:
+            return [manifest for turns in self._mapped.values() for manifest in turns.values()]
+
     def record_replica(self, manifest: Manifest) -> None:
         """Note a stored replica, and order the exchange of any group that it completes."""
         spec, split = self._spec, manifest.split

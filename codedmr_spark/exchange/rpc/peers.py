@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from codedmr_spark.exchange.logs import log_failure
@@ -39,14 +39,28 @@ class Peers:
 
     def call_coordinator(self, spec: ShuffleSpec, request: Request[Answer], timeout: float | None = None) -> Answer:
         """Call the first agent of the roster that answers, and at worst this one."""
+        return self._first_answer(spec, lambda agent: self._call(spec, agent, request, timeout))
+
+    def ask_coordinator(
+        self, spec: ShuffleSpec, brief: Request[Answer | None], full: Request[Answer], timeout: float
+    ) -> Answer:
+        """As `call_coordinator`, but the agent is sent the `full` request only if it answers None to the `brief`."""
+
+        def ask(agent: Address) -> Answer:
+            answer = self._call(spec, agent, brief, timeout)
+            return self._call(spec, agent, full, timeout) if answer is None else answer
+
+        return self._first_answer(spec, ask)
+
+    def _first_answer(self, spec: ShuffleSpec, call: Callable[[Address], Answer]) -> Answer:
         for agent in spec.roster:
             try:
-                return self._call(spec, agent, request, timeout)
+                return call(agent)
             except Refused:
                 raise
             except OSError as error:
-                _log.warning("shuffle %d: %s is passed over as coordinator: %r", request.shuffle, agent, error)
-        return self._call(spec, self.me, request, timeout)
+                _log.warning("shuffle %d: %s is passed over as coordinator: %r", spec.shuffle, agent, error)
+        return call(self.me)
 
     def _call(self, spec: ShuffleSpec, agent: Address, request: Request[Answer], timeout: float | None) -> Answer:
         """An agent that timed out is passed over for a while, so that each call need not wait for it again."""
