@@ -58,12 +58,17 @@ def group_cost(demands: Sequence[int]) -> int:
 
 
 def plan(
-    design: Design, holders: Mapping[int, Servers], lacking: Mapping[int, Mapping[int, int]], sites: Sequence[int] = ()
+    design: Design,
+    holders: Mapping[int, Servers],
+    lacking: Mapping[int, Mapping[int, int]],
+    sites: Sequence[int] = (),
+    shortest: int = 0,
 ) -> list[Group]:
     """Put every missing parcel in a group, and return the groups in the order that reducers need them.
 
     `holders[split]` lists the servers that have a split, and `lacking[split][server]` is the size of a missing parcel.
     `sites` has the site of each server. A parcel that has a holder at its own site comes from that one alone.
+    A group is not cut into rounds whose messages would average less than `shortest` bytes.
     """
     choices = [holders]
     if any(len(servers) > design.redundancy for servers in holders.values()):
@@ -71,7 +76,7 @@ def plan(
         choices.append(_trimmed(holders, design.redundancy))
     plans = [_groups(design, choice, lacking, holders, sites) for choice in choices]
     best = min(plans, key=lambda groups: sum(group.cost for group in groups)) if len(plans) > 1 else plans[0]
-    return sorted((part for group in best for part in _rounds(group)), key=lambda group: group.last_split)
+    return sorted((part for group in best for part in _rounds(group, shortest)), key=lambda group: group.last_split)
 
 
 def _groups(
@@ -115,15 +120,15 @@ def _cheap_to_part(first: Sequence[int], rest: Sequence[int]) -> bool:
     return group_cost(first) + group_cost(rest) <= together * _TOLERATED_WASTE
 
 
-def _rounds(group: Group) -> list[Group]:
+def _rounds(group: Group, shortest: int) -> list[Group]:
     """Halve a group while that costs next to nothing, so that early splits arrive whole before late ones."""
-    if min(map(len, group.wants)) < 2:
+    if min(map(len, group.wants)) < 2 or group.cost < 2 * shortest * len(group.members):
         return [group]
     first = Group(group.members, tuple(parcels[: len(parcels) // 2] for parcels in group.wants))
     rest = Group(group.members, tuple(parcels[len(parcels) // 2 :] for parcels in group.wants))
     if first.cost + rest.cost > group.cost + 1:
         return [group]
-    return _rounds(first) + _rounds(rest)
+    return _rounds(first, shortest) + _rounds(rest, shortest)
 
 
 class _Pending:

@@ -150,6 +150,16 @@ def test_the_worked_example_sends_12_blocks_for_24():
     assert_delivered_once(SOME_CUTS, groups, parcels, holders)
 
 
+@pytest.mark.parametrize(("shortest", "rounds"), [(0, 4), (50, 4), (51, 2), (101, 1)])
+def test_group_is_not_cut_into_rounds_whose_messages_are_too_short(shortest, rounds):
+    design = Design("combinatorial", 3, 2, 2)
+    holders = dict(enumerate(assign(design, 12)))
+    parcels = make_parcels([[100] * 3] * 12)
+    groups = plan(design, holders, lacking(parcels, holders), shortest=shortest)
+    assert len(groups) == rounds
+    assert_delivered_once(SOME_CUTS, groups, parcels, holders)
+
+
 @pytest.mark.parametrize("members", [2, 3, 4])
 def test_no_smaller_messages_could_serve_a_group(members):
     def serves(sizes, demands):

@@ -8,6 +8,9 @@ from codedmr_spark.exchange.messages import FetchOrder, GroupOrder, Manifest, Pa
 from codedmr_spark.exchange.storage.fetch import nearest_first
 from codedmr_spark.scheme.plan import Group, plan
 
+_SHORTEST_MESSAGE = 32
+"""In pieces. Each message costs an order and two polls with their acks, however short it is."""
+
 
 class Orders(NamedTuple):
     """One server's share of an exchange."""
@@ -36,7 +39,7 @@ def plan_lacking(
             sizes, digests = replicas[0].sizes, replicas[0].digests
             holders[split] = tuple(servers)
             lacking[split] = {k: sizes[k] for k in held if k not in servers and sizes[k] and digests[k] not in held[k]}
-    return plan(spec.design, holders, lacking, spec.topology.sites)
+    return plan(spec.design, holders, lacking, spec.topology.sites, _SHORTEST_MESSAGE * spec.channel.piece)
 
 
 def group_order(group: Group, replicas: Mapping[int, Sequence[Manifest]]) -> GroupOrder:
