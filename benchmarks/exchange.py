@@ -16,6 +16,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
@@ -48,8 +49,8 @@ NETLAB = str(Path(__file__).resolve().parent.parent / "lab" / "netlab.sh")
 TCP_SINK = ("10.77.0.2", 7399)
 
 
-def on_host(host: str, *arguments: str) -> list[str]:
-    return ["ip", "netns", "exec", f"{os.environ['LAB_PREFIX']}-{host}", sys.executable, __file__, *arguments]
+def on_host(host: str, *arguments: str, script: str = __file__) -> list[str]:
+    return ["ip", "netns", "exec", f"{os.environ['LAB_PREFIX']}-{host}", sys.executable, script, *arguments]
 
 
 def wire_bytes() -> int:
@@ -103,27 +104,66 @@ class TcpFlow:
             process.wait()
 
 
-def map_splits(spec: ShuffleSpec, stores: list[str], block: int) -> list[Manifest]:
+def start_agents(servers: int, folder: str, addresses: int = 2048) -> tuple[Client, Channel, list[str], list[Address]]:
+    """One agent on each host. Returns a client for them, their channel, their stores and their addresses."""
+    config, stores, roster = AgentConfig(secrets.token_hex(32), "", [], 0.0, 30.0), [], []
+    for n in range(1, servers + 1):
+        stores.append(f"{folder}/{n}")
+        order = json.dumps([stores[-1], f"10.77.0.{n}", os.getpid(), config])
+        roster.append(Address(*json.loads(subprocess.check_output(on_host(f"h{n}", "agent"), input=order, text=True))))
+    return Client(config.key, 120), Channel(0xEFFFC000, addresses, 7400, piece_size(1500), 1, False), stores, roster
+
+
+def map_splits(spec: ShuffleSpec, stores: list[str], block: Callable[[int], int]) -> list[Manifest]:
+    """Store random blocks of `block(partition)` bytes. A split's replicas share their files."""
     manifests, shares = [], partitions_by_server(spec.placement.reducers, len(stores))
     for split, holders in enumerate(spec.placement.mappers):
-        blocks = [os.urandom(block) for _ in stores]
+        first, *others = [ShuffleStore(stores[server], spec.shuffle) for server in holders]
+        writer = ReplicaWriter(first, split, shares)
+        for partition in range(len(stores)):
+            writer.add(partition, os.urandom(block(partition)))
+        digests, sizes = zip(*writer.finish())
+        for store in others:
+            store.create()
+            for digest in digests:
+                os.link(first.path(digest), store.path(digest))
         for turn, server in enumerate(holders):
-            writer = ReplicaWriter(ShuffleStore(stores[server], spec.shuffle), split, shares)
-            for partition, data in enumerate(blocks):
-                writer.add(partition, data)
-            digests, sizes = zip(*writer.finish())
             manifests.append(Manifest(split, turn, 0, spec.roster[server], list(sizes), list(digests), 0.0, 0.0))
     return manifests
 
 
+def await_parcels(client: Client, spec: ShuffleSpec, stores: list[str], manifests: list[Manifest]) -> None:
+    """Wait for each server's parcels as a reducer does, which asks its agent only for what the store lacks."""
+    homes = [ShuffleStore(store, spec.shuffle) for store in stores]
+    for manifest in [each for each in manifests if not each.turn]:
+        for agent, home, digest in zip(spec.roster, homes, manifest.digests):
+            while not home.has(digest):
+                coming, failure = client.call(agent, AwaitParcel(spec.shuffle, digest))
+                if not coming and not home.has(digest):
+                    sys.exit(f"A parcel did not reach {agent}: {failure or 'it was not ordered'}")
+
+
+def check_parcels(spec: ShuffleSpec, stores: list[str], manifests: list[Manifest]) -> None:
+    """Raise unless every block is at its reducer, and matches its digest."""
+    for manifest in [each for each in manifests if not each.turn]:
+        for partition, server in enumerate(spec.placement.reducers):
+            store, index = ShuffleStore(stores[server], spec.shuffle), Index(manifest.split, server, [partition])
+            fetch.local_block(store, index, manifest.digests[server], partition)[0].close()
+
+
+def in_lab(script: str, servers: int, shape: str, rate: str, loss: str, queue: str) -> None:
+    """Build a lab, run the script again on its driver with `--inside`, and exit as that does."""
+    os.environ.update(LAB_PREFIX=f"{os.environ.get('LAB_PREFIX', 'ex')}{os.getpid()}", LAB_QUEUE=queue)
+    subprocess.run([NETLAB, "up", str(servers), shape, rate, loss], check=True)
+    try:
+        sys.exit(subprocess.run(on_host("driver", *sys.argv[1:], "--inside", script=script)).returncode)
+    finally:
+        subprocess.run([NETLAB, "down"], check=True)
+
+
 def race(options: argparse.Namespace, folder: str) -> None:
     k, r, rate = options.servers, options.redundancy, parse_rate(options.rate, "RATE")
-    config, stores, roster = AgentConfig(secrets.token_hex(32), "", [], 0.0, 10.0), [], []
-    for n in range(1, k + 1):
-        stores.append(f"{folder}/{n}")
-        order = json.dumps([stores[-1], f"10.77.0.{n}", os.getpid(), config])
-        roster.append(Address(*json.loads(subprocess.check_output(on_host(f"h{n}", "agent"), input=order, text=True))))
-    client, channel = Client(config.key, 60), Channel(0xEFFFC000, 128, 7400, piece_size(1500), 1, False)
+    client, channel, stores, roster = start_agents(k, folder)
     design = Design("combinatorial", k, r, r)
     splits = 2 * design.batches
     placement = place(design, Topology.flat(k), [SplitInput()] * splits, range(k))
@@ -134,23 +174,15 @@ def race(options: argparse.Namespace, folder: str) -> None:
             spec = ShuffleSpec(
                 shuffle, roster, "combinatorial", r, r, placement, "multicast", channel, Topology.flat(k)
             )
-            manifests = map_splits(spec, stores, int(options.seconds * rate / carried))
+            manifests = map_splits(spec, stores, lambda _: int(options.seconds * rate / carried))
             for agent in roster:
                 client.call(agent, GetCounters(NETWORK_TEST))
             wire, tcp, started = wire_bytes(), flow and flow.received(), time.time()
             client.call(roster[0], PrepareReduce(shuffle, manifests, 1), spec=spec)
-            for manifest in manifests:
-                for agent, digest in zip(roster, manifest.digests):
-                    while client.call(agent, AwaitParcel(shuffle, digest)).coming:
-                        pass
+            await_parcels(client, spec, stores, manifests)
             seconds, tcp = time.time() - started, flow and flow.received() - tcp
             wire = wire_bytes() - wire
-            for manifest in manifests:
-                for partition, server in enumerate(placement.reducers):
-                    store, index = stores[server], Index(manifest.split, server, [partition])
-                    fetch.local_block(ShuffleStore(store, shuffle), index, manifest.digests[server], partition)[
-                        0
-                    ].close()
+            check_parcels(spec, stores, manifests)
             payload = sum(client.call(agent, Drop(shuffle)).coded_bytes for agent in roster)
             useful = payload * r / k if options.shape == "duplex" else payload
             figures.append((useful / seconds / rate, (tcp / seconds / rate) if flow else wire / payload))
@@ -168,6 +200,7 @@ def main() -> None:
     parser.add_argument("shape", choices=["shared", "egress", "duplex"])
     parser.add_argument("rate")
     parser.add_argument("--loss", default="0", help="percent")
+    parser.add_argument("--queue", default=os.environ.get("LAB_QUEUE", "20ms"), help="the depth of each queue")
     parser.add_argument("--beside-tcp", action="store_true", help="run one Cubic flow from h1 to h2 meanwhile")
     parser.add_argument("--servers", type=int, default=4)
     parser.add_argument("--redundancy", type=int, default=2)
@@ -178,13 +211,8 @@ def main() -> None:
     if options.inside:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             race(options, folder)
-        return
-    os.environ["LAB_PREFIX"] = f"ex{os.getpid()}"
-    subprocess.run([NETLAB, "up", str(options.servers), options.shape, options.rate, options.loss], check=True)
-    try:
-        sys.exit(subprocess.run(on_host("driver", *sys.argv[1:], "--inside")).returncode)
-    finally:
-        subprocess.run([NETLAB, "down"], check=True)
+    else:
+        in_lab(__file__, options.servers, options.shape, options.rate, options.loss, options.queue)
 
 
 if __name__ == "__main__":
