@@ -1,26 +1,36 @@
 """What `codedmr submit` hands to Spark in the script's place: it installs the coded shuffle, and runs the script."""
 
+import atexit
 import os
 import runpy
 import sys
 
 
 def main() -> None:
-    """Run the script that is named first among the arguments, and print its reports."""
+    """Run the script that is named first among the arguments. When it and its threads have ended, sum up."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
     from codedmr_spark.spark.cluster.application import Application
+    from codedmr_spark.spark.cluster.report_file import save_reports
     from codedmr_spark.spark.patch import install
+    from codedmr_spark.spark.private.driver import submitted_setting
+    from codedmr_spark.spark.settings import PREFIX
+    from codedmr_spark.spark.summary import summarise
 
     applications: list[Application] = []
     Application.observers.append(applications.append)
     install()
-    try:
-        runpy.run_path(sys.argv[0], run_name="__main__")
-    finally:
+    folder = os.getcwd()
+
+    @atexit.register
+    def sum_up() -> None:
         sys.stdout.flush()
-        reports = [str(app.report(state)) for app in applications for state in app.history.states]
-        print("\n".join(reports) or "codedmr: the script made no shuffle that could be coded.", file=sys.stderr)
+        reports = [report for app in applications for report in app.save_reports()]
+        if not applications and (path := submitted_setting(PREFIX + "reports")):
+            save_reports(os.path.join(folder, path), "", [])  # Or an earlier run's reports would pass for these.
+        print(summarise(reports), file=sys.stderr)
+
+    runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 if __name__ == "__main__":
