@@ -59,7 +59,7 @@ def test_output_of_sparks_shuffle_is_coded_only_through_a_cache(pairs):
 
     left = same_as_spark(lambda via: via(swapped, may_fall_back=True).groupByKey())
     assert (fallbacks(left), shuffle_report(left).redundancy) == (["input-is-shuffled"], 1)
-    assert "Code that shuffle too" in str(shuffle_report(left))
+    assert "code that shuffle too" in str(shuffle_report(left))
 
     swapped.cache()
     same_as_spark(lambda via: via(swapped).groupByKey())
