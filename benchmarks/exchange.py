@@ -21,6 +21,7 @@ from pathlib import Path
 from statistics import median
 
 from codedmr_spark.exchange.agent.launch import ensure_agent
+from codedmr_spark.exchange.coordinator.manifests import task_ids
 from codedmr_spark.exchange.messages import (
     NETWORK_TEST,
     Address,
@@ -128,7 +129,8 @@ def map_splits(spec: ShuffleSpec, stores: list[str], block: Callable[[int], int]
             for digest in digests:
                 os.link(first.path(digest), store.path(digest))
         for turn, server in enumerate(holders):
-            manifests.append(Manifest(split, turn, 0, spec.roster[server], list(sizes), list(digests), 0.0, 0.0))
+            agent = spec.roster[server]
+            manifests.append(Manifest(split, turn, len(manifests), agent, list(sizes), list(digests), 0.0, 0.0))
     return manifests
 
 
@@ -178,7 +180,7 @@ def race(options: argparse.Namespace, folder: str) -> None:
             for agent in roster:
                 client.call(agent, GetCounters(NETWORK_TEST))
             wire, tcp, started = wire_bytes(), flow and flow.received(), time.time()
-            client.call(roster[0], PrepareReduce(shuffle, manifests, 1), spec=spec)
+            client.call(roster[0], PrepareReduce(shuffle, task_ids(manifests), 1, 0, manifests), spec=spec)
             await_parcels(client, spec, stores, manifests)
             seconds, tcp = time.time() - started, flow and flow.received() - tcp
             wire = wire_bytes() - wire

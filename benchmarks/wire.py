@@ -4,8 +4,8 @@
     python benchmarks/wire.py --servers 32 --redundancy 2 --design combinatorial --splits 496 --records 200000
 
 The defaults have the sizes of a TeraSort of 3 million records on 16 servers at r = 8. Replicas are announced as if
-mapped over `--map-seconds`, and then a reducer on each server brings all manifests. Bytes are the kernel's, with all
-headers. What Spark itself would send, such as those manifests, is not here.
+mapped over `--map-seconds`, and then a reducer on each server asks for the decision. Bytes are the kernel's, with all
+headers. What Spark itself would send, such as its tasks, is not here.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from exchange import await_parcels, check_parcels, in_lab, map_splits, start_agents, wire_bytes
 
+from codedmr_spark.exchange.coordinator.manifests import task_ids
 from codedmr_spark.exchange.messages import AnnounceReplica, Drop, PrepareReduce, ShuffleSpec
 from codedmr_spark.scheme.assignment import choose_design
 from codedmr_spark.scheme.placement import place
@@ -101,7 +102,8 @@ def measure(options: argparse.Namespace, folder: str) -> None:
         time.sleep(max(0.0, started + options.map_seconds * number / len(manifests) - time.time()))
         client.call(manifest.agent, AnnounceReplica(1, manifest), spec=spec)
     with ThreadPoolExecutor(k) as pool:
-        list(pool.map(lambda agent: client.call(agent, PrepareReduce(1, manifests, 1), spec=spec), roster))
+        requests = [PrepareReduce(1, task_ids(manifests), 1, server, []) for server in range(k)]
+        assert all(pool.map(lambda agent, request: client.call(agent, request, spec=spec), roster, requests))
     await_parcels(client, spec, stores, manifests)
     seconds, total, kinds = time.time() - started, wire_bytes() - before, counted()
     check_parcels(spec, stores, manifests)

@@ -7,7 +7,7 @@ safely be sent twice. All of it travels as JSON arrays, which `parsing` checks a
 import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, NewType, TypeVar
+from typing import BinaryIO, Generic, NamedTuple, NewType, TypeVar
 
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import Placement
@@ -20,6 +20,8 @@ NETWORK_TEST = 0
 """Stands for a shuffle's number in requests that belong to no shuffle."""
 ZEROS = Digest("0" * 2 * DIGEST_BYTES)
 """An endless parcel that every agent has, for measuring the network."""
+PARCELS_A_REQUEST = 20_000
+"""Manifests and orders that name more than this travel in several requests."""
 
 
 def digest_of(data: bytes) -> Digest:
@@ -84,6 +86,8 @@ class ShuffleSpec(NamedTuple):
     transport: str
     channel: Channel
     topology: Topology
+    versions: list[Digest] | None = None
+    """The version of each split to read, if the driver has chosen them. Otherwise the agents agree on them."""
 
     @property
     def design(self) -> Design:
@@ -112,7 +116,8 @@ class Manifest(NamedTuple):
 
     split: int
     turn: int
-    stage: int
+    task: int
+    """Spark's id of the attempt that made it."""
     agent: Address
     sizes: list[int]
     digests: list[Digest]
@@ -123,6 +128,13 @@ class Manifest(NamedTuple):
     def version(self) -> Digest:
         """A digest of all the replica's output. Replicas of a map that repeats have the same."""
         return digest_of("".join(self.digests).encode())
+
+
+class TaskIds(NamedTuple):
+    """A range of Spark's ids of task attempts."""
+
+    first: int
+    end: int
 
 
 class ParcelRef(NamedTuple):
@@ -161,11 +173,32 @@ class Inventory(NamedTuple):
     parcels: list[str]
 
 
-class Decision(NamedTuple):
-    """The answer to a reducer: the versions to read, and the servers that did not answer."""
+class Summary(NamedTuple):
+    """What the manifests say of a shuffle. `differing` counts the splits whose replicas differ."""
 
-    choice: VersionChoice
+    total_bytes: int
+    conventional_bytes: int
+    uncoded_bytes: int
+    conventional_crossing_bytes: int
+    abandoned: int
+    short_of_holders: int
+    differing: int
+    started: float
+    ended: float
+    agents: list[Address]
+    largest_split: int
+
+
+class Decision(NamedTuple):
+    """The answer to the readers of one server's partitions. `coordinator/ruling.py` packs and unpacks its `rows`."""
+
+    is_lost: bool
+    """Some split has no replica of the version that was chosen."""
     absent: list[int]
+    """The servers that did not answer."""
+    summary: Summary
+    holders: int
+    rows: str
 
 
 class TransferFailure(NamedTuple):
@@ -205,6 +238,14 @@ class Counters(NamedTuple):
     crossing_bytes: int = 0
 
 
+class FileRange(NamedTuple):
+    """A range of an open file. As an agent's answer it arrives as bytes, which the kernel sends with no copy."""
+
+    file: BinaryIO
+    offset: int
+    size: int
+
+
 Meter = Callable[[int, Iterable[str], int, int], None]
 """`meter(shuffle, hosts, wire_bytes, payload_bytes)` counts what is sent to some hosts at once."""
 
@@ -235,7 +276,7 @@ class Register(Request[None]):
 
 @dataclass(frozen=True)
 class AnnounceReplica(Request[None]):
-    """Tell the coordinator, in the background, that a replica is stored."""
+    """Tell the coordinator, in the background, that a replica has ended."""
 
     manifest: Manifest
 
@@ -249,11 +290,13 @@ class IsReplicaNeedless(Request[bool]):
 
 
 @dataclass(frozen=True)
-class PrepareReduce(Request[Decision]):
-    """Get the coordinator's decision for a reducer of `stage`. Reducers that bring the same manifests share one."""
+class PrepareReduce(Request[Decision | None]):
+    """Pass a `Decide` to the coordinator. Reducers that ask alike, and bring no manifests, share one answer."""
 
-    manifests: list[Manifest]
+    tasks: list[TaskIds]
     stage: int
+    server: int
+    manifests: list[Manifest]
 
 
 @dataclass(frozen=True)
@@ -267,10 +310,10 @@ class AwaitParcel(Request[ParcelStatus]):
 
 
 @dataclass(frozen=True)
-class RecordReplica(Request[None]):
-    """Note a stored replica, and order the exchange of any group that it completes."""
+class RecordReplicas(Request[None]):
+    """Note replicas that have ended, and order the exchange of any group that they complete."""
 
-    manifest: Manifest
+    manifests: list[Manifest]
 
 
 @dataclass(frozen=True)
@@ -281,19 +324,16 @@ class ListReplicas(Request[list[Manifest]]):
 
 
 @dataclass(frozen=True)
-class DecideByDigest(Request[Decision | None]):
-    """As `Decide`, for manifests that the coordinator may have already. None asks the caller to send them."""
+class Decide(Request[Decision | None]):
+    """Fix each split's version among the outputs of `tasks`, for reducers of `stage`, and order all that is lacking.
 
-    digest: Digest
+    The answer is for the readers of `server`'s partitions. None asks the caller for the tasks' `manifests`.
+    """
+
+    tasks: list[TaskIds]
     stage: int
-
-
-@dataclass(frozen=True)
-class Decide(Request[Decision]):
-    """Fix each split's version for a reducer of `stage`, and order all that servers still lack."""
-
+    server: int
     manifests: list[Manifest]
-    stage: int
 
 
 # From the coordinator and other agents

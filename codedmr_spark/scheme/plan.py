@@ -142,13 +142,13 @@ class _Pending:
         self.demands = [0] * len(members)
         self.wants: dict[int, list[Parcel]] = {}
 
-    def is_ripe(self, typical: Sequence[int]) -> bool:
+    def is_ripe(self, typical: Sequence[int], shortest: int) -> bool:
         demands, others = self.demands, len(self.members) - 1
         if not (most := max(demands)):
             return False
         if not any(self.to_come):
             return True
-        if most * others > sum(demands) * _TOLERATED_WASTE:
+        if most * others > sum(demands) * _TOLERATED_WASTE or sum(demands) < shortest * others * len(demands):
             return False
         return _cheap_to_part(demands, [count * typical[k] for count, k in zip(self.to_come, self.members)])
 
@@ -185,8 +185,9 @@ def _routes(
 class EarlyPlanner:
     """Plans while splits are still mapping. It releases parcels once waiting for the rest would gain nothing."""
 
-    def __init__(self, design: Design, placed: Sequence[Servers], sites: Sequence[int] = ()) -> None:
-        """`placed` has each split's servers in rising order, and `sites` is as for `plan`."""
+    def __init__(self, design: Design, placed: Sequence[Servers], sites: Sequence[int] = (), shortest: int = 0) -> None:
+        """`placed` has each split's servers in rising order. `sites` and `shortest` are as for `plan`."""
+        self._shortest = shortest
         groups: dict[Servers, _Pending] = {}
         self._fed: list[dict[int, _Pending]] = [{} for _ in placed]
         """For each split, the group that brings it to each server that lacks it."""
@@ -210,6 +211,6 @@ class EarlyPlanner:
             if size := sizes[server]:
                 pending.wants.setdefault(server, []).append(Parcel(split, size))
                 pending.demands[place] += size
-            if pending.is_ripe(sizes):
+            if pending.is_ripe(sizes, self._shortest):
                 ready.append(pending.release())
         return ready

@@ -50,6 +50,11 @@ TOO_FEW_EXECUTORS = FallbackKind(
 DESIGN_UNFIT = FallbackKind(
     "design-unfit", "The design does not fit the cluster: {problem}", "`codedmr plan` lists the designs."
 )
+TOO_MANY_SPLITS = FallbackKind(
+    "too-many-splits",
+    "The input has {splits} splits, and the limit on {servers} servers is {most}.",
+    "Read it in fewer, larger splits, or set servers to use fewer.",
+)
 AGENTS_UNAVAILABLE = FallbackKind(
     "agents-unavailable",
     "The agents cannot be used: {problem}.",

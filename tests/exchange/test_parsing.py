@@ -110,7 +110,8 @@ def test_agent_reads_only_bounded_ranges_of_the_shuffle_that_is_named(tmp_path):
     agent = Agent(Address("127.0.0.1", 1), str(tmp_path), AgentConfig("00", "", [], 0.0, 1.0))
     (tmp_path / "1").mkdir()
     (tmp_path / "1" / DIGEST).write_bytes(b"parcel")
-    assert agent.handle(ReadParcel(1, DIGEST, 0, 6)) == b"parcel"
+    with (answer := agent.handle(ReadParcel(1, DIGEST, 0, 6))).file as file:
+        assert (file.read(), answer.offset, answer.size) == (b"parcel", 0, 6)
     for size in 0, MAX_PAYLOAD_BYTES + 1:
         with pytest.raises(Malformed):
             agent.handle(ReadParcel(1, messages.ZEROS, 0, size))

@@ -6,6 +6,7 @@ A reducer keeps the manifests that it started with, so a slow one runs beside ot
 import pickle
 from contextlib import closing
 from functools import lru_cache, partial
+from itertools import count
 from random import Random
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from simulation.schedule import TIMEOUT
 from simulation.threads import Future, Lock
 
 from codedmr_spark.errors import ShuffleError
+from codedmr_spark.exchange.coordinator.manifests import task_ids
 from codedmr_spark.exchange.messages import AnnounceReplica, Channel, IsReplicaNeedless, Manifest, ShuffleSpec
 from codedmr_spark.exchange.storage.parcels import ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
@@ -68,7 +70,7 @@ class Driver:
         self.reads, self.errors = [], []
         self.parcels = {}
         """The bytes of every parcel that a map has written, by digest."""
-        self._runs = [0] * schedule.splits
+        self._runs, self._task_ids = [0] * schedule.splits, count()
         self._stage, self._mapping, self._clients = 0, Lock(scheduler), {}
 
     def stand_ins(self):
@@ -144,9 +146,10 @@ class Driver:
                 parcels = writer.finish()
             self.parcels.update({digest: store.read(digest, 0, size) for digest, size in parcels if size})
         sizes, digests = [each.size for each in parcels], [each.digest for each in parcels]
-        manifest = Manifest(split, turn, 0, agent.address, sizes, digests, started, self._scheduler.now)
-        if parcels:
-            agent.try_call(AnnounceReplica(SHUFFLE, manifest), spec)
+        manifest = Manifest(
+            split, turn, next(self._task_ids), agent.address, sizes, digests, started, self._scheduler.now
+        )
+        agent.try_call(AnnounceReplica(SHUFFLE, manifest), spec)
         return manifest
 
     def _reduce_with_retries(self, partition, stage):
@@ -168,8 +171,9 @@ class Driver:
         locator = SimpleNamespace(open=lambda _: agent, key=BlockKey.generate(encrypts=False))
         task = ReduceTask(locator, self.spec, False, SimpleNamespace(add=metrics.extend))
         self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.0, 0.05, 1.0]) * self._rng.random())
+        outputs = SimpleNamespace(tasks=task_ids(manifests), fetch=lambda: list(map(pickle.dumps, manifests)))
         try:
-            frames = list(task(partition, map(pickle.dumps, manifests)))
+            frames = list(task.read(partition, outputs))
         except (ShuffleError, OSError) as error:
             self._scheduler.note("partition %d failed: %r", partition, error)
             return error

@@ -4,6 +4,7 @@ Datagrams are lost, repeated and delayed, for each receiver apart. Calls are del
 served after its caller has given up. A host that is cut off gets its calls when the cut ends, and no datagrams.
 """
 
+import os
 from collections import defaultdict, deque
 from functools import partial
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ from typing import NamedTuple
 from simulation.scheduler import Signal
 from simulation.threads import Future
 
-from codedmr_spark.exchange.messages import UnknownShuffle
+from codedmr_spark.exchange.messages import FileRange, UnknownShuffle
 from codedmr_spark.exchange.rpc.client import Client, Refused
 
 
@@ -74,6 +75,13 @@ class Selector(Signal):
 
     def select(self, timeout):
         return self.wait_for(lambda: [key for sock, key in self._keys.items() if sock.waiting], max(timeout, 1e-6))
+
+
+def _as_it_arrives(answer):
+    if not isinstance(answer, FileRange):
+        return answer
+    with answer.file as file:
+        return os.pread(file.fileno(), answer.size, answer.offset)
 
 
 class Link:
@@ -164,7 +172,7 @@ class Link:
             if not greeted.result():
                 return
             try:
-                outcome = handle(request), None
+                outcome = _as_it_arrives(handle(request)), None
             except (OSError, UnknownShuffle) as error:
                 outcome = None, Refused(f"{type(error).__name__}: {error}")
             scheduler.note("served %s for %s: %.150r", name, caller, outcome[1] or outcome[0])

@@ -9,10 +9,10 @@ TIMEOUT = 2.0
 
 _HARMS = ("kill", "vanish", "restart", "restart", "freeze", "freeze", "cut", "cut", "deafen", "forget", "halt")
 _STEPS = {
-    "RecordReplica": 6,
+    "RecordReplicas": 6,
     "TakeInventory": 6,
     "StartTransfers": 12,
-    "DecideByDigest": 4,
+    "Decide": 4,
     "ReadParcel": 4,
     "burst": 20,
 }

@@ -4,20 +4,20 @@ import json
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
+from codedmr_spark.exchange.agent.shared_answers import SharedAnswer
 from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.agent.transfers import Transfers, Transports
 from codedmr_spark.exchange.coordinator import versions
 from codedmr_spark.exchange.coordinator.coordinator import Coordinator
-from codedmr_spark.exchange.coordinator.manifests import KnownManifests, digest_of_all
+from codedmr_spark.exchange.coordinator.manifests import KnownManifests
+from codedmr_spark.exchange.coordinator.ruling import Ruling
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import (
     Counters,
     Decide,
-    DecideByDigest,
     Decision,
-    Digest,
     GetCounters,
     Inventory,
     ListReplicas,
@@ -28,7 +28,6 @@ from codedmr_spark.exchange.messages import (
     VersionChoice,
 )
 from codedmr_spark.exchange.parsing import parse
-from codedmr_spark.exchange.rpc.client import Refused
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.topology import Distance
 
@@ -36,41 +35,6 @@ _log = logging.getLogger(__name__)
 
 _CHOICE_FILE = "versions.json"
 _DECIDING_TIMEOUTS = 4
-
-
-class _Attempt:
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.outcome: Decision | OSError | None = None
-
-
-class _SharedDecision:
-    """The latest decision, which all reducers of a stage that bring the same manifests get.
-
-    A refusal may take several timeouts, so all who were waiting for it get it too. Those who come later ask again, and
-    those who bring other manifests do not wait for it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._attempts: dict[tuple[int, Digest], _Attempt] = {}
-
-    def get(self, digest: Digest, stage: int, decide: Callable[[], Decision]) -> Decision:
-        with self._lock:
-            attempt = self._attempts.setdefault((stage, digest), _Attempt())
-        with attempt.lock:
-            if attempt.outcome is None:
-                try:
-                    attempt.outcome = decide()
-                except (versions.TooFewServers, Refused) as refusal:
-                    attempt.outcome = refusal
-                with self._lock:
-                    latest = attempt if isinstance(attempt.outcome, Decision) else None
-                    kept = self._attempts.items()
-                    self._attempts = {key: each for key, each in kept if each.outcome is None or each is latest}
-            if isinstance(attempt.outcome, OSError):
-                raise attempt.outcome
-            return attempt.outcome
 
 
 class RunningShuffle:
@@ -87,7 +51,9 @@ class RunningShuffle:
         self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
         self._manifests = KnownManifests()
-        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
+        self._ruling = SharedAnswer[Ruling]()
+        self._decisions: dict[int, SharedAnswer[Decision | None]] = {}
+        """By the server whose partitions are read."""
 
     @property
     def spec(self) -> ShuffleSpec:
@@ -126,30 +92,34 @@ class RunningShuffle:
             return False
         return len(self._peers.ask_all(spec, dict.fromkeys(agents, GetCounters(self._number)))) >= spec.redundancy
 
-    def prepare_reduce(self, manifests: list[Manifest], stage: int) -> Decision:
-        """Ask the coordinator for its decision, once for all of this server's reducers."""
-        spec, digest = self.spec, digest_of_all(manifests)
-        timeout = _DECIDING_TIMEOUTS * self._peers.client.timeout
-
-        def ask() -> Decision:
-            if self._peers.me == spec.roster[0]:
-                self._manifests.add(digest, manifests)
-            brief, full = DecideByDigest(self._number, digest, stage), Decide(self._number, manifests, stage)
-            return self._peers.ask_coordinator(spec, brief, full, timeout)
-
-        return self._from_coordinator.get(digest, stage, ask)
-
-    def decide_by_digest(self, digest: Digest, stage: int) -> Decision | None:
-        """Decide as the coordinator, unless the manifests with this digest must first be sent."""
+    def record(self, manifests: Iterable[Manifest]) -> None:
+        """Note replicas that have ended, as the coordinator."""
         coordinator = self.coordinator
-        if (manifests := self._manifests.find(digest, coordinator.recorded, self._peers.client.timeout / 2)) is None:
-            return None
-        return self._as_coordinator.get(digest, stage, lambda: coordinator.decide(manifests, stage))
+        for manifest in self._manifests.add(manifests):
+            if manifest.sizes:
+                coordinator.record_replica(manifest)
 
-    def decide(self, manifests: list[Manifest], stage: int) -> Decision:
+    def prepare_reduce(self, request: Decide) -> Decision | None:
+        """Ask the coordinator for its decision, once for all of this server's reducers."""
+        spec, timeout = self.spec, _DECIDING_TIMEOUTS * self._peers.client.timeout
+
+        def ask() -> Decision | None:
+            return self._peers.call_coordinator(spec, request, timeout)
+
+        if request.manifests:  # Those who asked without them may be waiting for just these.
+            return ask()
+        shared = self._decisions.setdefault(request.server, SharedAnswer())
+        return shared.get((request.stage, *request.tasks), ask)
+
+    def decide(self, request: Decide) -> Decision | None:
         """Decide as the coordinator, once for all servers."""
-        self._manifests.add(digest := digest_of_all(manifests), manifests)
-        return self._as_coordinator.get(digest, stage, lambda: self.coordinator.decide(manifests, stage))
+        coordinator, stage = self.coordinator, request.stage
+        self._manifests.add(request.manifests)
+        manifests = self._manifests.find(request.tasks, 0.0 if request.manifests else self._peers.client.timeout)
+        if manifests is None:
+            return None
+        ruling = self._ruling.get((stage, *request.tasks), lambda: coordinator.decide(manifests, stage))
+        return ruling.decision(request.server)
 
     def inventory(self) -> Inventory:
         """What this server has or awaits."""
@@ -165,8 +135,7 @@ class RunningShuffle:
     def halt(self) -> None:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
         self._transfers.halt()
-        self._coordinator, self._manifests = None, KnownManifests()
-        self._from_coordinator, self._as_coordinator = _SharedDecision(), _SharedDecision()
+        self._coordinator, self._ruling, self._decisions = None, SharedAnswer(), {}
 
     def drop(self) -> None:
         """Stop all transfers, and delete the parcels."""

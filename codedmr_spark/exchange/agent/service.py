@@ -82,7 +82,7 @@ class Agent:
 
     @handle.register
     def _announce_replica(self, request: messages.AnnounceReplica) -> None:
-        spec, record = self._running(request).spec, messages.RecordReplica(request.shuffle, request.manifest)
+        spec, record = self._running(request).spec, messages.RecordReplicas(request.shuffle, [request.manifest])
         future = self._announcer.submit(self._peers.call_coordinator, spec, record)
         log_failure(future, _log, f"shuffle {request.shuffle}: split {request.manifest.split} was not announced")
 
@@ -91,28 +91,24 @@ class Agent:
         return self._running(request).is_needless(request.split, request.turn)
 
     @handle.register
-    def _prepare_reduce(self, request: messages.PrepareReduce) -> messages.Decision:
-        return self._running(request).prepare_reduce(request.manifests, request.stage)
+    def _prepare_reduce(self, request: messages.PrepareReduce) -> messages.Decision | None:
+        return self._running(request).prepare_reduce(messages.Decide(**vars(request)))
 
     @handle.register
     def _await_parcel(self, request: messages.AwaitParcel) -> messages.ParcelStatus:
         return self._running(request).state.wait(request.digest, _WAIT_SECONDS)
 
     @handle.register
-    def _record_replica(self, request: messages.RecordReplica) -> None:
-        self._running(request).coordinator.record_replica(request.manifest)
+    def _record_replicas(self, request: messages.RecordReplicas) -> None:
+        self._running(request).record(request.manifests)
 
     @handle.register
     def _list_replicas(self, request: messages.ListReplicas) -> list[messages.Manifest]:
         return self._running(request).coordinator.replicas_of(request.split)
 
     @handle.register
-    def _decide_by_digest(self, request: messages.DecideByDigest) -> messages.Decision | None:
-        return self._running(request).decide_by_digest(request.digest, request.stage)
-
-    @handle.register
-    def _decide(self, request: messages.Decide) -> messages.Decision:
-        return self._running(request).decide(request.manifests, request.stage)
+    def _decide(self, request: messages.Decide) -> messages.Decision | None:
+        return self._running(request).decide(request)
 
     @handle.register
     def _take_inventory(self, request: messages.TakeInventory) -> messages.Inventory:
@@ -127,16 +123,14 @@ class Agent:
         return self._multicast.still_sending(request.tags, request.receiver)
 
     @handle.register
-    def _read_parcel(self, request: messages.ReadParcel) -> bytes:
+    def _read_parcel(self, request: messages.ReadParcel) -> bytes | messages.FileRange:
         if not 0 < (size := request.size) <= MAX_PAYLOAD_BYTES:
             raise Malformed("the range is empty or over the size limit")
         if self._pacer.rate:
             size = min(size, max(1024, int(self._pacer.rate / 20)))
-        store = ShuffleStore(self._store, request.shuffle)
-        data = bytes(size) if request.digest == ZEROS else store.read(request.digest, request.offset, size)
+        store = self._running(request).store
         time.sleep(self._pacer.charge(size))
-        self._running(request)  # So that what is sent is counted.
-        return data
+        return bytes(size) if request.digest == ZEROS else store.open_range(request.digest, request.offset, size)
 
     @handle.register
     def _get_counters(self, request: messages.GetCounters) -> Counters:

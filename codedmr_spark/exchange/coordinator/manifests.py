@@ -1,47 +1,67 @@
-"""Spare the network the manifests that every server's reducers bring to the coordinator.
+"""Keep a shuffle's manifests in one place, so that no reducer need carry them.
 
-A server names them by a digest. The coordinator has usually recorded those very ones while the map ran. If not, one
-server is asked to send them, and the others wait for that. Only manifests that match the digest are ever used.
+A reducer names the map tasks whose output Spark has accepted. Spark never gives two tasks one id, so those name one
+set of manifests, and the coordinator has usually been told of each while the map ran. If not, one reducer is asked to
+fetch them from Spark, and the others wait for that.
 """
 
-import json
 import threading
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
-from codedmr_spark.exchange.messages import Digest, Manifest, digest_of
+from codedmr_spark.exchange.messages import PARCELS_A_REQUEST, Manifest, TaskIds
+
+_STRAGGLING, _FETCHING = 0.1, 0.5
+"""How long to wait for manifests that may be on their way, and then for a reducer that has been asked, in timeouts."""
 
 
-def digest_of_all(manifests: list[Manifest]) -> Digest:
-    """A name for these manifests, whatever their order."""
-    return digest_of(json.dumps(sorted(manifests)).encode())
+def task_ids(manifests: Iterable[Manifest]) -> list[TaskIds]:
+    """The tasks that made these manifests, in as few ranges as can be."""
+    numbered = enumerate(sorted({manifest.task for manifest in manifests}))
+    runs = ([task for _, task in run] for _, run in groupby(numbered, lambda pair: pair[1] - pair[0]))
+    return [TaskIds(run[0], run[-1] + 1) for run in runs]
+
+
+def in_batches(manifests: Sequence[Manifest], servers: int) -> Iterator[list[Manifest]]:
+    """The manifests, as many at a time as one request may carry."""
+    step = max(1, PARCELS_A_REQUEST // servers)
+    return (list(manifests[start : start + step]) for start in range(0, len(manifests), step))
 
 
 class KnownManifests:
-    """The latest manifests that reducers have brought."""
+    """All that this agent has been told of, by their tasks."""
 
     def __init__(self) -> None:
-        self._digest: Digest | None = None
-        self._manifests: list[Manifest] = []
-        self._asked_for: Digest | None = None
+        self._by_task: dict[int, Manifest] = {}
+        self._by_split: dict[int, Manifest] = {}
+        self._asked_for: Sequence[TaskIds] = ()
         self._changed = threading.Condition()
 
-    def add(self, digest: Digest, manifests: list[Manifest]) -> None:
-        """Keep the manifests whose digest this is, in the place of any others."""
+    def add(self, manifests: Iterable[Manifest]) -> list[Manifest]:
+        """Keep the manifests, and return them as they are kept: equal replicas share their lists."""
+        kept = []
         with self._changed:
-            self._digest, self._manifests, self._asked_for = digest, manifests, None
+            for each in manifests:
+                twin = self._by_split.setdefault(each.split, each) if each.sizes else each
+                is_alike = twin.digests == each.digests
+                kept.append(each._replace(sizes=twin.sizes, digests=twin.digests) if is_alike else each)
+                self._by_task[each.task] = kept[-1]
             self._changed.notify_all()
+        return kept
 
-    def find(self, digest: Digest, recorded: Callable[[], list[Manifest]], patience: float) -> list[Manifest] | None:
-        """The manifests with this digest, which may be those `recorded`. None if the caller must send them.
+    def find(self, tasks: Sequence[TaskIds], timeout: float) -> list[Manifest] | None:
+        """The manifests of these tasks, or None if the caller must bring them. It waits for less than `timeout`."""
 
-        If another caller has been told so, this one waits for them, for up to `patience` seconds.
-        """
+        def ids() -> Iterator[int]:
+            return (task for run in tasks for task in range(*run))
+
+        def are_known() -> bool:
+            return all(task in self._by_task for task in ids())
+
         with self._changed:
-            if digest == self._asked_for:
-                self._changed.wait_for(lambda: digest != self._asked_for, patience)
-            elif digest != self._digest:
-                if digest_of_all(manifests := recorded()) == digest:
-                    self._digest, self._manifests = digest, manifests
-                else:
-                    self._asked_for = digest
-            return self._manifests if digest == self._digest else None
+            if not self._changed.wait_for(are_known, _STRAGGLING * timeout) and tasks == self._asked_for:
+                self._changed.wait_for(are_known, _FETCHING * timeout)
+            if are_known():
+                return [self._by_task[task] for task in ids()]
+            self._asked_for = tasks
+            return None

@@ -1,7 +1,7 @@
 """Turn manifests into orders. Every parcel that a server lacks is named in exactly one."""
 
 import secrets
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from codedmr_spark.exchange.messages import FetchOrder, GroupOrder, Manifest, ParcelRef, ShuffleSpec
@@ -24,8 +24,13 @@ def new_tag() -> int:
     return secrets.randbits(62)
 
 
+def shortest_message(spec: ShuffleSpec) -> int:
+    """The bytes below which a group's messages are better sent at once than in several rounds."""
+    return _SHORTEST_MESSAGE * spec.channel.piece
+
+
 def plan_lacking(
-    spec: ShuffleSpec, chosen: Sequence[Sequence[Manifest]], held: Mapping[int, Container[str]]
+    spec: ShuffleSpec, chosen: Sequence[Sequence[Manifest]], held: Mapping[int, Iterable[str]]
 ) -> list[Group]:
     """Groups for what is still lacking.
 
@@ -33,13 +38,18 @@ def plan_lacking(
     awaits, and a server that is not in `held` takes no part.
     """
     numbers = {agent: server for server, agent in enumerate(spec.roster) if server in held}
-    holders, lacking = {}, {}
+    holders = {}
     for split, replicas in enumerate(chosen):
         if servers := sorted({numbers[manifest.agent] for manifest in replicas if manifest.agent in numbers}):
-            sizes, digests = replicas[0].sizes, replicas[0].digests
             holders[split] = tuple(servers)
-            lacking[split] = {k: sizes[k] for k in held if k not in servers and sizes[k] and digests[k] not in held[k]}
-    return plan(spec.design, holders, lacking, spec.topology.sites, _SHORTEST_MESSAGE * spec.channel.piece)
+    lacking: dict[int, dict[int, int]] = {split: {} for split in holders}
+    for k, parcels in held.items():
+        names = set(parcels)
+        for split, sizes in lacking.items():
+            manifest = chosen[split][0]
+            if manifest.sizes[k] and manifest.digests[k] not in names and k not in holders[split]:
+                sizes[k] = manifest.sizes[k]
+    return plan(spec.design, holders, lacking, spec.topology.sites, shortest_message(spec))
 
 
 def group_order(group: Group, replicas: Mapping[int, Sequence[Manifest]]) -> GroupOrder:

@@ -27,12 +27,21 @@ class TooFewServers(OSError):
     """The servers that do not answer may have chosen other versions."""
 
 
+class NoReplica(OSError):
+    """Every replica of a split was given up."""
+
+
 def by_split(manifests: Iterable[Manifest], splits: int) -> list[list[Manifest]]:
-    """Each split's finished replicas, by turn."""
+    """Each split's finished replicas, by turn. Raises `NoReplica` if a split has none."""
     replicas: list[list[Manifest]] = [[] for _ in range(splits)]
     for manifest in sorted(manifests, key=lambda manifest: manifest.turn):
         if manifest.sizes:
             replicas[manifest.split].append(manifest)
+    if not all(replicas):
+        raise NoReplica(
+            f"Split {replicas.index([])} has no finished replica. Its servers may have had no room for it: see their "
+            "logs, and free some space or point spark.local.dir at a larger disk. Then build the RDD and run it again."
+        )
     return replicas
 
 

@@ -15,6 +15,7 @@ import struct
 import time
 from typing import Any, NamedTuple
 
+from codedmr_spark.exchange.messages import FileRange
 from codedmr_spark.exchange.parsing import Malformed
 
 MAX_JSON_BYTES = 64 << 20
@@ -63,12 +64,16 @@ class Connection:
         if not hmac.compare_digest(proof[_NONCE:], self._mac(b"proof")):
             raise Malformed("the client does not know the secret")
 
-    def send(self, body: object, payload: bytes = b"") -> None:
-        """Write a frame of JSON, and of block data if there is a `payload`."""
-        text = json.dumps(body, separators=(",", ":")).encode()
-        self._sent += 1
-        place, sizes = b"%b%d" % (self._outward, self._sent), _SIZES.pack(len(text), len(payload))
-        self._write(b"".join([sizes, self._mac(place + b"#" + sizes), text, self._mac(place + b":" + text), payload]))
+    def send(self, body: object, payload: bytes | FileRange = b"") -> None:
+        """Write a frame of JSON, and of block data if there is a `payload`. A file is then closed."""
+        if isinstance(payload, bytes):
+            self._write(self._head(body, len(payload)) + payload)
+            return
+        with payload.file:
+            self._write(self._head(body, payload.size))
+            self.written += (sent := self.sock.sendfile(*payload))
+        if sent < payload.size:
+            raise ConnectionAbortedError("a file shrank while it was being sent")
 
     def receive(self) -> tuple[Any, bytes]:
         """Read a frame, and return its JSON and its payload. Raises `Malformed` if it is not genuine."""
@@ -87,6 +92,12 @@ class Connection:
             return json.loads(text), payload
         except (ValueError, RecursionError) as error:
             raise Malformed("a frame is not JSON") from error
+
+    def _head(self, body: object, payload_size: int) -> bytes:
+        text = json.dumps(body, separators=(",", ":")).encode()
+        self._sent += 1
+        place, sizes = b"%b%d" % (self._outward, self._sent), _SIZES.pack(len(text), payload_size)
+        return b"".join([sizes, self._mac(place + b"#" + sizes), text, self._mac(place + b":" + text)])
 
     def _challenge(self) -> Handshake:
         nonce = Handshake.new().nonce

@@ -3,8 +3,9 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 from codedmr_spark.exchange.logs import log_failure
 from codedmr_spark.exchange.messages import Address, Answer, Request, ShuffleSpec
@@ -25,12 +26,18 @@ class Peers:
 
     def post(self, spec: ShuffleSpec, agent: Address, request: Request[Answer]) -> "Future[Answer]":
         """Call an agent in the background, after all that was posted to it before. A failure is logged."""
-        with self._lock:
-            if agent not in self._queues:
-                self._queues[agent] = ThreadPoolExecutor(1, "post")
-            future = self._queues[agent].submit(self._call, spec, agent, request, None)
+        future = self._queue(agent).submit(self._call, spec, agent, request, None)
         log_failure(future, _log, f"shuffle {request.shuffle}: {type(request).__name__} failed at {agent}")
         return future
+
+    def post_all(self, spec: ShuffleSpec, agent: Address, requests: Iterable[Request[Any]]) -> None:
+        """As `post`, for requests that are drawn only when their turn has come. A failure ends them."""
+
+        def call_all() -> None:
+            for request in requests:
+                self._call(spec, agent, request, None)
+
+        log_failure(self._queue(agent).submit(call_all), _log, f"shuffle {spec.shuffle}: orders failed at {agent}")
 
     def ask_all(self, spec: ShuffleSpec, requests: Mapping[Address, Request[Answer]]) -> dict[Address, Answer]:
         """Post each agent its request, and wait for the answers. An agent that gives none is left out."""
@@ -39,28 +46,20 @@ class Peers:
 
     def call_coordinator(self, spec: ShuffleSpec, request: Request[Answer], timeout: float | None = None) -> Answer:
         """Call the first agent of the roster that answers, and at worst this one."""
-        return self._first_answer(spec, lambda agent: self._call(spec, agent, request, timeout))
-
-    def ask_coordinator(
-        self, spec: ShuffleSpec, brief: Request[Answer | None], full: Request[Answer], timeout: float
-    ) -> Answer:
-        """As `call_coordinator`, but the agent is sent the `full` request only if it answers None to the `brief`."""
-
-        def ask(agent: Address) -> Answer:
-            answer = self._call(spec, agent, brief, timeout)
-            return self._call(spec, agent, full, timeout) if answer is None else answer
-
-        return self._first_answer(spec, ask)
-
-    def _first_answer(self, spec: ShuffleSpec, call: Callable[[Address], Answer]) -> Answer:
         for agent in spec.roster:
             try:
-                return call(agent)
+                return self._call(spec, agent, request, timeout)
             except Refused:
                 raise
             except OSError as error:
                 _log.warning("shuffle %d: %s is passed over as coordinator: %r", spec.shuffle, agent, error)
-        return call(self.me)
+        return self._call(spec, self.me, request, timeout)
+
+    def _queue(self, agent: Address) -> ThreadPoolExecutor:
+        with self._lock:
+            if agent not in self._queues:
+                self._queues[agent] = ThreadPoolExecutor(1, "post")
+            return self._queues[agent]
 
     def _call(self, spec: ShuffleSpec, agent: Address, request: Request[Answer], timeout: float | None) -> Answer:
         """An agent that timed out is passed over for a while, so that each call need not wait for it again."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn, Protocol
 
 from codedmr_spark.exchange.logs import DropLog, DropReason
-from codedmr_spark.exchange.messages import NETWORK_TEST, AgentConfig, GetCounters, Request, UnknownShuffle
+from codedmr_spark.exchange.messages import NETWORK_TEST, AgentConfig, FileRange, GetCounters, Request, UnknownShuffle
 from codedmr_spark.exchange.parsing import Malformed, parse_request
 from codedmr_spark.exchange.rpc.admission import Admission
 from codedmr_spark.exchange.rpc.connection import IDLE_SECONDS, Connection, CutShort
@@ -65,10 +65,11 @@ def _answer(connection: Connection, service: Service, host: str) -> None:
         _log.log(level, "shuffle %d: refused %s: %r", request.shuffle, type(request).__name__, error, exc_info=fault)
         connection.send([f"{type(error).__name__}: {error}", None])
     else:
-        body, payload = (None, answer) if isinstance(answer, bytes) else (answer, b"")
+        body, payload = (None, answer) if isinstance(answer, bytes | FileRange) else (answer, b"")
+        size = len(payload) if isinstance(payload, bytes) else payload.size
         # Counted first, since the reducer that gets it may end the job, and the driver then ask for the counts.
-        service.count(request.shuffle, [host], len(payload), len(payload))
-        connection.written -= len(payload)
+        service.count(request.shuffle, [host], size, size)
+        connection.written -= size
         connection.send([None, body], payload)
     if not isinstance(request, GetCounters):
         service.count(request.shuffle, [host], connection.written, 0)

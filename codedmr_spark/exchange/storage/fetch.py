@@ -12,7 +12,7 @@ from codedmr_spark.exchange.messages import Address, Digest, ReadParcel, Shuffle
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
-from codedmr_spark.exchange.storage.parcels import Block, Index
+from codedmr_spark.exchange.storage.parcels import Block, Index, Layout
 from codedmr_spark.exchange.storage.store import ShuffleStore, store_folders
 from codedmr_spark.scheme.topology import Distance
 
@@ -44,15 +44,18 @@ def download(client: Client, holder: Address, shuffle: int, digest: Digest, offs
 
 def local_block(store: ShuffleStore, index: Index, digest: Digest, partition: int) -> tuple[IO[bytes], int]:
     """A checked block of this server's own store, as a file at its start, and its size."""
-    file, (size,) = local_blocks(store, index, digest, [partition])
+    blocks = local_layout(store, index, digest).blocks(index.places([partition]))
+    file, (size,) = local_blocks(store, digest, blocks)
     return file, size
 
 
-def local_blocks(
-    store: ShuffleStore, index: Index, digest: Digest, partitions: Sequence[int]
-) -> tuple[IO[bytes], list[int]]:
+def local_layout(store: ShuffleStore, index: Index, digest: Digest) -> Layout:
+    """The checked index of a parcel in this server's own store."""
+    return Layout(checked_index(index, digest, store.read(digest, 0, index.size)))
+
+
+def local_blocks(store: ShuffleStore, digest: Digest, blocks: Sequence[Block]) -> tuple[IO[bytes], list[int]]:
     """Neighbouring blocks of this server's own store, checked, as a file at the start of the first, and their sizes."""
-    blocks = index.blocks(checked_index(index, digest, store.read(digest, 0, index.size)), partitions)
     offset, size = blocks[0].offset, sum(block.size for block in blocks)
     if size <= _IN_MEMORY_BYTES:
         return _checked(io.BytesIO(store.read(digest, offset, size)), 0, blocks)

@@ -9,9 +9,11 @@ import hashlib
 import secrets
 import struct
 import tempfile
+from array import array
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import IO, NamedTuple
+
+import numpy as np
 
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, ParcelRef, digest_of
 from codedmr_spark.exchange.storage.store import ShuffleStore
@@ -20,6 +22,7 @@ HEADER = struct.Struct(">III")
 """The start of an index: its split, its server, and how many entries follow."""
 ENTRY = struct.Struct(f">Q{DIGEST_BYTES}s")
 """A block's size and digest. An empty block has zeros for a digest."""
+_ENTRIES = np.dtype([("size", ">u8"), ("digest", f"V{DIGEST_BYTES}")])
 _BUFFERED_BYTES = 16 << 20
 
 
@@ -59,11 +62,27 @@ class Index(NamedTuple):
 
     def blocks(self, data: bytes, partitions: Sequence[int]) -> list[Block]:
         """As `block`, for partitions that follow each other in `owned`, and whose blocks therefore lie end to end."""
-        end = self.owned.index(partitions[0]) + len(partitions)
-        assert list(self.owned[end - len(partitions) : end]) == list(partitions)
-        entries = list(ENTRY.iter_unpack(data[HEADER.size :][: end * ENTRY.size]))
-        offsets = accumulate((size for size, _ in entries), initial=self.size)
-        return [Block(offset, *entry) for offset, entry in zip(offsets, entries)][-len(partitions) :]
+        return Layout(data).blocks(self.places(partitions))
+
+    def places(self, partitions: Sequence[int]) -> range:
+        """Where partitions that follow each other lie in `owned`."""
+        first = self.owned.index(partitions[0])
+        assert list(self.owned[first : first + len(partitions)]) == list(partitions)
+        return range(first, first + len(partitions))
+
+
+class Layout:
+    """An index that has been checked against its digest. Block n lies from `offsets[n]` to `offsets[n + 1]`."""
+
+    def __init__(self, index: bytes) -> None:
+        self.index = index
+        ends = np.frombuffer(index, _ENTRIES, offset=HEADER.size)["size"].cumsum(dtype=np.uint64)
+        self.offsets = array("Q", [len(index)])
+        self.offsets.frombytes((ends + np.uint64(len(index))).tobytes())
+
+    def blocks(self, places: range) -> list[Block]:
+        """The blocks at these places of the index."""
+        return [Block(self.offsets[n], *ENTRY.unpack_from(self.index, HEADER.size + n * ENTRY.size)) for n in places]
 
 
 class ReplicaWriter:

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from codedmr_spark.exchange.messages import Digest
+from codedmr_spark.exchange.messages import Digest, FileRange
 
 _log = logging.getLogger(__name__)
 
@@ -81,6 +81,14 @@ class ShuffleStore:
         if len(data) < size:
             raise OSError(f"the parcel {digest} is cut short")
         return data
+
+    def open_range(self, digest: Digest, offset: int, size: int) -> FileRange:
+        """As `read`, but the caller is given the open file, and must close it."""
+        file = open(self.path(digest), "rb", buffering=0)  # noqa: SIM115
+        if os.fstat(file.fileno()).st_size < offset + size:
+            file.close()
+            raise OSError(f"the parcel {digest} is cut short")
+        return FileRange(file, offset, size)
 
     def save(self, name: str, data: bytes) -> None:
         """Write a small file."""

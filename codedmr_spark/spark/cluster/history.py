@@ -66,7 +66,7 @@ class ShuffleState:
         with _lock:
             draft, summary = self.draft, metrics.summary
             assert summary
-            self.agents |= summary.agents
+            self.agents.update(summary.agents)
             self.unsettled = self.touched = True
             draft.block_bytes, draft.abandoned = summary.total_bytes, summary.abandoned
             draft.conventional_bytes, draft.uncoded_bytes = summary.conventional_bytes, summary.uncoded_bytes

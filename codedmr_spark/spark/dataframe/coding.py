@@ -27,6 +27,7 @@ from codedmr_spark.spark.private import driver, lineage
 from codedmr_spark.spark.private.rule import Exchange, Findings, PlanRule, Slice
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import PREFIX, Settings
+from codedmr_spark.spark.shuffle.eligibility import check_limits
 
 _log = logging.getLogger(__name__)
 
@@ -172,6 +173,7 @@ class SqlCoding:
             if app.cluster.locator.virtual:
                 raise LeftToSpark(None, "A local master has no network.")
         servers = app.servers(settings)
+        check_limits(splits, len(servers.roster))
         if is_optional or settings.redundancy == "auto":
             choices.check_gain(app, servers, findings.size, splits)
         elif not marked and not servers.channel.loopback:
@@ -182,7 +184,7 @@ class SqlCoding:
         plain = eligibility.is_plain(findings)
         if not plain and lineage.inspect(exchange.frames(first=False), list(app.history.results)).special:
             raise LeftToSpark(*fallbacks.SPECIAL_STAGE())
-        shuffle = ExchangeShuffle(app, self.rule, exchange, servers, settings, state, plain=plain)
+        shuffle = ExchangeShuffle(app, exchange, servers, settings, state, plain=plain)
 
         def read(exchange: Exchange, slices: list[Slice]) -> RDD[bytes] | None:
             with self._or_spark(exchange, state, settings, marked=marked):

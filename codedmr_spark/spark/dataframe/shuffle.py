@@ -14,15 +14,16 @@ from dataclasses import replace
 from py4j.protocol import Py4JError
 from pyspark import RDD
 
+from codedmr_spark.exchange.coordinator.manifests import in_batches
 from codedmr_spark.exchange.logs import tolerating
-from codedmr_spark.exchange.messages import AnnounceReplica, Manifest, ShuffleSpec
+from codedmr_spark.exchange.messages import Manifest, RecordReplicas, ShuffleSpec
 from codedmr_spark.scheme.placement import Placement, choose_reducers, first_mappers, place
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.dataframe import choices
 from codedmr_spark.spark.private import rdds
-from codedmr_spark.spark.private.rule import Exchange, PlanRule, Slice
+from codedmr_spark.spark.private.rule import Exchange, Slice
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import broadcast
 from codedmr_spark.spark.shuffle.inputs import Located, locate
@@ -47,7 +48,6 @@ class ExchangeShuffle:
     def __init__(
         self,
         app: Application,
-        rule: PlanRule,
         exchange: Exchange,
         servers: Servers,
         settings: Settings,
@@ -55,7 +55,7 @@ class ExchangeShuffle:
         *,
         plain: bool,
     ) -> None:
-        self._app, self._rule, self._servers, self._settings, self._state = app, rule, servers, settings, state
+        self._app, self._servers, self._settings, self._state = app, servers, settings, state
         self._plain, self._prefetched, self._moved = plain, False, False
         frames = exchange.frames(first=True)
         self._located = self._locate(frames)
@@ -98,11 +98,10 @@ class ExchangeShuffle:
         exchange.metric("redundancy")(self._spec.redundancy)
         state.on_reduced = _SentBytes(app, state, exchange.metric("sentBytes"), len(reads), state.on_reduced)
         common = ReduceTask(app.cluster.locator, self._spec, self._settings.strict, app.metrics)
-        versions = [each.version for each in self._first]
-        task = SliceTask(common, reads, versions, self._plain, self._prefetched, self._moved)
+        task = SliceTask(common, reads, self._plain, self._prefetched, self._moved)
         with rdds.named(app.sc, f"codedmr: read of {state.draft.name}"):
-            locations = [self._servers.slots.locations[read.server] for read in reads]
-            return self._rule.readers(self._stages, locations).mapPartitionsWithIndex(task)
+            readers = self._servers.slots.readers(self._stages, [read.server for read in reads])
+            return readers.mapPartitionsWithIndex(task)
 
     def _server_for(self, read: Slice) -> int:
         if read.anchor is not None:
@@ -145,7 +144,8 @@ class ExchangeShuffle:
     def _place(self, settings: Settings) -> None:
         servers, state = self._servers, self._state
         placer = Placer(self._app, servers, settings, state, staged=not self._plain)
-        self._spec = placer.spec(self._located.splits, self._spec.placement.reducers, self._sample)
+        spec = placer.spec(self._located.splits, self._spec.placement.reducers, self._sample)
+        self._spec = spec._replace(versions=[each.version for each in self._first])
         state.input_traffic = self._located.traffic(servers, self._spec.placement, self._meter)
         for note in self._located.notes():
             state.note(note)
@@ -155,6 +155,10 @@ class ExchangeShuffle:
         app, servers, state = self._app, self._servers, self._state
         self._place(delivery.settings)
         spec, self._prefetched, state.draft.reason = self._spec, delivery.prefetched, delivery.reason
+        if self._prefetched:
+            with tolerating(OSError, _log, f"shuffle {spec.shuffle}: its first replicas were not announced"):
+                for batch in in_batches(self._first, len(spec.roster)):
+                    app.cluster.client.call(spec.roster[0], RecordReplicas(spec.shuffle, batch), spec=spec)
         if spec.assignment > 1:
             with rdds.named(app.sc, f"codedmr: replicas of {state.draft.name}"):
                 sources = [self._source(exchange.frames(first=False))]
@@ -166,10 +170,6 @@ class ExchangeShuffle:
                 )
             app.cleaner.watch_more(self._stages[0], later)
             self._stages += later
-            if self._prefetched:
-                with tolerating(OSError, _log, f"shuffle {spec.shuffle}: its first replicas were not announced"):
-                    for manifest in self._first:
-                        app.cluster.client.call(spec.roster[0], AnnounceReplica(spec.shuffle, manifest), spec=spec)
         if spec.transport == "broadcast":
             broadcast.exchange(app, servers, spec, state, self._stages)
 

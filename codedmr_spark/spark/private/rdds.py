@@ -45,14 +45,6 @@ def set_field(sc: SparkContext, target: Any, owner: str, name: str, value: Any) 
     field.set(target, value)
 
 
-def declare_partitioner(rdd: RDD[Any], partitions: int, function: Callable[[Any], int]) -> None:
-    """Declare a mapped RDD's partitioner to Python and the JVM. Without both, `union` and `join` would not use it."""
-    jvm = jvm_of(rdd.ctx)
-    partitioner = jvm.scala.Some(jvm.PythonPartitioner(partitions, id(function)))
-    set_field(rdd.ctx, rdd._jrdd.rdd(), "org.apache.spark.rdd.MapPartitionsRDD", "partitioner", partitioner)
-    rdd.partitioner = Partitioner(partitions, function)
-
-
 def is_partitioned(rdd: RDD[Any], partitions: int, function: Callable[[Any], int]) -> bool:
     """Whether an RDD is partitioned so already."""
     return bool(rdd.partitioner == Partitioner(partitions, function))

@@ -12,7 +12,6 @@ from pyspark.sql import DataFrame, SparkSession
 
 from codedmr_spark.spark.private import janino, lineage, sql
 from codedmr_spark.spark.private.rdds import jvm_of
-from codedmr_spark.spark.private.slots import ManifestShuffle
 
 _UNIT = "CodedRule"
 
@@ -182,9 +181,3 @@ class PlanRule:
     def offered(self, data: DataFrame) -> list[int]:
         """The numbers of the exchanges that the rule has taken in a DataFrame's physical plan."""
         return list(map(int, self._java.offered(sql.physical_plan(data)).split()))
-
-    def readers(self, stages: Sequence[ManifestShuffle], locations: Sequence[str]) -> RDD[bytes]:
-        """A partition at each of `locations`, with all the manifests of these stages."""
-        items, dependencies = [stage.items.rdd() for stage in stages], [stage.dependency for stage in stages]
-        readers = self._java.readers(items, dependencies, "\n".join(locations))
-        return RDD(readers.toJavaRDD(), self._sc, NoOpSerializer())

@@ -1,13 +1,14 @@
 """Build the JVM's RDDs that pin tasks to executors, and that carry manifests from the map to the reducers."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 from pyspark import RDD, SparkContext
-from pyspark.rdd import PipelinedRDD
+from pyspark.rdd import Partitioner, PipelinedRDD
 from pyspark.serializers import NoOpSerializer
 
+from codedmr_spark.spark.private import janino
 from codedmr_spark.spark.private.rdds import Step, jvm_of, scala_object, set_field
 
 
@@ -27,20 +28,15 @@ def _keep(sc: SparkContext, jrdd: Any, indices: Iterable[int]) -> Any:
     return jvm.org.apache.spark.rdd.PartitionPruningRDD(jrdd.rdd(), wanted, jrdd.classTag()).toJavaRDD()
 
 
-def _pinned(sc: SparkContext, rows: Sequence[Any]) -> Any:
-    """A partition for each row, which is a pair of one element and its preferred locations."""
-    anything = scala_object(sc, "scala.reflect.ClassTag").AnyRef()
-    return sc._jsc.sc().makeRDD(jvm_of(sc).PythonUtils.toSeq(rows), anything).toJavaRDD()
-
-
 class ExecutorSlots:
     """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
 
     def __init__(self, sc: SparkContext, locations: Sequence[str | None]) -> None:
         jvm = jvm_of(sc)
         pair, to_seq = jvm.scala.Tuple2, jvm.PythonUtils.toSeq
-        self._rows = [pair(bytearray(), to_seq([location] if location else [])) for location in locations]
-        self._jrdd = _pinned(sc, self._rows)
+        rows = [pair(bytearray(), to_seq([location] if location else [])) for location in locations]
+        anything = scala_object(sc, "scala.reflect.ClassTag").AnyRef()
+        self._jrdd = sc._jsc.sc().makeRDD(to_seq(rows), anything).toJavaRDD()
         self.locations = [location or "" for location in locations]
         """Spark's name for each server's executor. That of a virtual server is empty."""
         self._sc = sc
@@ -55,17 +51,24 @@ class ExecutorSlots:
         """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
         return RDD(_keep(self._sc, self._jrdd, servers), self._sc, NoOpSerializer())
 
-    def readers(self, stages: Sequence["ManifestShuffle"], servers: Sequence[int]) -> RDD[bytes]:
-        """A partition on each of `servers`, in any order, with all the manifests of these stages."""
-        everything = reduce(lambda a, b: a.union(b), (each.items for each in stages))
-        if len(stages) > 1:
-            everything = everything.coalesce(1, False)
-            everything.rdd().dependencies()  # Only the driver can work them out, and its scheduler will not ask.
-        pairs = everything.cartesian(_pinned(self._sc, [self._rows[server] for server in servers]))
-        # A barrier stage allows no parent with another number of partitions. The product reads its two by itself.
-        direct = jvm_of(self._sc).PythonUtils.toSeq([each.dependency for each in stages])
-        set_field(self._sc, pairs.rdd(), "org.apache.spark.rdd.RDD", "dependencies_", direct)
-        return RDD(pairs.keys(), self._sc, NoOpSerializer())
+    def readers(
+        self,
+        stages: Sequence["ManifestShuffle"],
+        servers: Sequence[int],
+        partition_function: Callable[[Any], int] | None = None,
+    ) -> RDD[bytes]:
+        """A partition on each of `servers`, in any order, that tells its task of the outputs of these stages.
+
+        A partitioner is declared to both Python and the JVM. Without both, `union` and `join` would not use it.
+        """
+        sc, count = self._sc, len(servers)
+        partitioner = partition_function and jvm_of(sc).PythonPartitioner(count, id(partition_function))
+        items, dependencies = [each.items.rdd() for each in stages], [each.dependency for each in stages]
+        locations = "\n".join(self.locations[server] for server in servers)
+        java = janino.load(sc, "Reducers").over(items, dependencies, locations, partitioner)
+        readers = RDD[bytes](java.toJavaRDD(), sc, NoOpSerializer())
+        readers.partitioner = Partitioner(count, partition_function) if partition_function else None
+        return readers
 
 
 class ManifestShuffle:

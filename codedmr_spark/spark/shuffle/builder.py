@@ -17,7 +17,7 @@ from codedmr_spark.spark.private import driver, lineage, rdds
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import auto, broadcast
-from codedmr_spark.spark.shuffle.eligibility import Candidate, reasons_against
+from codedmr_spark.spark.shuffle.eligibility import Candidate, check_limits, reasons_against
 from codedmr_spark.spark.shuffle.inputs import locate
 from codedmr_spark.spark.shuffle.placing import Placer, design_for
 from codedmr_spark.spark.shuffle.sampling import MapSample
@@ -54,6 +54,7 @@ class Shuffle:
             raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
         self._staged = any(found.hidden_steps for found in lineages)
         self._servers = app.servers(settings)
+        check_limits(sum(self._counts), len(self._servers.roster))
         if settings.redundancy != "auto":
             design_for(settings, len(self._servers.roster), sum(self._counts))
         self._pipelines = [rdds.take_apart(rdd) for rdd in inputs]

@@ -8,6 +8,9 @@ from codedmr_spark.spark.private.lineage import Lineage
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings, is_on, moves_shuffle_files
 
+MOST_SPLITS, MOST_PARCELS = 200_000, 1_000_000
+"""Within these, the coordinator's memory stays near 1 GB, and each request within the size that agents accept."""
+
 
 class Reason(NamedTuple):
     """Why a shuffle is left to Spark. It has a fallback's code, unless that is as the user wants or nothing is sent."""
@@ -46,6 +49,12 @@ def check_application(conf: Mapping[str, str]) -> None:
     """Raise `LeftToSpark` if Spark's settings rule out every coded shuffle."""
     if reasons := _application_reasons(conf):
         raise LeftToSpark(*reasons[0])
+
+
+def check_limits(splits: int, servers: int) -> None:
+    """Raise `LeftToSpark` if a shuffle is too large to coordinate."""
+    if splits > (most := min(MOST_SPLITS, MOST_PARCELS // servers)):
+        raise LeftToSpark(*fallbacks.TOO_MANY_SPLITS(splits=f"{splits:,}", most=f"{most:,}", servers=servers))
 
 
 def _application_reasons(conf: Mapping[str, str]) -> list[Reason]:

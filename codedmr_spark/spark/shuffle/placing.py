@@ -8,6 +8,7 @@ from codedmr_spark.exchange.messages import ShuffleSpec
 from codedmr_spark.scheme.assignment import Design, choose_design
 from codedmr_spark.scheme.placement import follows_design, place, place_after
 from codedmr_spark.scheme.redundancy import SplitInput, replica_counts
+from codedmr_spark.scheme.theory import expected_gain, full_gain
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
@@ -30,6 +31,18 @@ def design_for(settings: Settings, servers: int, splits: int) -> Design:
         if settings.lenient:
             raise LeftToSpark(*fallbacks.DESIGN_UNFIT(problem=error)) from None
         raise
+
+
+def _shortage_of_splits(design: Design, splits: int) -> str | None:
+    """What to change, if so few groups are filled that coding has less than half of its gain."""
+    if not splits < design.batches or 2 * expected_gain(design, splits) >= 1 + full_gain(design):
+        return None
+    counts = range(design.redundancy + 1, design.servers) if design.name == "combinatorial" else ()
+    fewer = max((k for k in counts if 0 < replace(design, servers=k).batches <= splits), default=None)
+    return (
+        f"Coding gains little with only {splits:,} {'split' if splits == 1 else 'splits'} on {design.servers} servers. "
+        f"Cut the input into {design.batches:,} splits or more{f', or set servers={fewer}' if fewer else ''}."
+    )
 
 
 class Placer:
@@ -58,6 +71,8 @@ class Placer:
             )
         for note in servers.notes:
             state.note(note)
+        if transport != "tcp" and (shortage := _shortage_of_splits(design, len(inputs))):
+            state.note(shortage)
         r, p = design.redundancy, design.assignment
         state.reducers = [servers.roster[server] for server in placement.reducers]
         state.draft = replace(

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from pyspark import RDD
 
 from codedmr_spark.exchange.messages import ShuffleSpec
-from codedmr_spark.spark.private import rdds
 from codedmr_spark.spark.private.slots import ExecutorSlots, ManifestShuffle
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 from codedmr_spark.spark.tasks.mapping import MapInput, MapTask, Replica, Sampled
@@ -72,8 +71,5 @@ def reduce_stage(
     partition_function: Callable[[Any], int] | None,
 ) -> RDD[bytes]:
     """Pin each partition's reducer to its server. The result has each partition's frames."""
-    reducers = task.spec.placement.reducers
-    readers = slots.readers(manifests, reducers)
-    if partition_function:
-        rdds.declare_partitioner(readers, len(reducers), partition_function)
+    readers = slots.readers(manifests, task.spec.placement.reducers, partition_function)
     return readers.mapPartitionsWithIndex(task, preservesPartitioning=True)

@@ -30,6 +30,7 @@ from codedmr_spark.spark.private.rdds import Step
 from codedmr_spark.spark.tasks.abandon import unless_needless
 from codedmr_spark.spark.tasks.local_agent import AgentLocator, LocalAgent
 from codedmr_spark.spark.tasks.metrics import MapRun
+from codedmr_spark.spark.tasks.tables import HasTables
 
 _log = logging.getLogger(__name__)
 
@@ -92,8 +93,10 @@ def _storing(store: ShuffleStore) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class MapTask:
+class MapTask(HasTables):
     """The function of a map stage's tasks. Task n runs `replicas[n]`."""
+
+    TABLES = "spec", "replicas"
 
     locator: AgentLocator
     spec: ShuffleSpec
@@ -125,14 +128,14 @@ class MapTask:
         _drain(records, spec.shuffle)
         if replica.turn:
             worker.discard_accumulator_updates()
+        task = worker.task().taskAttemptId()
         if self.locator.ledger:
-            self.locator.ledger.add([MapRun(spec.shuffle, worker.executor().id, worker.task().taskAttemptId())])
+            self.locator.ledger.add([MapRun(spec.shuffle, worker.executor().id, task)])
         sizes, digests = [each.size for each in parcels or ()], [each.digest for each in parcels or ()]
-        stage = worker.task().stageId()
-        manifest = Manifest(split, replica.turn, stage, agent.address, sizes, digests, started, time.time())
+        manifest = Manifest(split, replica.turn, task, agent.address, sizes, digests, started, time.time())
         outcome = f"stored {sum(sizes)} bytes" if parcels else "was abandoned"
         _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, split, outcome)
-        if parcels and self.announces:
+        if self.announces:
             agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
         yield pickle.dumps(manifest)
 

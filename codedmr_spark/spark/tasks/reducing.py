@@ -1,48 +1,38 @@
-"""The reduce task: from all manifests to one partition's frames, in split order.
+"""The reduce task: from the coordinator's decision to one partition's frames, in split order.
 
 A block is read from this server's store once the exchange has brought it. If the exchange will not bring it, or it
 is damaged, it is fetched from any server that holds it. So a failed exchange costs time, and never the result.
 """
 
 import logging
-import pickle
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import groupby, product
-from operator import itemgetter
-from typing import IO
+from typing import IO, NamedTuple
 
 from pyspark import Accumulator
 
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.coordinator import versions
-from codedmr_spark.exchange.logs import tolerating
-from codedmr_spark.exchange.messages import (
-    AwaitParcel,
-    Decision,
-    Digest,
-    GetCounters,
-    Manifest,
-    PrepareReduce,
-    ShuffleSpec,
-    TransferFailure,
-)
-from codedmr_spark.exchange.rpc.client import Refused
+from codedmr_spark.exchange.coordinator.ruling import Sources
+from codedmr_spark.exchange.messages import AwaitParcel, Decision, Digest, GetCounters, ShuffleSpec, TransferFailure
 from codedmr_spark.exchange.storage import fetch
 from codedmr_spark.exchange.storage.checks import Damaged
-from codedmr_spark.exchange.storage.parcels import Index
+from codedmr_spark.exchange.storage.parcels import Index, Layout
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
 from codedmr_spark.scheme.placement import partitions_by_server
-from codedmr_spark.scheme.topology import Distance
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.report import refusal
+from codedmr_spark.spark.tasks.decisions import Decisions
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
-from codedmr_spark.spark.tasks.metrics import ReduceMetrics, Summary, summarise
+from codedmr_spark.spark.tasks.metrics import ReduceMetrics
+from codedmr_spark.spark.tasks.outputs import AcceptedOutputs
+from codedmr_spark.spark.tasks.tables import HasTables
 
 _log = logging.getLogger(__name__)
 
@@ -53,113 +43,122 @@ VERSION_LOST = (
 )
 NO_GOOD_COPY = re.compile(r"No good copy is left of split (?P<split>\d+) in shuffle (?P<shuffle>\d+)")
 """The driver finds this in the error of a task, and has the split mapped again."""
-_FETCH_BYTES = 250
-"""About what Spark's fetch of one small block costs beside its data: a request, a header and their packets."""
-_PLANNING_PATIENCE = 12
+_KEPT_ENTRIES = 2_000_000
+"""Of checked indexes, for a worker's later tasks. Each takes 32 bytes."""
 _NOTICE_SECONDS = 2.0
 """Time for the driver to notice a loss, so that a retry of the failed task makes Spark map the lost splits again."""
 
 
 @dataclass(frozen=True)
-class ReduceTask:
+class ReduceTask(HasTables):
     """The function that each partition of a shuffle's result starts with."""
+
+    TABLES = ("spec",)
 
     locator: AgentLocator
     spec: ShuffleSpec
     strict: bool
     metrics: Accumulator[list[ReduceMetrics]]
 
-    def __call__(self, partition: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
-        """Yield the partition's frames, given every replica's pickled manifest."""
-        reader = BlockReader(self, self.spec.placement.reducers[partition])
-        chosen = reader.choose_replicas(reader.unpickle(pickled))
-        yield from reader.frames(chosen, [partition])
+    def __call__(self, partition: int, records: Iterable[bytes]) -> Iterator[bytes]:
+        """Yield the partition's frames."""
+        return self.read(partition, AcceptedOutputs.of(records))
+
+    def read(self, partition: int, outputs: AcceptedOutputs) -> Iterator[bytes]:
+        """Yield a partition's frames, from these outputs of the map."""
+        reader = BlockReader(self, self.spec.placement.reducers[partition], outputs)
+        yield from reader.frames(range(self.spec.splits), [partition])
         _log.info("shuffle %d: read partition %d", self.spec.shuffle, partition)
 
 
+class _Run(NamedTuple):
+    """Neighbouring partitions of one server, their places in its parcels, and those parcels."""
+
+    server: int
+    partitions: list[int]
+    places: range
+    sources: Sources
+
+
+@lru_cache(maxsize=2)
+def _layouts(folder: str, stage: int) -> dict[bytes, Layout]:
+    """The indexes that this worker has checked for a stage, by their digests. Each has an entry for many tasks."""
+    return {}
+
+
 class BlockReader:
-    """Reads blocks for one task, which is meant to run on `server`. It waits for those that the exchange `brings`."""
+    """Reads blocks for one task, which is meant to run on `server`.
 
-    def __init__(self, task: ReduceTask, server: int, *, brings: bool = True) -> None:
-        self._task, self._spec, self._server, self._brings = task, task.spec, server, brings
-        self._shares = partitions_by_server(task.spec.placement.reducers, len(task.spec.roster))
+    It waits for those that the exchange `brings`. If the chosen version of a split is lost it fails, unless
+    `any_version` will do.
+    """
+
+    def __init__(
+        self, task: ReduceTask, server: int, outputs: AcceptedOutputs, *, brings: bool = True, any_version: bool = False
+    ) -> None:
+        spec, stage = task.spec, worker.task().stageId()
+        self._task, self._spec, self._server, self._brings, self._any_version = task, spec, server, brings, any_version
+        self._shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
         self._agent = task.locator.open(server)
-        self._store = ShuffleStore(self._agent.store, task.spec.shuffle)
-        self._at_home = self._agent.address == task.spec.roster[server]
-        self._metrics = ReduceMetrics(task.spec.shuffle, worker.task().stageId(), time.time())
+        self._store = ShuffleStore(self._agent.store, spec.shuffle)
+        self._layouts = _layouts(self._store.folder, stage)
+        self._at_home = self._agent.address == spec.roster[server]
+        self.metrics = ReduceMetrics(spec.shuffle, stage, time.time())
         if not self._at_home:
-            self._metrics.notes.append("Spark ran some reducers away from their servers, so they fetched their blocks.")
+            self.metrics.notes.append("Spark ran some reducers away from their servers, so they fetched their blocks.")
+        self._decisions = Decisions(spec, outputs, self._agent, self.metrics, self._lose_agent)
+        self._decision = self._decide(server)
+        self.metrics.summary = summary = self._decision.summary
+        task.metrics.add([self.metrics])
+        if summary.differing:
+            self._fall_back(fallbacks.REPLICAS_DIFFER(differing=summary.differing, splits=spec.splits))
+            if not spec.versions and len(self._decision.absent) == len(spec.roster):
+                self._fall_back(fallbacks.VERSION_FORGOTTEN())
 
-    def unpickle(self, pickled: Iterable[bytes]) -> list[Manifest]:
-        """The manifests, with those that came from other zones counted."""
-        manifests = []
-        for data in pickled:
-            manifests.append(pickle.loads(data))
-            if self._spec.distance(self._agent.address.host, manifests[-1].agent.host) == Distance.OTHER_ZONE:
-                self._metrics.crossing_bytes += len(data) + _FETCH_BYTES
-        return manifests
+    def frames(self, splits: range, partitions: Sequence[int]) -> Iterator[bytes]:
+        """The frames of neighbouring partitions, split by split."""
+        runs = [
+            self._run(server, [*run]) for server, run in groupby(partitions, self._spec.placement.reducers.__getitem__)
+        ]
+        try:
+            for split, run in product(splits, runs):
+                size, name = run.sources.rows[split][:2]
+                layout = self._layouts.get(name)
+                if size and not (layout and layout.offsets[run.places.start] == layout.offsets[run.places.stop]):
+                    yield from self._frames_of(split, name, run)
+        finally:
+            # The driver may not live to ask what this server's agent has sent.
+            self.metrics.counters = self._agent.try_call(GetCounters(self._spec.shuffle))
+        if self.metrics.counters and self.metrics.counters.restarted:
+            self._fall_back(fallbacks.AGENT_RESTARTED())
 
-    def choose_replicas(self, manifests: list[Manifest]) -> list[list[Manifest]]:
-        """For each split, the replicas of the version that all reducers read."""
-        replicas = self.by_split(manifests)
-        choice, absent = self.order_exchange(manifests)
-        if versions.is_doomed(choice):
-            raise ShuffleError(VERSION_LOST)
-        chosen = versions.true_replicas(replicas, choice.versions)
-        if self.record(summarise(self._spec, manifests, chosen), replicas, chosen) and len(absent) == len(self._shares):
-            self._fall_back(fallbacks.VERSION_FORGOTTEN())
-        return chosen
-
-    def by_split(self, manifests: list[Manifest]) -> list[list[Manifest]]:
-        """Each split's finished replicas, by turn."""
-        replicas = versions.by_split(manifests, self._spec.splits)
-        if not all(replicas):
-            raise ShuffleError(
-                f"Split {replicas.index([])} has no finished replica. Its servers may have had no room for it: see "
-                "their logs, and free some space or point spark.local.dir at a larger disk. Then build the RDD and run "
-                "it again."
-            )
-        return replicas
-
-    def order_exchange(self, manifests: list[Manifest]) -> Decision:
-        """Have the coordinator send each server what it still lacks of these replicas."""
-        spec = self._spec
-        decision = self._prepare(PrepareReduce(spec.shuffle, manifests, worker.task().stageId()))
-        absent = [spec.roster[server] for server in decision.absent]
+    def _decide(self, server: int) -> Decision:
+        decision = self._decisions.agreed(server) if self._brings else self._decisions.own(server)
+        absent = [self._spec.roster[each] for each in decision.absent]
         for agent in absent:
             self._agent.client.doubt(agent)
         if absent:
             self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(map(str, absent))))
+        if decision.is_lost and not self._any_version:
+            raise ShuffleError(VERSION_LOST)
         return decision
 
-    def record(self, summary: Summary, replicas: list[list[Manifest]], chosen: list[list[Manifest]]) -> int:
-        """Begin this task's part of the report. Returns how many splits have replicas that differ."""
-        self._metrics.summary = summary
-        self._task.metrics.add([self._metrics])
-        if differing := sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)):
-            self._fall_back(fallbacks.REPLICAS_DIFFER(differing=differing, splits=self._spec.splits))
-        return differing
+    def _run(self, server: int, partitions: list[int]) -> _Run:
+        sources = Sources(self._decision if server == self._server else self._decide(server))
+        return _Run(server, partitions, Index(0, server, self._shares[server]).places(partitions), sources)
 
-    def frames(self, chosen: Iterable[Sequence[Manifest]], partitions: Sequence[int]) -> Iterator[bytes]:
-        """The frames of neighbouring partitions, split by split, given the replicas of each split to read."""
-        runs = [(server, [*run]) for server, run in groupby(partitions, self._spec.placement.reducers.__getitem__)]
-        try:
-            for replicas, (server, run) in product(chosen, runs):
-                if replicas[0].sizes[server]:
-                    file, sizes = self._open_blocks(replicas, server, run)
-                    with file:
-                        for partition, size in filter(itemgetter(1), zip(run, sizes)):
-                            seal = self._task.locator.key.seal(self._spec.shuffle, replicas[0].split, partition)
-                            yield from codec.unpack(file, size, seal)
-        finally:
-            # The driver may not live to ask what this server's agent has sent.
-            self._metrics.counters = self._agent.try_call(GetCounters(self._spec.shuffle))
-        if self._metrics.counters and self._metrics.counters.restarted:
-            self._fall_back(fallbacks.AGENT_RESTARTED())
+    def _frames_of(self, split: int, name: bytes, run: _Run) -> Iterator[bytes]:
+        file, sizes = self._open_blocks(split, name, run)
+        with file:
+            for partition, size in zip(run.partitions, sizes):
+                if size:
+                    yield from codec.unpack(
+                        file, size, self._task.locator.key.seal(self._spec.shuffle, split, partition)
+                    )
 
-    def _open_blocks(self, replicas: Sequence[Manifest], server: int, run: list[int]) -> tuple[IO[bytes], list[int]]:
-        """One split's blocks for some of one server's partitions, checked, and their sizes."""
-        shuffle, split, digest = self._spec.shuffle, replicas[0].split, replicas[0].digests[server]
+    def _open_blocks(self, split: int, name: bytes, run: _Run) -> tuple[IO[bytes], list[int]]:
+        """One split's blocks for a run of partitions, checked, and their sizes."""
+        shuffle, server, digest = self._spec.shuffle, run.server, Digest(name.hex())
         index, client = Index(split, server, self._shares[server]), self._agent.client
         failures = []
 
@@ -167,44 +166,33 @@ class BlockReader:
             _log.warning("shuffle %d: split %d's block cannot be read %s: %r", shuffle, split, where, error)
             failures.append(f"{where}, {error}")
 
-        if self._arrives(digest) if self._brings and server == self._server else self._store.has(digest):
+        if self._store.has(digest) or (self._brings and server == self._server and self._arrives(digest)):
             try:
-                return fetch.local_blocks(self._store, index, digest, run)
+                layout = self._layouts.get(name) or fetch.local_layout(self._store, index, digest)
+                if 1 < len(index.owned) < _KEPT_ENTRIES / (len(self._layouts) + 1):
+                    self._layouts[name] = layout
+                return fetch.local_blocks(self._store, digest, layout.blocks(run.places))
             except OSError as error:
                 note("here", error)
                 self._fall_back(fallbacks.BLOCK_DAMAGED())
         holders = fetch.nearest_first(
-            self._spec, self._agent.address, (each.agent for each in replicas), split + run[0]
+            self._spec, self._agent.address, run.sources.holders(split), split + run.partitions[0]
         )
         if (owner := self._spec.roster[server]) not in (*holders, self._agent.address):
             holders.append(owner)  # The exchange may have brought it a copy.
         for holder in client.doubted_last(holders):
             try:
-                return fetch.remote_blocks(client, holder, shuffle, self._agent.store, index, digest, run)
+                return fetch.remote_blocks(client, holder, shuffle, self._agent.store, index, digest, run.partitions)
             except OSError as error:
                 note(f"at {holder}", error)
                 if isinstance(error, Damaged):
                     self._fall_back(fallbacks.BLOCK_DAMAGED())
+        self._decisions.fetch_manifests()  # If their executors are gone this fails, and Spark maps their splits again.
         time.sleep(_NOTICE_SECONDS)
         raise ShuffleError(
-            f"No good copy is left of split {split} in shuffle {shuffle}, for partition {run[0]}: "
+            f"No good copy is left of split {split} in shuffle {shuffle}, for partition {run.partitions[0]}: "
             f"{'; '.join(failures)}. Check those servers' disks and network, then run the job again."
         )
-
-    def _prepare(self, request: PrepareReduce) -> Decision:
-        """Any agent can pass the manifests to the coordinator, so a reducer can do without its own."""
-        try:
-            return self._agent.call(request, self._spec, patience=_PLANNING_PATIENCE)
-        except Refused:
-            raise
-        except OSError as error:
-            self._lose_agent(error)
-            client = self._agent.client
-            for other in self._spec.roster:
-                if other != self._agent.address:
-                    with tolerating(OSError, _log, f"shuffle {request.shuffle}: {other} gave no decision"):
-                        return client.call(other, request, spec=self._spec, timeout=_PLANNING_PATIENCE * client.timeout)
-            raise
 
     def _lose_agent(self, error: OSError) -> None:
         _log.warning("shuffle %d: this server's agent is lost: %r", self._spec.shuffle, error)
@@ -229,9 +217,9 @@ class BlockReader:
     def _fall_back(self, fallback: Fallback) -> None:
         if self._task.strict:
             raise refusal(fallback)
-        if all(known.code != fallback.code for known in self._metrics.fallbacks):
+        if all(known.code != fallback.code for known in self.metrics.fallbacks):
             _log.warning("shuffle %d: %s (%s)", self._spec.shuffle, fallback.message, fallback.code)
-            self._metrics.fallbacks.append(fallback)
+            self.metrics.fallbacks.append(fallback)
 
 
 def _fallback_for(failure: TransferFailure | None) -> Fallback:

@@ -8,12 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.coordinator.versions import true_replicas
-from codedmr_spark.exchange.messages import Digest, Manifest
 from codedmr_spark.spark.tasks.mapping import ReplicaFailed
-from codedmr_spark.spark.tasks.metrics import summarise
-from codedmr_spark.spark.tasks.reducing import VERSION_LOST, BlockReader, ReduceTask
+from codedmr_spark.spark.tasks.outputs import AcceptedOutputs
+from codedmr_spark.spark.tasks.reducing import BlockReader, ReduceTask
+from codedmr_spark.spark.tasks.tables import HasTables
 
 _NUMBER_BYTES = 4
 
@@ -35,36 +33,24 @@ class Read(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SliceTask:
+class SliceTask(HasTables):
     """The function of the tasks that read an exchange. Task n does `reads[n]`."""
+
+    TABLES = ("reads",)
 
     common: ReduceTask
     reads: Sequence[Read]
-    versions: Sequence[Digest]
     deterministic: bool
     prefetched: bool
     """Agents send each server its partitions. Otherwise tasks fetch what they lack."""
     moved: bool
     """Some read of the exchange is by partition, so that Spark's shuffle would have sent rows too."""
 
-    def __call__(self, index: int, pickled: Iterable[bytes]) -> Iterator[bytes]:
-        """Yield the task's frames, given every replica's pickled manifest."""
-        read = self.reads[index]
-        reader = BlockReader(self.common, read.server, brings=self.prefetched)
-        manifests = reader.unpickle(pickled)
-        replicas = reader.by_split(manifests)
-        chosen = true_replicas(replicas, list(map(self._version, self.versions, replicas)))
-        if self.prefetched:
-            reader.order_exchange([manifest for true in chosen for manifest in true])
-        summary = summarise(self.common.spec, manifests, chosen)
-        if not self.moved:
-            summary = summary._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
-        reader.record(summary, replicas, chosen)
-        return reader.frames((chosen[split] for split in read.splits), read.partitions)
-
-    def _version(self, first: Digest, replicas: Sequence[Manifest]) -> Digest:
-        if any(replica.version == first for replica in replicas):
-            return first
-        if not self.deterministic:
-            raise ShuffleError(VERSION_LOST)
-        return replicas[0].version
+    def __call__(self, index: int, records: Iterable[bytes]) -> Iterator[bytes]:
+        """Yield the task's frames."""
+        read, outputs = self.reads[index], AcceptedOutputs.of(records)
+        reader = BlockReader(self.common, read.server, outputs, brings=self.prefetched, any_version=self.deterministic)
+        if not self.moved and (summary := reader.metrics.summary):
+            unsent = summary._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
+            reader.metrics.summary = unsent
+        return reader.frames(read.splits, read.partitions)

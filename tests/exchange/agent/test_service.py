@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 from codedmr_spark.exchange.agent import launch
+from codedmr_spark.exchange.coordinator.manifests import task_ids
 from codedmr_spark.exchange.interfaces import bound
 from codedmr_spark.exchange.messages import (
     ZEROS,
@@ -113,7 +114,7 @@ def mapped(host, shuffle, split, turn=0):
         for partition in range(SERVERS):
             writer.add(partition, block(split, partition))
         digests, sizes = zip(*writer.finish())
-    return Manifest(split, turn, 0, host.address, list(sizes), list(digests), 0.0, 0.0)
+    return Manifest(split, turn, 2 * split + turn, host.address, list(sizes), list(digests), 0.0, 0.0)
 
 
 def spec_of(hosts, shuffle, channel):
@@ -133,7 +134,11 @@ def spec_of(hosts, shuffle, channel):
 def exchange(hosts, client, shuffle, channel):
     """Server k lacks split k. Check that it gets its block of that, and return the payload bytes that were sent."""
     manifests = [mapped(hosts[(n + 1 + turn) % SERVERS], shuffle, n, turn) for n in range(SERVERS) for turn in (0, 1)]
-    client.call(hosts[0].address, PrepareReduce(shuffle, manifests, 1), spec=spec_of(hosts, shuffle, channel))
+    client.call(
+        hosts[0].address,
+        PrepareReduce(shuffle, task_ids(manifests), 1, 0, manifests),
+        spec=spec_of(hosts, shuffle, channel),
+    )
     for k, host in enumerate(hosts):
         digest = manifests[2 * k].digests[k]
         assert outcome(client, host, shuffle, digest) is None
@@ -245,7 +250,9 @@ def test_parcel_that_decodes_wrongly_fails_and_gets_no_name(hosts, client, chann
     digest = manifests[0].digests[0]
     for host in hosts[1:]:
         damaged(host, 7, digest)
-    client.call(hosts[0].address, PrepareReduce(7, manifests, 1), spec=spec_of(hosts, 7, channel))
+    client.call(
+        hosts[0].address, PrepareReduce(7, task_ids(manifests), 1, 0, manifests), spec=spec_of(hosts, 7, channel)
+    )
     assert outcome(client, hosts[0], 7, digest) == (False, False, "it does not match its digest", True)
     assert not [name for name in os.listdir(ShuffleStore(hosts[0].store, 7).folder) if name.startswith(digest)]
 

@@ -1,5 +1,6 @@
 """Which replica is read, when a map does not repeat."""
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +17,9 @@ A, B = replica("a"), replica("b", turn=1)
 
 def test_replicas_are_listed_by_split_and_turn_without_the_abandoned():
     abandoned, other = replica("c", turn=2)._replace(sizes=[], digests=[]), replica("d", split=1)
-    assert by_split([B, abandoned, other, A], 3) == [[A, B], [other], []]
+    assert by_split([B, abandoned, other, A], 2) == [[A, B], [other]]
+    with pytest.raises(OSError, match="Split 0 has no finished replica"):
+        by_split([abandoned, other], 2)
 
 
 def test_first_reader_chooses_the_lowest_turn():

@@ -11,8 +11,9 @@ import pytest
 
 from codedmr_spark import ShuffleReport, coded, shuffle_report, shuffle_reports
 from codedmr_spark.errors import SettingsError, ShuffleError
-from codedmr_spark.spark.shuffle import broadcast
+from codedmr_spark.spark.shuffle import broadcast, eligibility
 
+import support
 from oracle import fallbacks, same_as_spark
 
 BLOCK = 60_000
@@ -73,6 +74,49 @@ def test_nothing_is_sent_when_every_server_maps_everything(sc):
     report = placed_as_asked(lambda: same_as_spark(lambda via: via(equal_blocks(sc, 2, 4)).groupByKey(4), redundancy=4))
 
     assert (report.uncoded_bytes, report.coded_bytes) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("splits", "redundancy", "advice"),
+    [(2, 2, "only 2 splits on 4 servers. Cut the input into 6 splits or more."), (6, 2, None), (2, 1, None)],
+)
+def test_report_says_when_splits_are_too_few_to_code(sc, splits, redundancy, advice):
+    result = same_as_spark(lambda via: via(equal_blocks(sc, splits, 4)).partitionBy(4), redundancy=redundancy)
+
+    notes = [note for note in shuffle_report(result).notes if note.startswith("Coding gains little")]
+    assert notes == ([f"Coding gains little with {advice}"] if advice else [])
+
+
+def test_shuffle_beyond_the_limit_is_left_to_spark_with_the_limit_named(sc, monkeypatch):
+    monkeypatch.setattr(eligibility, "MOST_PARCELS", 20)
+
+    result = same_as_spark(lambda via: via(equal_blocks(sc, 6, 2), may_fall_back=True).partitionBy(2))
+
+    assert fallbacks(result) == ["too-many-splits"]
+    assert "has 6 splits, and the limit on 4 servers is 5." in str(shuffle_report(result))
+
+
+@pytest.mark.short
+def test_reducers_fetch_no_manifest_from_sparks_shuffle(sc):
+    """Each of many partitions is mostly empty, so a worker's later tasks go by the indexes that it has checked."""
+    pairs = sc.parallelize(range(40), 6).map(lambda n: (n % 23, n))
+    sc.setJobGroup("manifests", "a shuffle whose reducers are watched")
+    result = coded(pairs).groupByKey(24)
+    groups = result.mapValues(sorted).collectAsMap()
+    sc._jsc.clearJobGroup()
+    sc._jsc.sc().listenerBus().waitUntilEmpty()
+
+    assert groups == pairs.groupByKey().mapValues(sorted).collectAsMap()
+    job = sc.statusTracker().getJobInfo(max(sc.statusTracker().getJobIdsForGroup("manifests")))
+    mapping, reducing = map(sc._jsc.sc().statusStore().lastStageAttempt, sorted(job.stageIds))
+    assert (mapping.shuffleWriteRecords(), reducing.shuffleReadRecords()) == (12, 0)
+
+
+@pytest.mark.slow
+def test_shuffle_is_coded_where_spark_hides_the_ids_of_its_map_tasks():
+    sc = support.context("local[2]", {"spark.shuffle.useOldFetchProtocol": "true"})
+
+    same_as_spark(lambda via: via(equal_blocks(sc, 6, 4)).partitionBy(4))
 
 
 def test_broadcast_carries_a_group_over_several_rounds(sc, monkeypatch):

@@ -71,11 +71,6 @@ public class CodedRule extends ColumnarRule {
         return numbers.toString();
     }
 
-    /** A task at each of `locations`, with all the manifests of `stages`, whose shuffles are `dependencies`. */
-    public RDD readers(List stages, List dependencies, String locations) {
-        return new ManifestsRDD(stages, dependencies, Reducers.parse(locations));
-    }
-
     /** A session's own settings for coding, with a zero after each name and each value. */
     public static String settings(SQLConf conf) {
         StringBuilder text = new StringBuilder();

@@ -1,4 +1,4 @@
-// The reading side of a coded exchange: tasks that are pinned to servers, and frames that become rows.
+// The reading side of a coded exchange: frames that become rows.
 
 package codedmr.sql;
 
@@ -9,47 +9,6 @@ import org.apache.spark.sql.catalyst.InternalRow;
 import org.apache.spark.sql.catalyst.expressions.UnsafeRow;
 import org.apache.spark.sql.execution.metric.SQLMetric;
 import org.apache.spark.unsafe.Platform;
-
-class Numbered implements Partition {
-    private final int index;
-
-    Numbered(int index) { this.index = index; }
-
-    public int index() { return index; }
-
-    public int hashCode() { return index; }
-
-    public boolean org$apache$spark$Partition$$super$equals(Object other) { return this == other; }
-}
-
-/** Gives every task all manifests. It depends on their shuffles directly, as a barrier stage demands. */
-class ManifestsRDD extends RDD {
-    private final RDD[] stages;
-    private final Partition[] onlyPartitions;
-    private final transient List locations;
-
-    ManifestsRDD(List stages, List dependencies, List locations) {
-        super(((RDD) stages.get(0)).context(), Scala.seq(dependencies), ((RDD) stages.get(0)).elementClassTag());
-        this.stages = (RDD[]) stages.toArray(new RDD[0]);
-        this.locations = new ArrayList(locations);
-        onlyPartitions = new Partition[stages.size()];
-        for (int n = 0; n < onlyPartitions.length; n++) onlyPartitions[n] = this.stages[n].partitions()[0];
-    }
-
-    public Partition[] getPartitions() {
-        Partition[] tasks = new Partition[locations.size()];
-        for (int n = 0; n < tasks.length; n++) tasks[n] = new Numbered(n);
-        return tasks;
-    }
-
-    public SEQ getPreferredLocations(Partition task) { return Scala.maybe(locations.get(task.index())); }
-
-    public scala.collection.Iterator compute(Partition partition, TaskContext task) {
-        List manifests = new ArrayList();
-        for (int n = 0; n < stages.length; n++) manifests.addAll(Scala.drain(stages[n].iterator(onlyPartitions[n], task)));
-        return scala.collection.JavaConverters.asScalaIterator(manifests.iterator());
-    }
-}
 
 /** The rows of its parent's frames. */
 class RowsRDD extends RDD {

@@ -1,0 +1,102 @@
+"""Boil a shuffle's manifests down to what a reducer needs: one server's parcel of each split, and who holds it.
+
+Those travel as packed rows, since each of a server's reducers gets them all, and checks each parcel by its digest.
+"""
+
+import base64
+import struct
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from codedmr_spark.exchange.coordinator import versions
+from codedmr_spark.exchange.messages import (
+    DIGEST_BYTES,
+    Address,
+    Decision,
+    Manifest,
+    ShuffleSpec,
+    Summary,
+    VersionChoice,
+)
+
+
+def _row(holders: int) -> struct.Struct:
+    """A parcel's size and digest, and its holders' places among the summary's agents. The last one may repeat."""
+    return struct.Struct(f">Q{DIGEST_BYTES}s{holders}H")
+
+
+class Ruling:
+    """The replicas of each split that reducers read. Where the chosen version is lost, the lowest turn's stands in."""
+
+    def __init__(
+        self, spec: ShuffleSpec, manifests: Sequence[Manifest], choice: VersionChoice, absent: Sequence[int] = ()
+    ) -> None:
+        replicas = versions.by_split(manifests, spec.splits)
+        found = versions.true_replicas(replicas, choice.versions)
+        self.chosen = [
+            true or [each for each in finished if each.digests == finished[0].digests]
+            for true, finished in zip(found, replicas)
+        ]
+        self._is_lost, self._absent = versions.is_doomed(choice) or not all(found), list(absent)
+        self._summary = _summarise(spec, manifests, replicas, self.chosen)
+        places = {agent: place for place, agent in enumerate(self._summary.agents)}
+        self._width = max(map(len, self.chosen))
+        holders = ([places[each.agent] for each in true] for true in self.chosen)
+        self._holders = [each + each[-1:] * (self._width - len(each)) for each in holders]
+
+    def decision(self, server: int) -> Decision:
+        """What the readers of one server's partitions are told."""
+        pack = _row(self._width).pack
+        rows = b"".join(
+            pack(true[0].sizes[server], bytes.fromhex(true[0].digests[server]), *holders)
+            for true, holders in zip(self.chosen, self._holders)
+        )
+        return Decision(self._is_lost, self._absent, self._summary, self._width, base64.b64encode(rows).decode())
+
+
+class Sources:
+    """A decision, unpacked. `rows[n]` starts with the size of split n's parcel, and the bytes of its digest."""
+
+    def __init__(self, decision: Decision) -> None:
+        self._agents = decision.summary.agents
+        self.rows = list(_row(decision.holders).iter_unpack(base64.b64decode(decision.rows)))
+
+    def holders(self, split: int) -> set[Address]:
+        """The agents whose replicas of a split have the version that is read."""
+        return {self._agents[place] for place in self.rows[split][2:]}
+
+
+def _summarise(
+    spec: ShuffleSpec,
+    manifests: Sequence[Manifest],
+    replicas: Sequence[Sequence[Manifest]],
+    chosen: Sequence[Sequence[Manifest]],
+) -> Summary:
+    """Add up the manifests. A lone replica could have been on any holder, so the conventional load is their mean."""
+    numbers, topology = {agent: server for server, agent in enumerate(spec.roster)}, spec.topology
+
+    def beyond(places: Sequence[int], sizes: Sequence[int], agents: Iterable[Address]) -> int:
+        """The bytes for servers at other hosts, or in other zones, than these agents."""
+        near = {places[numbers[agent]] for agent in agents if agent in numbers}
+        return sum(size for place, size in zip(places, sizes) if place not in near)
+
+    total, conventional, crossing, uncoded, is_zoned = 0, 0.0, 0.0, 0, topology.is_zoned
+    for true in chosen:
+        sizes, agents = true[0].sizes, {each.agent for each in true}
+        total += sum(sizes)
+        conventional += fmean(beyond(topology.hosts, sizes, [agent]) for agent in agents)
+        crossing += fmean(beyond(topology.zones, sizes, [agent]) for agent in agents) if is_zoned else 0
+        uncoded += beyond(topology.hosts, sizes, agents)
+    return Summary(
+        total,
+        round(conventional),
+        uncoded,
+        round(crossing),
+        abandoned=sum(not each.sizes for each in manifests),
+        short_of_holders=sum(len({each.agent for each in true}) < min(len(true), spec.redundancy) for true in chosen),
+        differing=sum(len(true) < len(finished) for true, finished in zip(chosen, replicas)),
+        started=min(each.started for each in manifests),
+        ended=max(each.ended for each in manifests),
+        agents=sorted({each.agent for each in manifests}),
+        largest_split=max(sum(true[0].sizes) for true in chosen),
+    )
