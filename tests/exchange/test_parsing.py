@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from codedmr_spark.exchange import messages
 from codedmr_spark.exchange.agent.service import Agent
-from codedmr_spark.exchange.messages import Address, AgentConfig, Digest, ReadParcel, Request
+from codedmr_spark.exchange.messages import Address, AgentConfig, Digest, FileRange, ReadParcel, Request
 from codedmr_spark.exchange.parsing import Malformed, answer_type, parse, parse_request, request_to_json
 from codedmr_spark.exchange.rpc.client import parse_answer
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
@@ -101,9 +101,9 @@ def test_frame_that_is_not_an_error_or_an_answer_is_malformed(frame):
 
 def test_agent_serves_every_request_with_the_answer_that_it_declares():
     handlers = vars(Agent)["handle"].dispatcher.registry
-    assert {kind: get_type_hints(handlers[kind])["return"] for kind in REQUESTS} == {
-        kind: answer_type(kind) for kind in REQUESTS
-    }
+    declared = {kind: answer_type(kind) for kind in REQUESTS}
+    declared[ReadParcel] |= FileRange  # which arrives as bytes
+    assert {kind: get_type_hints(handlers[kind])["return"] for kind in REQUESTS} == declared
 
 
 def test_agent_reads_only_bounded_ranges_of_the_shuffle_that_is_named(tmp_path):
