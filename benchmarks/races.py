@@ -37,10 +37,13 @@ TWO_SIDES = "--sides spark,coded"
 ONE_RUN = f"{TWO_SIDES} --codecs zstd --runs 1"
 ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
 OURS_ALONE = "--workloads groupByKey --sides coded --codecs zstd"
+LARGE_SORT = f"--workloads terasort --records 3000000 {ONE_RUN}"
+RESOLVABLE = "--conf spark.codedmr.design=resolvable"
 RACES = {
     "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
     "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
     "shared-25-others": Race("shared", "25mbit", f"--workloads parquet,zipf {ONE_RUN}"),
+    "shared-25-file": Race("shared", "25mbit", f"--workloads concordance-file {TWO_SIDES} --codecs zstd"),
     "shared-25-small": Race("shared", "25mbit", f"--workloads wordcount,tiny {ALL_SIDES} --codecs zstd"),
     "shared-25-loss": Race("shared", "25mbit", f"--workloads groupByKey {ONE_RUN}", loss="1"),
     "shared-25-clear": Race("shared", "25mbit", OURS_ALONE),
@@ -54,7 +57,9 @@ RACES = {
     ),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
-    "shared-6": Race("shared", "6mbit", f"--workloads terasort -r 4 --records 3000000 {ONE_RUN}", "300ms", 8),
+    "shared-6": Race("shared", "6mbit", f"{LARGE_SORT} -r 4", "300ms", 8),
+    "shared-6-shallow": Race("shared", "6mbit", f"{LARGE_SORT} -r 4", "20ms", 8),
+    "shared-6-sixteen": Race("shared", "6mbit", f"{LARGE_SORT} -r 8 --splits 128 {RESOLVABLE}", "300ms", 16),
 }
 WHERE_THE_DATA_IS = {
     "hdfs": Race("shared", "25mbit", f"--workloads hdfs-sort --splits 30 {ONE_RUN}", servers=6, hdfs=True),

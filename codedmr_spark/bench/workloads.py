@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from operator import add
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ _STEP = 8192
 class Size:
     """How much input a workload makes, and into how many splits and partitions it is cut.
 
-    Workloads on a book read `copies` of `text`, and the others make `records` rows. The Parquet one writes them in
-    `folder`.
+    Workloads on a book read `copies` of `text`, and the others make `records` rows. Those that read files write them
+    in `folder`.
     """
 
     records: int
@@ -130,6 +131,12 @@ def _concordance(sc: SparkContext, size: Size) -> Job:
     return _grouping(_lines(sc, size).flatMap(_in_context), size)
 
 
+def _concordance_of_file(sc: SparkContext, size: Size) -> Job:
+    book = Path(size.folder, f"book-{size.copies}-{len(size.text)}.txt").absolute()
+    book.write_text("".join(f"{line}\n" for line in size.text.splitlines()) * size.copies, encoding="utf-8")
+    return _grouping(sc.textFile(f"file://{book}", size.splits).flatMap(_in_context), size)
+
+
 def _terasort(sc: SparkContext, size: Size) -> Job:
     return _sorting(_splits(sc, size).flatMap(partial(_random_records, size.records, size.splits, 10)), size)
 
@@ -181,6 +188,7 @@ WORKLOADS: dict[str, Callable[[SparkContext, Size], Job]] = {
     "groupByKey": _group_by_key,
     "terasort": _terasort,
     "concordance": _concordance,
+    "concordance-file": _concordance_of_file,
     "wordcount": _word_count,
     "zipf": _zipf,
     "parquet": _parquet,
@@ -189,4 +197,4 @@ WORKLOADS: dict[str, Callable[[SparkContext, Size], Job]] = {
     "hdfs-sort": _hdfs_sort,
     "tiny": _ten_records,
 }
-NEED_TEXT = {"concordance", "wordcount"}
+NEED_TEXT = {"concordance", "concordance-file", "wordcount"}

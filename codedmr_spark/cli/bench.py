@@ -44,7 +44,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument("--copies", type=int, default=4, help="of the book (default 4)")
     parser.add_argument("--splits", type=int, help="default: whole rounds of the design, and 3 or more a server")
     parser.add_argument("--partitions", type=int, help="default: one a server")
-    parser.add_argument("--folder", metavar="DIR", help="for the files of parquet; all executors must see it")
+    parser.add_argument("--folder", metavar="DIR", help="for input files; all executors must see it")
     parser.add_argument("--hdfs", metavar="URL", default=os.environ.get("LAB_HDFS"), help="a folder for hdfs-sort")
     parser.add_argument("--json", metavar="FILE", type=Path, help="save every run and the medians")
     parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the medians (.png, .svg or .pdf)")

@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import pyspark
@@ -63,9 +64,9 @@ def test_join_job(job, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("workload", ["groupByKey", "concordance", "wordcount", "zipf"])
-def test_workloads_answer_alike_on_both_sides_and_notice_a_lost_record(sc, workload):
-    run = WORKLOADS[workload](sc, SMALL)
+@pytest.mark.parametrize("workload", ["groupByKey", "concordance", "concordance-file", "wordcount", "zipf"])
+def test_workloads_answer_alike_on_both_sides_and_notice_a_lost_record(sc, workload, tmp_path):
+    run = WORKLOADS[workload](sc, replace(SMALL, folder=str(tmp_path)))
 
     def lossy(pairs):
         return pairs.mapPartitionsWithIndex(lambda split, records: list(records)[split == 0 :])
