@@ -24,8 +24,12 @@ SMALL = Size(records=3000, copies=2, splits=4, partitions=2, text="v1 one two th
 
 @pytest.fixture
 def job(sc, monkeypatch, capsys):
+    class SharedContext(pyspark.SparkContext):  # PySpark itself reads attributes of the class.
+        def __new__(cls, **_):
+            return nullcontext(sc)
+
     def run(name, *arguments):
-        monkeypatch.setattr(pyspark, "SparkContext", lambda **_: nullcontext(sc))
+        monkeypatch.setattr(pyspark, "SparkContext", SharedContext)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(support.ROOT / "jobs" / name), run_name="__main__")
         printed = capsys.readouterr().out
