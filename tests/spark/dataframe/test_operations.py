@@ -70,7 +70,7 @@ def exchanges(data):
 
 
 def check(ours, stock, view=rows):
-    assert ours.schema == stock.schema
+    assert ours._jdf.schema().json() == stock._jdf.schema().json()  # PySpark 3.5 cannot parse every type.
     assert view(ours) == view(stock)
     report = shuffle_report(ours)
     assert (report.fallbacks, report.ran, report.redundancy) == ([], True, 2)
@@ -80,7 +80,7 @@ def check(ours, stock, view=rows):
 
 def as_text(data):
     """Python's own types would hide what Python cannot hold."""
-    texts = (F.hex(data[name].cast("string")) for name in data.columns)
+    texts = (F.hex(F.col(name).cast("string")) for name in data._jdf.columns())
     return rows(data.select(F.spark_partition_id(), *texts))
 
 
