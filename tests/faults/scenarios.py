@@ -85,7 +85,7 @@ def reordering():
 def small_disk(server, job, size):
     """The mount is seen only by that host's processes, and ends with them."""
     folder, enter = server.store / str(job.number), ["nsenter", "--mount", "--target", str(server.executor.pid)]
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)  # An RDD's shuffle by broadcast has run already.
     subprocess.run([*enter, "mount", "-t", "tmpfs", "-o", f"size={size}", "small", folder], check=True)
     try:
         yield lambda: None
