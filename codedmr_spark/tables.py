@@ -32,7 +32,7 @@ def html_text(text: str) -> str:
 
 
 def text_table(table: Table) -> Iterator[str]:
-    """The lines of a table. Long cells are shortened, but for the last of each row."""
+    """The lines of a table. Long cells lose their middle, but for the last of each row."""
     lines = [[*map(_shortened, row[:-1]), printable(row[-1])] for row in [table.headings, *table.rows]]
     widths = [max(map(len, cells)) for cells in zip(*lines)]
     yield f"{printable(table.caption)}:"
@@ -46,7 +46,7 @@ def text_table(table: Table) -> Iterator[str]:
 
 def _shortened(cell: str) -> str:
     cell = printable(cell)
-    return cell if len(cell) <= _WIDEST_CELL else cell[: _WIDEST_CELL - 3] + "..."
+    return cell if len(cell) <= _WIDEST_CELL else f"{cell[: _WIDEST_CELL - 21]}...{cell[-18:]}"
 
 
 def html_table(table: Table, links: Sequence[str] = ()) -> Iterator[str]:

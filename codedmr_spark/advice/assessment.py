@@ -14,6 +14,9 @@ from codedmr_spark.scheme.model import Network
 
 _POINTS_A_DECADE = 4
 
+Doubt = Literal["damaged", "coded already", "not PySpark", "unfinished"]
+"""Why a log's verdict cannot be taken as it stands."""
+
 
 class Question(NamedTuple):
     """What the user knows and a log does not. `servers`, `hosts` and `holders` replace what the log suggests."""
@@ -64,6 +67,7 @@ class Assessment:
     money: Money | None
     curve: list[Point]
     notes: list[str]
+    doubt: Doubt | None
 
     @property
     def shuffle_bytes(self) -> int:
@@ -104,7 +108,9 @@ def assess_path(name: str, question: Question, on_read: Callable[[int], None] | 
     if not applications:
         others = f" None of the {len(logs):,} files in {name} can be read as an event log." * (len(logs) > 1)
         raise LogError(skipped[0] + others)
-    return Ranking(sorted(applications, key=_promise, reverse=True), skipped, logs[0].path != Path(name))
+    return Ranking(
+        sorted(applications, key=_promise, reverse=True), skipped, logs[0].path != Path(name.removeprefix("file://"))
+    )
 
 
 def assess(log: Log, question: Question) -> Assessment:
@@ -123,12 +129,14 @@ def assess(log: Log, question: Question) -> Assessment:
     if prices := question.prices:
         choice = forecaster.cheapest(network, prices)
         money = Money(forecaster.cost(spark, prices), forecaster.cost(choice, prices), choice)
-    if question.rate and spark.seconds > 1.5 * log.seconds:
+    if question.rate and log.is_complete and spark.seconds > 1.5 * log.seconds:
         notes.append("The logged run was much quicker than this link allows, so it ran on a faster network.")
     if zones > 1 and question.multicast:
         notes.append("This counts on multicast between the zones. Clouds pass none: there, add --no-multicast.")
-    if any(name.startswith("spark.codedmr.") for name in log.conf):
-        notes.append("It has spark.codedmr settings. The advice holds only for a log of plain Spark.")
+    if zones > 1:
+        notes.append(
+            "The run must know the zones too: set spark.codedmr.zones or CODEDMR_ZONE, unless racks are zones."
+        )
     return Assessment(
         path=log.path,
         id=log.id,
@@ -145,7 +153,18 @@ def assess(log: Log, question: Question) -> Assessment:
         money=money,
         curve=_curve(quick, network),
         notes=notes,
+        doubt=_doubt(log),
     )
+
+
+def _doubt(log: Log) -> Doubt | None:
+    if log.is_damaged:
+        return "damaged"
+    if log.is_coded:
+        return "coded already"
+    if not log.is_python:
+        return "not PySpark"
+    return None if log.is_complete else "unfinished"
 
 
 def _cluster(log: Log, question: Question, notes: list[str]) -> Cluster:

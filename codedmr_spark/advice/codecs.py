@@ -1,10 +1,11 @@
-"""Decompress an event log as a stream, with each of Spark's codecs and with gzip.
+"""Decompress an event log as a stream, with each of Spark's codecs and with the usual tools'.
 
 The codec is told by the file's first bytes, so its name does not matter. Spark's lz4, snappy and lzf files are in the
 block formats of its Java libraries, which the usual tools do not read. Their checksums are not checked.
 """
 
 import struct
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterator
 from functools import partial
 from io import BufferedReader, FileIO
@@ -55,8 +56,11 @@ def decompress(path: Path, on_read: Callable[[int], None] | None = None) -> Iter
 def _codec(path: Path, start: bytes) -> Callable[[BufferedReader], Iterator[bytes]]:
     codecs: dict[bytes, Callable[[BufferedReader], Iterator[bytes]]] = {
         b"{": _plain,
+        BOM_UTF8: _plain,
         b"\x28\xb5\x2f\xfd": partial(_stream, codec="zstd"),
         b"\x1f\x8b": partial(_stream, codec="gzip"),
+        b"BZh": partial(_stream, codec="bz2"),
+        b"\x04\x22\x4d\x18": partial(_stream, codec="lz4"),
         b"LZ4Block": _lz4,
         _SNAPPY_MAGIC: _snappy,
         b"ZV\x00": _lzf,
@@ -65,11 +69,15 @@ def _codec(path: Path, start: bytes) -> Callable[[BufferedReader], Iterator[byte
     for magic, codec in codecs.items():
         if start.startswith(magic):
             return codec
+    if start.startswith(b"PK\x03\x04"):
+        raise LogError(f"{path} is a zip archive, as the history server gives. Unzip it, and name what comes out.")
+    if start.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        raise LogError(f"{path} is text in UTF-16. Give the log as Spark wrote it, in UTF-8.")
     if start[:16].isascii() and start[:16].decode().translate({9: 32, 10: 32, 13: 32}).isprintable():
         return _plain
     raise LogError(
         f"{path} is no event log, or has an unknown codec: it starts with the bytes {start[:8].hex(' ')}. "
-        "Give a log that is plain, or compressed with zstd, lz4, snappy, lzf or gzip."
+        "Give a log that is plain, or compressed with zstd, lz4, snappy, lzf, gzip or bzip2."
     )
 
 

@@ -23,6 +23,7 @@ _HANDOVER_SECONDS = 0.1
 _KIND = re.compile(rb'\{\s*"Event"\s*:\s*"([^"]*)"')
 _PYSPARK_REPARTITION = re.compile(r"coalesce at (\w+AccessorImpl\.java|DirectMethodHandleAccessor\.java|<unknown>):")
 """Where the JVM says that an RDD was made, if Py4J asked for it by reflection."""
+_PYTHON = re.compile(r"\.py\b|pyspark|PythonRunner")
 _SQL = "org.apache.spark.sql.execution.ui.SparkListenerSQL"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
@@ -87,6 +88,11 @@ class Log:
     start: float = inf
     end: float = 0.0
     is_complete: bool = False
+    is_damaged: bool = False
+    """Whether its start, or over a tenth of its lines, could not be read."""
+    is_coded: bool = False
+    """Whether the application ran with us."""
+    is_python: bool = True
     stages: dict[int, Stage] = field(default_factory=dict)
     exchanges: dict[int, Exchange] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -109,7 +115,7 @@ class _Reader:
     def __init__(self, log: Log) -> None:
         self._log = log
         self._events = self._unread = 0
-        self._is_cut = False
+        self._is_cut = self._is_sparks = self._has_started = False
         self._executors: dict[str, tuple[str, int]] = {}
         self._most_executors: dict[str, tuple[str, int]] = {}
         self._task_hosts: dict[str, str] = {}
@@ -136,7 +142,7 @@ class _Reader:
                     if not self._events:
                         raise LogError(
                             f"{part} is no Spark event log: its first line is not an event in JSON. "
-                            "Give what Spark wrote in spark.eventLog.dir, not the driver's output."
+                            "Give what Spark wrote in spark.eventLog.dir, not the driver's output or an archive."
                         )
                     self._unread += 1
         except Cut:
@@ -147,7 +153,11 @@ class _Reader:
         if not self._events:
             state = "breaks off before its first event" if self._is_cut else "is empty"
             raise LogError(f"{log.path} {state}. If the application still runs, try again later; else copy it again.")
+        if not self._is_sparks:
+            raise LogError(f"{log.path} is no Spark event log: it has none of Spark's events. Give what Spark wrote.")
         self._count_executors()
+        log.is_damaged = 10 * self._unread > self._events or (log.is_complete and not self._has_started)
+        log.is_coded |= any(name.startswith("spark.codedmr.") for name in log.conf)
         if not log.is_complete:
             log.notes.append("The log is cut, or the application is still running. The figures are for what it has.")
         elif self._is_cut:
@@ -166,11 +176,13 @@ class _Reader:
         """Whether the line was a well-formed event, or one of a kind that does not matter."""
         if not (kind := _KIND.match(line)) or kind[1].decode(errors="replace") in self._handlers:
             try:
-                event = json.loads(line.decode(errors="replace"))
+                event = json.loads(line.decode("utf-8-sig", errors="replace"))
                 if handler := self._handlers.get(event["Event"]):
+                    self._is_sparks = True
                     handler(event)
             except _MALFORMED:
                 self._events += bool(kind)
+                self._is_sparks |= bool(kind)
                 return False
         self._events += 1
         return True
@@ -180,10 +192,15 @@ class _Reader:
 
     def _environment(self, event: Event) -> None:
         self._log.conf = {name: str(value) for name, value in dict(event["Spark Properties"]).items()}
+        if command := dict(event.get("System Properties", {})).get("sun.java.command"):
+            self._log.is_python = bool(_PYTHON.search(command))
         copies = dict(event.get("Hadoop Properties", {})).get("dfs.replication", 3)
         self._log.hdfs_copies = max(1, int(str(copies)))
 
     def _application_start(self, event: Event) -> None:
+        if self._has_started:
+            raise LogError(f"{self._log.path} holds more than one application. Keep each log in a file of its own.")
+        self._has_started = True
         self._log.name, self._log.id = _text(event["App Name"]), _text(event.get("App ID", ""))
         self._saw(_seconds(event["Timestamp"]))
 
@@ -209,6 +226,8 @@ class _Reader:
         stage = self._described(info)
         stage.splits = max(stage.splits, _count(info["Number of Tasks"]))
         stage.name = _text(properties.get("spark.job.description") or info["Stage Name"])
+        self._log.is_coded |= stage.name.startswith("codedmr: ")
+        self._log.is_python |= stage.is_pyspark or ".py:" in str(info["Stage Name"])
         stage.is_streaming = "sql.streaming.queryId" in properties
         stage.is_special = bool(info.get("Resource Profile Id")) or any(rdd.get("Barrier") for rdd in info["RDD Info"])
         if caches := _caches(info):

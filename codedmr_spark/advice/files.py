@@ -2,13 +2,15 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from codedmr_spark.errors import CodedError
 
-_PART = re.compile(r"events_([0-9]+)_.*")
+_PART = re.compile(r"events_([0-9]+)_([^.]*).*")
+"""A part of a rolling log, with its number and its application."""
 
 
 class LogError(CodedError):
@@ -25,7 +27,7 @@ class LogFiles(NamedTuple):
 
 def find_logs(name: str) -> list[LogFiles]:
     """The log of this name, or every candidate for a log beneath the folder of this name."""
-    path = Path(name)
+    path = Path(name := name.removeprefix("file://"))
     if re.match(r"[a-z][a-z0-9+.-]*://", name):
         raise LogError(f"{name} is a URL. Copy the log to this machine first, as with `hdfs dfs -get`.")
     if not name or not os.path.exists(name):
@@ -43,24 +45,35 @@ def size_of(name: str) -> int:
 
 
 def _beneath(top: Path) -> Iterator[LogFiles]:
-    for folder, inner, names in os.walk(top, onerror=_refuse):
-        inner[:] = sorted(name for name in inner if not name.startswith("."))
-        files = [Path(folder, name) for name in sorted(names) if not name.startswith((".", "appstatus_"))]
-        files = list(filter(os.path.isfile, files))
-        numbered = [(int(match[1]), file) for file in files if (match := _PART.fullmatch(file.name))]
-        if numbered:
-            yield _rolling(Path(folder), numbered)
-        elif (newest := Path(folder, "eventlog")) in files:  # Databricks names the older parts by their dates.
-            yield LogFiles(Path(folder), [*(file for file in files if file.name.startswith("eventlog-")), newest])
+    seen = set()
+    for folder, inner, names in os.walk(top, onerror=_refuse, followlinks=True):
+        is_new = (real := os.path.realpath(folder)) not in seen
+        seen.add(real)
+        inner[:] = sorted(name for name in inner if is_new and not name.startswith("."))
+        files = [Path(folder, name) for name in sorted(names) if is_new and not name.startswith((".", "appstatus_"))]
+        yield from _among(Path(folder), list(filter(os.path.isfile, files)))
+
+
+def _among(folder: Path, files: list[Path]) -> Iterator[LogFiles]:
+    """A rolling log is named by its folder if it has that to itself, and else by one of its parts."""
+    if (newest := folder / "eventlog") in files:  # Databricks names the older parts by their dates.
+        yield LogFiles(folder, [*(file for file in files if file.name.startswith("eventlog-")), newest])
+        return
+    rolling = defaultdict(list)
+    for file in files:
+        if match := _PART.fullmatch(file.name):
+            rolling[match[2]].append((int(match[1]), file))
         else:
-            yield from (LogFiles(file, [file]) for file in files)
+            yield LogFiles(file, [file])
+    for numbered in rolling.values():
+        yield _rolling(folder if len(numbered) == len(files) else min(numbered)[1], numbered)
 
 
 def _refuse(error: OSError) -> None:
     raise LogError(f"Cannot list {error.filename}: {error.strerror}. Make it readable, or name a log inside it.")
 
 
-def _rolling(folder: Path, numbered: list[tuple[int, Path]]) -> LogFiles:
+def _rolling(path: Path, numbered: list[tuple[int, Path]]) -> LogFiles:
     """A compacted part stands for itself and all before it."""
     first, notes = 1, []
     parts = dict(numbered)
@@ -70,4 +83,4 @@ def _rolling(folder: Path, numbered: list[tuple[int, Path]]) -> LogFiles:
     numbers = sorted(number for number in parts if number >= first)
     if missing := max(numbers, default=0) - first + 1 - len(numbers):
         notes.append(f"This rolling log lacks {missing:,} of its files, so some stages may be missing.")
-    return LogFiles(folder, [parts[number] for number in numbers], tuple(notes))
+    return LogFiles(path, [parts[number] for number in numbers], tuple(notes))

@@ -32,6 +32,10 @@ polyline { fill: none; stroke: currentColor; stroke-width: 2.5 } rect, circle { 
 .ours { color: #0072b2 } .spark { color: #6b7280 } polyline.spark { stroke-dasharray: 6 4 }
 line.given { stroke: #b45309; stroke-width: 1.5 }
 </style></head><body><h1>Will coding pay?</h1>"""
+_WORDS = """<p class="key"><b>Coding</b> is what codedmr-spark does: it runs the work before a shuffle on several
+executors, so that less data crosses the network. <b>Redundancy</b> is how many. The rate of a <b>shared</b> link limits
+all hosts together, that of a <b>duplex</b> link what each host sends and receives, and that of an <b>egress</b> link
+what each sends. A dot on a curve marks a rate at which a redundancy is advised; point at it for the figures.</p>"""
 
 
 def render_page(ranking: Ranking) -> str:
@@ -45,7 +49,7 @@ def render_page(ranking: Ranking) -> str:
             parts.append(f'<h2 id="rank-{rank}">{rank}. {html_text(app.name)}</h2>')
         parts += _application(app)
     parts += [f"<p>{html_text(line)}</p>" for line in wording.skipped(ranking)]
-    return "\n".join([*parts, "</body></html>\n"])
+    return "\n".join([*parts, _WORDS, "</body></html>\n"])
 
 
 def _application(app: Assessment) -> Iterator[str]:

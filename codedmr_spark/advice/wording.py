@@ -3,7 +3,7 @@
 Names from a log pass through unchanged. Whoever shows them must first make them `printable`.
 """
 
-from codedmr_spark.advice.assessment import Assessment, Money, Ranking
+from codedmr_spark.advice.assessment import Assessment, Doubt, Money, Ranking
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast
 from codedmr_spark.advice.shuffles import Shuffle
 from codedmr_spark.tables import Table
@@ -12,6 +12,12 @@ from codedmr_spark.units import format_rate, format_size
 NO_GAIN = "This job will not gain"
 
 _MOST_SKIPPED = 5
+_DOUBTS: dict[Doubt, str] = {
+    "damaged": "Part of this log is missing or cannot be read, so copy it again. By the rest:",
+    "coded already": "This run was coded already, and advice needs a log of plain Spark. Taken as one:",
+    "not PySpark": "This seems to be no PySpark application, and we code only those. Were it one:",
+    "unfinished": "This log is unfinished, so the whole job may differ. By what it has so far:",
+}
 
 
 def format_seconds(seconds: float) -> str:
@@ -22,12 +28,11 @@ def format_seconds(seconds: float) -> str:
 
 
 def verdict(app: Assessment) -> str:
-    """Whether coding pays, in a sentence, and one more on money if there are prices."""
-    if not app.money:
-        return _on_time(app)
-    if app.money.choice.redundancy is None:
-        return f"{_on_time(app)} Plain Spark is cheapest, at {_amount(app.money.spark_cost)} a run."
-    return f"{_on_money(app, app.money)} For time alone: {_on_time(app)}"
+    """Whether coding pays, in a sentence. Any doubt of the log comes before it, and then money if there are prices."""
+    sentences = [_DOUBTS[app.doubt]] if app.doubt else []
+    if app.money:
+        sentences += [_on_money(app, app.money), "For time alone:"]
+    return " ".join([*sentences, _on_time(app)])
 
 
 def settings(app: Assessment) -> dict[str, str]:
@@ -111,7 +116,7 @@ def ranking_table(ranking: Ranking) -> Table:
             "logged": format_seconds(app.logged_seconds),
             "written": format_size(app.shuffle_bytes),
             "codable": format_size(app.codable_bytes),
-            "application": app.name + ("" if app.is_complete else " (unfinished)"),
+            "application": f"{app.name} ({app.doubt})" if app.doubt else app.name,
             "log": app.path.name,
         }
         rows.append(list(cells.values()))
@@ -142,7 +147,7 @@ def _on_time(app: Assessment) -> str:
     if not app.codable_bytes:
         return f"{NO_GAIN}: we could code none of the {format_size(app.shuffle_bytes)} that it shuffles."
     times = f"about {format_seconds(app.best.seconds)} instead of {format_seconds(app.spark.seconds)}"
-    lighter = f"redundancy=1, which maps once on our lighter record path, should take {times}"
+    lighter = f"redundancy=1, which repeats no work but packs records more cheaply, should take {times}"
     if not app.question.rate:
         anyway = f" On a fast link {lighter}." if app.best.redundancy == 1 else ""
         if app.break_even is None:
@@ -165,6 +170,8 @@ def _on_time(app: Assessment) -> str:
 
 def _on_money(app: Assessment, money: Money) -> str:
     choice = money.choice
+    if choice.redundancy is None:
+        return f"Plain Spark is cheapest, at {_amount(money.spark_cost)} a run."
     return (
         f"With redundancy={choice.redundancy} a run costs about {_amount(money.cost)} instead of "
         f"{_amount(money.spark_cost)}: it sends {format_size(choice.sent_bytes)} between zones instead of "

@@ -111,13 +111,14 @@ class ShuffleReport:
         fetched = f"{format_size(self.input_bytes)} fetched" + (" (an estimate)" if self.input_estimated else "")
         crossing = f"{format_size(self.crossing_bytes)} between zones{compared(self.crossing_saving, '  ({})')}"
         phases = f"map {self.map_seconds:.1f}, exchange {self.exchange_seconds:.1f}, reduce {self.reduce_seconds:.1f}"
+        saving = compared(self.saving, "{} bytes in all" if self.hosts > 1 else "{} bytes of payload")
         return [
             ("conventional", format_size(self.conventional_bytes)),
             ("uncoded", format_size(self.uncoded_bytes)),
             ("coded", format_size(self.coded_bytes)),
             ("on the wire", format_size(self.wire_bytes)),
             *([("input", fetched)] if self.hosts > 1 else []),
-            *([("saving", compared(self.saving, "{} bytes in all"))] if self.saving else []),
+            *([("saving", saving)] if saving else []),
             *([("crossing", crossing)] if self.zones > 1 else []),
             ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
             *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),

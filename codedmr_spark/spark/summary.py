@@ -93,8 +93,9 @@ def _remark(label: str, group: Sequence[_Said]) -> tuple[str, str]:
 def _which(reports: Sequence[ShuffleReport]) -> str:
     if len(reports) == 1:
         return f"#{reports[0].number}, {reports[0].name[:40]}"
-    numbers = ", ".join(f"#{each.number}" for each in reports[:_MOST_NUMBERS])
-    return numbers + (f" and {len(reports) - _MOST_NUMBERS:,} more" if len(reports) > _MOST_NUMBERS else "")
+    shown = reports if len(reports) == _MOST_NUMBERS + 1 else reports[:_MOST_NUMBERS]
+    numbers = ", ".join(f"#{each.number}" for each in shown)
+    return numbers + (f" and {len(reports) - len(shown):,} more" if len(shown) < len(reports) else "")
 
 
 def _total(count: int, ran: Sequence[ShuffleReport], left: int) -> str:
@@ -104,7 +105,7 @@ def _total(count: int, ran: Sequence[ShuffleReport], left: int) -> str:
         "coded": sum(each.redundancy > 1 for each in ran),
         "at redundancy 1": sum(each.redundancy == 1 for each in ran),
         "left to Spark": left,
-        "not read": count - len(ran) - left,
+        "never run": count - len(ran) - left,
     }
     counts = ", ".join(f"{number:,} {kind}" for kind, number in kinds.items() if number)
     sentence = f"{count:,} shuffle{'s' * (count > 1)}: {counts}."

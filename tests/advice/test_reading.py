@@ -1,5 +1,6 @@
 """Logs as they are found: rolling, cut, damaged, or no logs at all."""
 
+import bz2
 import copy
 import gzip
 import json
@@ -36,6 +37,48 @@ def test_parts_of_a_rolling_log_are_read_in_the_order_of_their_numbers(plan, tmp
     parts = {f"events_{number + 1}_app-1": [line] for number, line in enumerate(LINES)}
     answer = plan(rolling(tmp_path / "eventlog_v2_app-1", parts))
     assert (answer["stages"], answer["notes"]) == (plan(TEXT)["stages"], [])
+
+
+def test_parts_of_several_applications_in_one_folder_stay_apart(plan, tmp_path):
+    parts = {"events_1_app-1.zstd": LINES[:9], "events_2_app-1.zstd": LINES[9:], "events_1_app-2": LINES, "c": LINES}
+    answer = plan(rolling(tmp_path / "logs", parts))
+    assert list(map(sizes, answer["applications"])) == [[120, 240]] * 3
+
+
+def test_links_to_folders_are_followed_once(plan, tmp_path):
+    (logs := tmp_path / "logs").mkdir()
+    (logs / "link").symlink_to(rolling(tmp_path / "elsewhere", {"events_1_a": LINES}))
+    (logs / "loop").symlink_to(logs)
+    assert list(map(sizes, plan(f"file://{logs}")["applications"])) == [[120, 240]]
+
+
+@pytest.mark.parametrize("save", [bz2.compress, b"\xef\xbb\xbf".__add__, lambda text: pa.compress(text, asbytes=True)])
+def test_a_log_that_another_tool_saved_reads_the_same(plan, save):
+    assert plan(save(TEXT)) == plan(TEXT)
+
+
+def started_by(command, **shuffle):
+    log = EventLog().shuffle(**shuffle)
+    log.events[1]["System Properties"] = {"sun.java.command": f"org.apache.spark.deploy.SparkSubmit {command}"}
+    return log
+
+
+@pytest.mark.parametrize(
+    ("log", "opening"),
+    [
+        (b"".join(LINES[:8]), "This log is unfinished"),
+        (b"".join(LINES[12:]), "Part of this log is missing"),
+        (TEXT.replace(b"\n", b"\r"), "Part of this log is missing"),
+        (EventLog().shuffle(name="codedmr: map of groupByKey"), "This run was coded already"),
+        (EventLog(conf={"spark.codedmr.redundancy": "3"}).shuffle(), "This run was coded already"),
+        (started_by("--class Main app.jar", plan=exchange(SCAN)), "This seems to be no PySpark"),
+        (started_by("job.py", plan=exchange(SCAN)), "Coding pays"),
+        (started_by("--class Notebooks"), "Coding pays"),
+    ],
+    ids=range(8),
+)
+def test_a_doubt_of_the_log_comes_before_the_verdict(plan, log, opening):
+    assert plan(log)["verdict"].startswith(opening)
 
 
 def test_a_rolling_log_says_what_it_lacks(plan, tmp_path):
@@ -81,12 +124,16 @@ def test_a_task_whose_output_was_lost_is_not_counted_again(plan):
         (b"", "is empty"),
         (b"25/01/01 INFO SparkContext: Running Spark\n" + TEXT, "no Spark event log"),
         (b'{"rows": []}', "no Spark event log"),
+        (b'{"Event": "login"}\n', "none of Spark's events"),
+        (TEXT + TEXT, "more than one application"),
+        (b"PK\x03\x04\x14\x00", "Unzip it"),
+        (TEXT.decode().encode("utf-16"), "UTF-16"),
         (gzip.compress(b"a,b\n1,2\n"), "no Spark event log"),
         (b"\xfd7zXZ\x00\x00", "unknown codec: it starts with the bytes fd 37"),
         (b"LZ4Block\x25\xff\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00", "breaks off before its first event"),
         (b"ZV\x01\x00\x02\x00\x09\x20\x05", "breaks off before its first event"),
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_what_is_no_log_gets_one_line_with_the_cause(plan, content, cause):
     (line,) = plan(content, status=1).splitlines()
