@@ -188,9 +188,9 @@ def describe(found: Findings) -> str:
         rows.append(("multicast", "works between all servers" if found.multicast else "blocked"))
         rows += [
             ("link rate", format_rate(found.bytes_per_second) + " between zones" * bool(found.zones)),
-            ("network", _SHAPES[found.shape]),
+            ("network", "none: all servers are on one host" if found.one_host else _SHAPES[found.shape]),
         ]
-    if found.multicast_saving:
+    if found.multicast_saving and not found.one_host:
         rows.append(("saving", f"one multicast reaches two servers {found.multicast_saving:.1f}x as fast as copies"))
     rows += [("note", note) for note in found.notes]
     rows += [*(("problem", problem) for problem in found.problems), ("advice", found.advice)]

@@ -1,10 +1,13 @@
-"""Whether a record of built-in types holds one mutable object twice.
+"""Whether a record of built-in types holds one object twice, for which copies cannot stand.
 
 The records must have just been pickled without a memo. That shows that they hold nothing but exact built-in types and
 no cycle, and bounds the walk. They are walked a level at a time, so that the loops over them run in C.
 """
 
 import gc
+import pickle
+import re
+from collections import Counter
 from itertools import chain, repeat
 from operator import countOf
 from typing import Any
@@ -13,6 +16,7 @@ _MUTABLE = frozenset({list, dict, set})
 _ATOMS = frozenset({str, bytes, int, float, bool, type(None)})
 _LONG_TO_HASH = 100
 _WIDEST = 16
+_PICKLED_NAN = re.compile(rb"G[\x7f\xff]\xf8\x00{6}")
 
 
 def immutable(values: list[Any]) -> bool:
@@ -63,6 +67,19 @@ def aliased(records: list[Any]) -> bool:
     if len(levels) < 2 or len(set(map(id, chain.from_iterable(mutables)))) == sum(map(len, mutables)):
         return False
     return _aliased_within_one(levels)
+
+
+def shares_nan(records: list[Any], pickled: bytes) -> bool:
+    """Whether a tuple or frozenset that holds a NaN occurs twice. It equals itself, and does not equal its copy."""
+    if not _PICKLED_NAN.search(pickled):
+        return False
+    holders, level = [], records
+    while level:
+        holders += [each for each in level if type(each) is tuple or type(each) is frozenset]
+        level = gc.get_referents(*level)
+    counts = Counter(map(id, holders))
+    shared = {id(each): each for each in holders if counts[id(each)] > 1}
+    return bool(_PICKLED_NAN.search(pickle.dumps([*shared.values()])))
 
 
 def _columns(values: list[Any]) -> list[list[Any]]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from codedmr_spark.records.aliases import aliased, flat, immutable
+from codedmr_spark.records.aliases import aliased, flat, immutable, shares_nan
 from codedmr_spark.records.pickling import exact, plain
 from codedmr_spark.records.weights import total_weight
 
@@ -34,7 +34,7 @@ class Chunk(NamedTuple):
 def dumps(value: object) -> bytes:
     """Pickle one record. The bytes do not depend on which of its equal immutable values are the same object."""
     data = plain(value, 1)
-    return exact(value) if data is None or aliased([value]) else data
+    return exact(value) if data is None or aliased([value]) or shares_nan([value], data) else data
 
 
 def _packed(column: list[Any]) -> list[Any] | tuple[int, bytes]:
@@ -69,7 +69,7 @@ def encode(chunk: Chunk) -> bytes:
         keys if isinstance(keys, list) else [], values if isinstance(values, list) else [], chunk.grouped
     ):
         return exact(columns)
-    return frame
+    return exact(columns) if isinstance(values, list) and shares_nan([keys, values], frame) else frame
 
 
 def decode(frame: bytes) -> tuple[Chunk, int]:

@@ -5,7 +5,8 @@ two ways to pickle, and `pickle.loads` reads both:
 
 - `plain` has no memo, and runs in C. It takes only built-in types, and only while little is repeated.
 - `exact` has a memo that goes by content for immutable values, and by identity for all other objects. It takes
-  whatever Spark does, and writes a shared object once.
+  whatever Spark does, and writes a shared object once. A NaN is no such value, as it differs from its copy. Nor is a
+  tuple that holds one, or that holds a mutable object.
 """
 
 import datetime
@@ -16,7 +17,7 @@ import struct
 from decimal import Decimal
 from fractions import Fraction
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyspark import cloudpickle
@@ -39,6 +40,7 @@ _VALUES = frozenset(
     | {np.dtype(code).type for code in "?bhilqBHILQefdgFDGMm"}
 )
 """Small and immutable, so each occurrence is written as a copy."""
+_ATOMS = frozenset({str, bytes, int, bool, type(None), type})
 
 _CloudPickler: Any = cloudpickle.CloudPickler  # type: ignore[attr-defined, unused-ignore]
 
@@ -114,6 +116,20 @@ def _is_tuple(kind: type) -> bool:
     return kind is tuple or kind is frozenset or is_named
 
 
+def _equals_its_copy(value: Any) -> bool:
+    """Whether `value`, a float or one of `_VALUES`, is no NaN."""
+    return not value.is_nan() if type(value) is Decimal else bool(value == value)
+
+
+class _Measured(NamedTuple):
+    """A tuple that holds only values, at any depth."""
+
+    size: int
+    """Its items with those of the tuples in it, counted to just beyond a small one's."""
+    first: Any
+    """The first equal one if it is large, and else None."""
+
+
 class _ExactPickler(_CloudPickler):  # type: ignore[misc]
     """Pickles each immutable value through a stand-in, as its persistent id, so that the memo sees only stand-ins.
 
@@ -127,7 +143,7 @@ class _ExactPickler(_CloudPickler):  # type: ignore[misc]
         self._bytes: dict[bytes, bytes] = {}
         self._ints: dict[int, _Copy] = {}
         self._tuples: dict[tuple[Any, ...], Any] = {}
-        self._measured: dict[int, tuple[int, Any, Any]] = {}
+        self._measured: dict[int, tuple[_Measured | None, Any]] = {}
         self._tuple_kinds: dict[int, tuple[bool, type]] = {}
 
     def persistent_id(self, value: Any) -> Any:
@@ -142,15 +158,17 @@ class _ExactPickler(_CloudPickler):  # type: ignore[misc]
             return self._bytes.setdefault(value, value)
         if kind is tuple and len(value) <= _SMALL_TUPLE:
             for each in value:
-                if isinstance(each, (tuple, frozenset)):
+                if type(each) not in _ATOMS and not (type(each) is float and each == each):
                     break
             else:
                 return (*value,) or None
         if self._has_only_items(kind):
-            if (first := self._measure(value)[1]) is not None:
-                return first
+            if (measured := self._measure(value)) is None:
+                return None
+            if measured.first is not None:
+                return measured.first
             return _Copy((kind, ([*value],))) if kind is frozenset else tuple.__new__(kind, [*value])
-        if kind in _VALUES:
+        if kind in _VALUES and _equals_its_copy(value):
             reduce = self.dispatch_table.get(kind)
             return _Copy(reduce(value) if reduce else value.__reduce_ex__(pickle.HIGHEST_PROTOCOL))
         return None
@@ -176,16 +194,21 @@ class _ExactPickler(_CloudPickler):  # type: ignore[misc]
             known = self._tuple_kinds[id(kind)] = _is_tuple(kind), kind
         return known[0]
 
-    def _measure(self, items: Any) -> tuple[int, Any, Any]:
-        """A tuple's size with the tuples in it, the first equal one if it is large, and itself, to keep its id."""
-        if (known := self._measured.get(id(items))) is None:
-            size = len(items)
+    def _measure(self, items: Any) -> _Measured | None:
+        """None if the tuple holds anything but values. The tuple is kept, so that no other gets its id."""
+        if id(items) not in self._measured:
+            size, measured = len(items), None
             for each in items:
-                if isinstance(each, (tuple, frozenset)) and self._has_only_items(type(each)):
-                    size += self._measure(each)[0]
-            first = self._tuples.setdefault(self._content(items), items) if size > _SMALL_TUPLE else None
-            known = self._measured[id(items)] = min(size, _SMALL_TUPLE + 1), first, items
-        return known
+                if (kind := type(each)) in _ATOMS or ((kind is float or kind in _VALUES) and _equals_its_copy(each)):
+                    continue
+                if not self._has_only_items(kind) or (inner := self._measure(each)) is None:
+                    break
+                size += inner.size
+            else:
+                first = self._tuples.setdefault(self._content(items), items) if size > _SMALL_TUPLE else None
+                measured = _Measured(min(size, _SMALL_TUPLE + 1), first)
+            self._measured[id(items)] = measured, items
+        return self._measured[id(items)][0]
 
     def _content(self, items: Any) -> tuple[Any, ...]:
         """A key that two tuples share only if nothing can tell them apart: not 1 from 1.0, nor 0.0 from -0.0."""
@@ -194,17 +217,16 @@ class _ExactPickler(_CloudPickler):  # type: ignore[misc]
             kind = type(each)
             if kind is str or kind is int or each is None:
                 content.append(each)
-            elif kind is bytes or kind is bool:
+            elif kind in _ATOMS:
                 content.append((kind, each))
-            elif kind is float:  # Tuples that hold NaN are equal only to themselves.
-                content.append((float, struct.pack("d", each) if each == each else id(items)))
-            elif self._has_only_items(kind):
-                first = self._measure(each)[1]
-                content.append((tuple, self._content(each) if first is None else id(first)))
+            elif kind is float:
+                content.append((float, struct.pack("d", each)))
             elif kind in _VALUES:
                 content.append((kind, exact(each)))
+            elif (inner := self._measure(each)) and inner.first is not None:
+                content.append((tuple, id(inner.first)))
             else:
-                content.append((object, id(each)))
+                content.append((tuple, self._content(each)))
         return tuple(content)
 
 
@@ -251,7 +273,7 @@ class _Wrapped:
 
 
 def exact(value: object) -> bytes:
-    """Pickle `value` so that an object that occurs twice stays one object, unless it is immutable."""
+    """Pickle `value` so that an object that occurs twice stays one object, unless it is an immutable value."""
     buffer = io.BytesIO()
     try:
         _ExactPickler(buffer).dump(value)

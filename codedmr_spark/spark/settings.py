@@ -209,9 +209,9 @@ def _ttl(value: str, name: str) -> int:
 
 
 def _mtu(value: str, name: str) -> int:
-    if (mtu := _count(value, name)) < 576:
-        raise SettingsError(f"{name}={value} is below what every IPv4 path carries. Give 576 or more, such as 1500.")
-    return mtu
+    if not re.fullmatch(r"\s*[0-9]{3,9}\s*", value) or int(value) < 576:
+        raise SettingsError(f"{name}={value} is impossible. Give a number of bytes from 576 up, such as 1500.")
+    return int(value)
 
 
 def _timeout(value: str, name: str) -> float:

@@ -105,7 +105,7 @@ def _total(count: int, ran: Sequence[ShuffleReport], left: int) -> str:
         "coded": sum(each.redundancy > 1 for each in ran),
         "at redundancy 1": sum(each.redundancy == 1 for each in ran),
         "left to Spark": left,
-        "never run": count - len(ran) - left,
+        "never read": count - len(ran) - left,
     }
     counts = ", ".join(f"{number:,} {kind}" for kind, number in kinds.items() if number)
     sentence = f"{count:,} shuffle{'s' * (count > 1)}: {counts}."

@@ -35,9 +35,16 @@ def through_a_frame(values):
     return chunks.decode(chunks.encode(chunks.Chunk(list(range(len(values))), values)))[0].values
 
 
+def has_identity(value):
+    """Whether it is mutable, or is a tuple with something mutable in it."""
+    if isinstance(value, tuple):
+        return any(map(has_identity, {id(each): each for each in value}.values()))
+    return isinstance(value, (list, dict, set, bytearray, Box))
+
+
 def shape(value, seen):
     """Types and contents, with a number for each mutable object that tells which are the same one."""
-    if isinstance(value, (list, dict, set, bytearray, Box)):
+    if has_identity(value):
         if id(value) in seen:
             return seen[id(value)]
         seen[id(value)] = len(seen)
@@ -55,7 +62,8 @@ def rebuilt(value, made):
     if id(value) in made:
         return made[id(value)]
     if isinstance(value, tuple):
-        return tuple.__new__(type(value), [rebuilt(each, made) for each in value])
+        again = tuple.__new__(type(value), [rebuilt(each, made) for each in value])
+        return made.setdefault(id(value), again) if has_identity(value) else again
     if isinstance(value, list):
         return made.setdefault(id(value), [rebuilt(each, made) for each in value])
     if isinstance(value, dict):
@@ -111,6 +119,34 @@ def test_a_mutable_object_that_a_record_holds_twice_stays_one(make):
     assert chunk.keys[1] is chunk.values[1]
 
 
+def test_a_cycle_through_a_tuple_or_frozenset_keeps_its_shape():
+    root, member = ("root", []), type("Member", (), {})()
+    root[1].append(("child", [root]))
+    member.peers = frozenset([member])
+
+    root, peers = through_a_frame([root, member.peers])
+
+    assert root[1][0][1][0] is root
+    assert next(iter(peers)).peers is peers
+
+
+NAN = float("nan")
+
+
+@pytest.mark.parametrize(
+    "key",
+    [(NAN, 1), ((-NAN,),), frozenset([NAN]), Point(NAN, 1), Decimal("NaN"), np.float64(NAN), np.datetime64("NaT", "s")],
+)
+def test_what_holds_nan_is_still_found_in_its_own_record(key):
+    record = key, [key]
+    for held, holder in (
+        pickle.loads(cloudpickle.dumps(record)),
+        *through_a_frame([record]),
+        pickle.loads(chunks.dumps(record)),
+    ):
+        assert held in holder
+
+
 def test_a_small_list_that_records_share_gives_the_bytes_of_its_copies():
     shared = ["a", ["b"]]
     frames = [
@@ -164,7 +200,7 @@ def test_cycles_and_local_classes_under_a_raised_recursion_limit():
         "node, ring = Node(), ([], {})\n"
         "node.next = node; ring[0].append(ring); ring[1][0] = ring\n"
         "node, ring = pickle.loads(dumps(node)), pickle.loads(dumps(ring))\n"
-        "assert node.next is node and ring[0][0][0] is ring[0]"
+        "assert node.next is node and ring[0][0] is ring"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -90,7 +90,7 @@ def test_sort_is_stable_and_never_compares_values(memory, keyfunc, descending, c
 @given(count=st.integers(0, 5000), data=st.data())
 def test_byte_keys_sort_as_python_sorts_them(width, descending, count, data):
     key = st.lists(st.sampled_from(b"\0\0\0\x01\x80\xff"), min_size=width, max_size=width).map(bytes)
-    pairs = list(zip(cycle(data.draw(st.lists(key, min_size=2), "keys")), range(count)))
+    pairs = list(zip(cycle(data.draw(st.lists(key, min_size=2), label="keys")), range(count)))
     frames = [frame for _, frame in Bucketer(1, portable_hash, 1 << 20).flat(pairs)]
 
     assert list(sorting.sort(frames, None, descending, 1 << 30)) == sorted(pairs, key=itemgetter(0), reverse=descending)

@@ -82,7 +82,7 @@ def is_beyond_recovery(cluster, driver):
 
 
 def kind_of(error):
-    if "has been read was lost" in str(error):
+    if "was chosen was lost" in str(error):
         return "doomed"
     return "too-few-servers" if "TooFewServers" in str(error) else "task-failed"
 

@@ -44,6 +44,7 @@ def test_impossible_keywords_are_refused_by_name(keywords, message):
         ("addresses", "224.0.0.0/24"),
         ("ttl", "300"),
         ("mtu", "100"),
+        ("mtu", "9k"),
         ("logs", "relative/folder"),
         ("timeout", "0"),
         ("tll", "1"),

@@ -34,7 +34,7 @@ def test_each_shuffle_has_a_line_and_the_total_counts_fetched_input():
         "  1    1 kB      3 kB  3.00x fewer  0.0 s  groupByKey  4 servers, redundancy 2, multicast",
         "  2  3.5 kB      6 kB  1.71x fewer  0.0 s  groupByKey  4 servers, redundancy 2, multicast",
         "Left to Spark (#3, hashpartitioning(k#1, 200)): enabled is false.",
-        "codedmr: 4 shuffles: 2 coded, 1 left to Spark, 1 never run. Ours sent 4.5 kB, against 9 kB at r = 1 "
+        "codedmr: 4 shuffles: 2 coded, 1 left to Spark, 1 never read. Ours sent 4.5 kB, against 9 kB at r = 1 "
         "(2.00x fewer).",
     ]
 

@@ -37,7 +37,7 @@ from codedmr_spark.spark.tasks.tables import HasTables
 _log = logging.getLogger(__name__)
 
 VERSION_LOST = (
-    "The map gives different records each time, and the version that has been read was lost with its "
+    "The map gives different records each time, and the version that was chosen was lost with its "
     "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
     "or checkpoint its output."
 )
