@@ -48,7 +48,8 @@ class EventLog:
         info |= {"Parent IDs": list(parents), "RDD Info": rdds}
         if plan:
             self.events.append({"Event": SQL + "ExecutionStart", "sparkPlanInfo": plan})
-        self.events.append({"Event": "SparkListenerStageSubmitted", "Stage Info": info})
+        tags = {"spark.job.tags": more.get("tags", "")}
+        self.events.append({"Event": "SparkListenerStageSubmitted", "Stage Info": info, "Properties": tags})
         counted = [{"ID": each["accumulatorId"], "Name": each["name"]} for each in (plan["metrics"] if plan else ())]
         for task in range(tasks):
             wave, server = divmod(task, self.servers)
@@ -75,6 +76,7 @@ class EventLog:
                         },
                         "Shuffle Write Metrics": {"Shuffle Bytes Written": writes // tasks},
                         "Input Metrics": {"Bytes Read": scans // tasks},
+                        "Result Size": more.get("returns", 0) // tasks,
                     },
                 }
             )

@@ -124,7 +124,7 @@ def assess(log: Log, question: Question) -> Assessment:
         notes.append(f"It has fewer hosts than zones, so only {cluster.hosts} of the zones are counted.")
     zones = min(question.zones, cluster.hosts)
     network = Network(question.rate or FASTEST_RATE, question.shape, question.multicast, zones)
-    forecaster = Forecaster(shuffles, cluster, log.seconds)
+    forecaster = Forecaster(shuffles, cluster, log.seconds, log.driver_bytes(cluster.servers))
     spark, quick, money = forecaster.spark(network), forecaster.sampled(), None
     if prices := question.prices:
         choice = forecaster.cheapest(network, prices)

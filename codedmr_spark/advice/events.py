@@ -46,6 +46,8 @@ class Stage:
     is_pyspark: bool = False
     is_special: bool = False
     is_streaming: bool = False
+    is_broadcast: bool = False
+    """Whether Spark SQL sends its result on to every executor."""
     is_complete: bool = False
     cached_copies: int | None = None
     tasks: int = 0
@@ -58,6 +60,7 @@ class Stage:
     input_bytes: int = 0
     read_bytes: int = 0
     written_bytes: int = 0
+    result_bytes: int = 0
     first_end: float = inf
     first_seconds: float = 0.0
     first_bytes: int = 0
@@ -101,6 +104,10 @@ class Log:
     def seconds(self) -> float:
         """How long the application ran, as far as the log goes."""
         return max(0.0, self.end - self.start)
+
+    def driver_bytes(self, servers: int) -> int:
+        """What tasks returned to the driver, and what SQL broadcast of that to so many executors."""
+        return sum(stage.result_bytes * (1 + servers * stage.is_broadcast) for stage in self.stages.values())
 
 
 def read_log(files: LogFiles, on_read: Callable[[int], None] | None = None) -> Log:
@@ -229,6 +236,7 @@ class _Reader:
         self._log.is_coded |= stage.name.startswith("codedmr: ")
         self._log.is_python |= stage.is_pyspark or ".py:" in str(info["Stage Name"])
         stage.is_streaming = "sql.streaming.queryId" in properties
+        stage.is_broadcast = "broadcast exchange" in properties.get("spark.job.tags", "")
         stage.is_special = bool(info.get("Resource Profile Id")) or any(rdd.get("Barrier") for rdd in info["RDD Info"])
         if caches := _caches(info):
             nearest = max(caches)
@@ -248,6 +256,7 @@ class _Reader:
         read = _count(reading.get("Remote Bytes Read", 0)) + _count(reading.get("Local Bytes Read", 0))
         written = _count(metrics.get("Shuffle Write Metrics", {}).get("Shuffle Bytes Written", 0))
         scanned = _count(metrics.get("Input Metrics", {}).get("Bytes Read", 0))
+        returned = _count(metrics.get("Result Size", 0))
         stage = self._stage(event["Stage ID"])
         if event["Task End Reason"]["Reason"] == "Resubmitted":  # Spark repeats the end of a task whose output is lost.
             return
@@ -259,6 +268,7 @@ class _Reader:
         stage.input_bytes += scanned
         stage.read_bytes += read
         stage.written_bytes += written
+        stage.result_bytes += returned
         if 0 < start <= end:
             stage.start, stage.end = min(stage.start, start), max(stage.end, end)
             stage.task_seconds += end - start

@@ -13,9 +13,10 @@ from typing import NamedTuple
 from codedmr_spark.advice.shuffles import Shuffle
 from codedmr_spark.scheme import model
 from codedmr_spark.scheme.model import Job, Network
+from codedmr_spark.spark.cluster.measure import TCP_PAYLOAD, measuring_bytes
 
-SQL_FRAME_RATIO = 0.6
-"""The size of a SQL exchange in our column-wise frames, over its size in Spark's shuffle files under zstd."""
+SQL_FRAME_RATIO = 0.75
+"""The size of a SQL exchange in our column-wise frames, over its size in Spark's shuffle files under zstd, in TPC-H."""
 AGENTS_START_SECONDS = 3.0
 """What an application pays once, to start its agents."""
 SLOWEST_RATE, FASTEST_RATE = 1e6 / 8, 1e11 / 8
@@ -31,6 +32,10 @@ class Cluster(NamedTuple):
     servers: int
     hosts: int
     cores: int
+
+    def sites(self, network: Network) -> int:
+        """How many places a byte can cross between: the zones if there are several, else the hosts."""
+        return network.zones if network.zones > 1 else self.hosts
 
 
 class Prices(NamedTuple):
@@ -51,7 +56,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecast:
-    """The whole application at one redundancy, or with plain Spark at None, and each shuffle's outcome by its id."""
+    """The whole application at one redundancy, or with plain Spark at None, and each shuffle's outcome by its id.
+
+    `sent_bytes` also has the driver's traffic, any measuring of the network, and packets' headers.
+    """
 
     redundancy: int | None
     seconds: float
@@ -71,10 +79,11 @@ class Forecast:
 
 
 class Forecaster:
-    """Predicts one application, which took `seconds` in its log."""
+    """Predicts one application, which took `seconds` in its log, and whose driver sent and received `driver_bytes`."""
 
-    def __init__(self, shuffles: Sequence[Shuffle], cluster: Cluster, seconds: float) -> None:
+    def __init__(self, shuffles: Sequence[Shuffle], cluster: Cluster, seconds: float, driver_bytes: int) -> None:
         self.cluster = cluster
+        self._driver_bytes = driver_bytes
         self._seconds = seconds
         self._shuffles = [(_warmed_up(each), 1.0) for each in shuffles if each.travels and each.shuffle_bytes]
 
@@ -84,13 +93,13 @@ class Forecaster:
         largest, rest = by_size[:_SAMPLE], by_size[_SAMPLE:]
         step = max(1, len(rest) // _SAMPLE)
         sample = rest[step // 2 :: step]
-        other = Forecaster(largest, self.cluster, self._seconds)
+        other = Forecaster(largest, self.cluster, self._seconds, self._driver_bytes)
         other._shuffles += [(each, len(rest) / len(sample)) for each in sample]
         return other
 
     def spark(self, network: Network) -> Forecast:
         """The application as it is, on this network."""
-        return self._total(None, {each.id: self._by_spark(each, network) for each, _ in self._shuffles})
+        return self._total(network, None, {each.id: self._by_spark(each, network) for each, _ in self._shuffles})
 
     def quickest(self, network: Network) -> Forecast:
         """The quickest choice. A higher redundancy must cut the time to `WORTHWHILE` of the best simpler one's."""
@@ -112,7 +121,7 @@ class Forecaster:
         return best
 
     def cost(self, forecast: Forecast, prices: Prices) -> float:
-        """The price of the shuffles' bytes between zones, and of all the executors' cores for the whole time."""
+        """The price of the bytes between zones, and of all the executors' cores for the whole time."""
         core_hours = self.cluster.cores * forecast.seconds / 3600
         return forecast.sent_bytes / 1e9 * prices.per_gb + core_hours * prices.per_core_hour
 
@@ -133,7 +142,8 @@ class Forecaster:
         return low
 
     def _choices(self, network: Network, spark: Forecast, *, always: bool) -> Iterator[Forecast]:
-        sites = network.zones if network.zones > 1 else self.cluster.hosts
+        sites = self.cluster.sites(network)
+        measures = not always and any(each.kind == "sql" and each.reason is None for each, _ in self._shuffles)
         for redundancy in range(1, min(sites, _MOST_REDUNDANCY) + 1) if self.cluster.servers > 1 else ():
             outcomes = dict(spark.outcomes)
             for each, _ in self._shuffles:
@@ -143,15 +153,18 @@ class Forecaster:
                     if each.kind != "sql" or gains:
                         outcomes[each.id] = ours
             if any(outcome.redundancy == redundancy for outcome in outcomes.values()):
-                yield self._total(redundancy, outcomes)
+                forecast = self._total(network, redundancy, outcomes)
+                yield replace(forecast, sent_bytes=forecast.sent_bytes + measures * measuring_bytes(network, sites))
 
-    def _total(self, redundancy: int | None, outcomes: dict[int, Outcome]) -> Forecast:
-        seconds, sent = self._seconds, 0.0
+    def _total(self, network: Network, redundancy: int | None, outcomes: dict[int, Outcome]) -> Forecast:
+        seconds = self._seconds
+        sent = self._driver_bytes * (1 - 1 / network.zones if network.zones > 1 else 1.0)
         for each, weight in self._shuffles:
             logged = each.map_seconds + each.reduce_seconds + each.wait_seconds
             seconds += weight * (outcomes[each.id].seconds - logged)
             sent += weight * outcomes[each.id].sent_bytes
-        return Forecast(redundancy, max(0.0, seconds) + (AGENTS_START_SECONDS if redundancy else 0), sent, outcomes)
+        seconds = max(0.0, seconds) + (AGENTS_START_SECONDS if redundancy else 0)
+        return Forecast(redundancy, seconds, sent / TCP_PAYLOAD, outcomes)
 
     def _by_spark(self, shuffle: Shuffle, network: Network) -> Outcome:
         job = self._job(shuffle, network)

@@ -4,6 +4,7 @@ import pytest
 
 from codedmr_spark.advice.forecast import AGENTS_START_SECONDS, SQL_FRAME_RATIO
 from codedmr_spark.scheme.model import GOODPUT, Job, Network, predict
+from codedmr_spark.spark.cluster.measure import TCP_PAYLOAD
 
 from eventlogs import MB, SCAN, EventLog, exchange, node
 
@@ -17,7 +18,20 @@ def test_a_logged_job_is_predicted_as_the_same_job_described(plan):
     assert advice["redundancy"] == advice["assignment"] == 2
     assert advice["seconds"] == pytest.approx(predict(job, network, 2) + AGENTS_START_SECONDS)
     assert advice["spark_seconds"] == pytest.approx(predict(job, network, None))
-    assert (advice["spark_bytes"], advice["bytes"]) == (900 * MB, 300 * MB)
+    assert (advice["spark_bytes"], advice["bytes"]) == pytest.approx((900 * MB / TCP_PAYLOAD, 300 * MB / TCP_PAYLOAD))
+
+
+@pytest.mark.parametrize(
+    ("tags", "zones", "crossing"),
+    [("", 1, 12), ("mine,broadcast exchange (runId 1)", 1, 60), ("broadcast exchange (runId 1)", 3, 40)],
+)
+def test_results_and_broadcasts_cross_the_network_whoever_shuffles(plan, tags, zones, crossing):
+    log = EventLog().shuffle()
+    without = plan(log, f"{SLOW} --zones {zones}")["advice"]
+    log.stage(1, returns=12 * MB, tags=tags)
+    advice = plan(log, f"{SLOW} --zones {zones}")["advice"]
+    for side in "bytes", "spark_bytes":
+        assert advice[side] - without[side] == pytest.approx(crossing * MB / TCP_PAYLOAD)
 
 
 def test_the_network_that_the_log_was_made_on_does_not_matter(plan):
@@ -47,7 +61,8 @@ def test_coding_is_not_advised_for_word_count_or_a_fast_link(plan):
 def test_sql_maps_once_before_it_sends_smaller_frames(plan):
     advice = plan(EventLog().shuffle(12_000 * MB, 600, 0.003, plan=exchange(SCAN)), SLOW + " --no-multicast")["advice"]
     assert advice["redundancy"] == 2
-    assert advice["bytes"] == pytest.approx(SQL_FRAME_RATIO * 6000 * MB)
+    measuring = 0.5 * 12.5e6
+    assert advice["bytes"] == pytest.approx(SQL_FRAME_RATIO * 6000 * MB / TCP_PAYLOAD + measuring)
     sending = advice["bytes"] / 12.5e6 / GOODPUT["shared"]
     assert 1200 < advice["seconds"] < 1200 + sending
 
@@ -56,7 +71,7 @@ def test_a_shuffle_that_we_cannot_code_keeps_its_time_and_bytes(plan):
     alone = plan(EventLog().shuffle(), SLOW)["advice"]
     udf = exchange(node("BatchEvalPython [f(k#1)]", SCAN))
     both = plan(EventLog().shuffle().shuffle(plan=udf), SLOW)["advice"]
-    assert both["bytes"] == alone["bytes"] + alone["spark_bytes"]
+    assert both["bytes"] == pytest.approx(alone["bytes"] + alone["spark_bytes"])
     assert both["seconds"] == pytest.approx(alone["seconds"] + alone["spark_seconds"])
 
 
@@ -123,7 +138,7 @@ def test_money_is_traffic_between_zones_and_time_on_the_cores(plan):
     log = EventLog(servers=6).shuffle(18_000 * MB, 60, 30, plan=exchange(SCAN))
     answer = plan(log, CLOUD)
     money = answer["money"]
-    assert money["spark_cost"] == pytest.approx(12 * 0.02 + 6 * 90 / 3600 * 0.04, rel=0.001)
+    assert money["spark_cost"] == pytest.approx(12 / TCP_PAYLOAD * 0.02 + 6 * 90 / 3600 * 0.04, rel=0.001)
     assert (money["redundancy"], money["bytes"]) == (3, 0)
     assert money["cost"] == pytest.approx(6 * money["seconds"] / 3600 * 0.04)
     assert money["seconds"] > money["spark_seconds"] + 2 * 60

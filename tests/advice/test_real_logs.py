@@ -5,6 +5,9 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from codedmr_spark.advice.events import read_log
+from codedmr_spark.advice.files import find_logs
+
 import support
 
 pytestmark = pytest.mark.slow
@@ -83,3 +86,8 @@ def test_every_shuffle_has_sparks_bytes_and_the_right_reason(plan, tmp_path):
         assert len(reasons) == len(named), name
         for reason, part in zip(reasons, named):
             assert part in reason if part else reason is None, name
+    stages = read_log(*find_logs(str(logs))).stages.values()
+    assert {stage.name for stage in stages if stage.is_broadcast and stage.result_bytes} == {
+        "broadcast",
+        "read locally",
+    }

@@ -15,8 +15,10 @@ from codedmr_spark.spark.cluster.threads import at_once
 _SHORTEST, _LONGEST = 0.25, 2.0
 _ENOUGH_BYTES = 750_000
 _CONNECTIONS = 2
+_MOST_SITES = 4
 _CLEARLY_MORE = 1.5
-_TCP_PAYLOAD = 1448 / 1514
+TCP_PAYLOAD = 1448 / 1514
+"""The share of an Ethernet frame that is not headers."""
 
 
 def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, int]], seconds: float) -> float:
@@ -30,13 +32,25 @@ def _throughput(cluster: Cluster, servers: Servers, flows: Sequence[tuple[int, i
     return max(1, sum(at_once(pull, [*flows] * _CONNECTIONS))) / seconds
 
 
+def _test_seconds(rate: float) -> float:
+    return min(_LONGEST, max(_SHORTEST, _ENOUGH_BYTES / rate))
+
+
+def measuring_bytes(network: Network, sites: int) -> float:
+    """About how much `measure_network` sends on such a network."""
+    seconds = _test_seconds(network.rate)
+    ring = 1 if network.shape == "shared" else min(sites, _MOST_SITES)
+    inward = {"shared": 0, "duplex": 1, "egress": 2}[network.shape] * (sites > 2)
+    return network.rate * (_SHORTEST + seconds * ((seconds > _CLEARLY_MORE * _SHORTEST) + ring + inward))
+
+
 def measure_network(cluster: Cluster, servers: Servers) -> Network:
     """Measure the network between two servers or more. Raises `OSError` if they cannot reach each other."""
-    count = min(len(set(servers.topology.sites)), 4)
+    count = min(len(set(servers.topology.sites)), _MOST_SITES)
     multicast = cluster.multicast_problem(servers) is None
     one = _throughput(cluster, servers, [(0, 1)], _SHORTEST)
-    seconds = min(_LONGEST, max(_SHORTEST, _ENOUGH_BYTES / one))
-    if seconds > 1.5 * _SHORTEST:
+    seconds = _test_seconds(one)
+    if seconds > _CLEARLY_MORE * _SHORTEST:
         one = _throughput(cluster, servers, [(0, 1)], seconds)
     ring = _throughput(cluster, servers, [(k, (k + 1) % count) for k in range(count)], seconds)
     shape: Literal["shared", "egress", "duplex"] = "duplex"
@@ -44,7 +58,7 @@ def measure_network(cluster: Cluster, servers: Servers) -> Network:
         shape, one = "shared", max(one, ring)
     elif count > 2 and _throughput(cluster, servers, [(1, 0), (2, 0)], seconds) > _CLEARLY_MORE * one:
         shape = "egress"
-    return Network(one / _TCP_PAYLOAD, shape, multicast, len(set(servers.topology.zones)))
+    return Network(one / TCP_PAYLOAD, shape, multicast, len(set(servers.topology.zones)))
 
 
 def multicast_saving(cluster: Cluster, servers: Servers, network: Network) -> float | None:
