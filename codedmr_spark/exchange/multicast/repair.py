@@ -41,6 +41,8 @@ _log = logging.getLogger(__name__)
 
 _OPEN_MESSAGES = 4
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
+_LONGEST_ROUND_TRIP = 1.0
+"""Seconds. A longer one tells of a process that was frozen, and not of the path."""
 _MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
@@ -246,9 +248,10 @@ class Sender:
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
         if burst := next((each for each in message.bursts if each.number == ack.burst), None):
-            self.window.delays.answered(listener.peer, now - burst.sent_at, ack.held / 1e6)
+            round_trip = min(now - burst.sent_at, _LONGEST_ROUND_TRIP)
+            self.window.delays.answered(listener.peer, round_trip, ack.held / 1e6)
             if all(each.burst >= ack.burst for each in message.listeners.values()):
-                self.window.delays.answered_last(listener.peer, now - burst.sent_at, ack.held / 1e6, now)
+                self.window.delays.answered_last(listener.peer, round_trip, ack.held / 1e6, now)
         self._settle(message, now)
         if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
             self._drop_stalled(message, now)

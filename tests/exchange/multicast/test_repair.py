@@ -227,3 +227,12 @@ def test_pieces_that_lag_far_behind_the_polls_cause_no_storm_of_repairs():
     network = TwoLanes(0, [200 * PIECE], receivers=1).run()
     assert network.has_all(0)
     assert network.pieces_sent < 10 * 200
+
+
+def test_sender_that_was_frozen_soon_asks_again_for_a_lost_ack():
+    sender, thawed = Sender(), 60.0
+    sender.add(Outgoing(0, PIECE, PIECE, {0: "peer"}, lambda at, n: bytes(n), TIMEOUT))
+    first = sender.next_burst(0.0).poll
+    sender.on_ack(Incoming(0, 0, PIECE, PIECE, print).ack(first.burst), thawed)
+    assert list(sender.next_burst(thawed).pieces) == [0]
+    assert sender.wake_at() - thawed < TIMEOUT / 2
