@@ -6,9 +6,10 @@ finite, or a digest that could name another file.
 
 import math
 import re
+from collections.abc import Callable, Hashable
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
+from typing import Any, NoReturn, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, Request
 
@@ -24,7 +25,7 @@ class Malformed(ValueError):
 
 def parse(shape: type[T], value: object) -> T:
     """Decoded JSON as an instance of `shape`."""
-    return cast(T, _parse(shape, value))
+    return cast(T, _parser(cast(Hashable, shape))(value))
 
 
 def request_to_json(request: Request[Any]) -> list[object]:
@@ -45,29 +46,31 @@ def answer_type(kind: type[Request[T]]) -> type[T]:
 
 
 @cache
-def _fields(shape: Any) -> list[Any]:
-    return list(get_type_hints(shape).values())
+def _parser(shape: Any) -> Callable[[Any], Any]:
+    """The parser of one shape. It is built once, since a large shuffle's orders hold millions of values."""
 
+    def refuse(value: object) -> NoReturn:
+        raise Malformed(f"expected {getattr(shape, '__name__', shape)}, got {type(value).__name__}")
 
-def _parse(shape: Any, value: Any) -> Any:
     if shape is int:
-        if type(value) is int and 0 <= value < 1 << 63:
-            return value
-    elif shape is Digest:
-        if type(value) is str and _DIGEST.fullmatch(value):
-            return value
-    elif shape is float:
-        if type(value) is float and 0 <= value < math.inf:
-            return value
-    elif shape in (str, bytes, bool, NoneType):
-        if type(value) is shape:
-            return value
-    elif get_origin(shape) is UnionType:
-        return None if value is None else _parse(get_args(shape)[0], value)
-    elif type(value) is list:
-        if get_origin(shape) is list:
-            (item,) = get_args(shape)
-            return [_parse(item, each) for each in value]
-        if len(value) == len(_fields(shape)):
-            return shape(*map(_parse, _fields(shape), value))
-    raise Malformed(f"expected {getattr(shape, '__name__', shape)}, got {type(value).__name__}")
+        return lambda value: value if type(value) is int and 0 <= value < 1 << 63 else refuse(value)
+    if shape is Digest:
+        return lambda value: value if type(value) is str and _DIGEST.fullmatch(value) else refuse(value)
+    if shape is float:
+        return lambda value: value if type(value) is float and 0 <= value < math.inf else refuse(value)
+    if shape in (str, bytes, bool, NoneType):
+        return lambda value: value if type(value) is shape else refuse(value)
+    if get_origin(shape) is UnionType:
+        present = _parser(get_args(shape)[0])
+        return lambda value: None if value is None else present(value)
+    if get_origin(shape) is list:
+        item = _parser(get_args(shape)[0])
+        return lambda value: [*map(item, value)] if type(value) is list else refuse(value)
+    fields = [_parser(field) for field in get_type_hints(shape).values()]
+
+    def record(value: Any) -> Any:
+        if type(value) is not list or len(value) != len(fields):
+            refuse(value)
+        return shape(*[field(each) for field, each in zip(fields, value)])
+
+    return record

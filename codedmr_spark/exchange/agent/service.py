@@ -15,11 +15,11 @@ from typing import Any
 
 from codedmr_spark.exchange import messages
 from codedmr_spark.exchange.agent import probes
+from codedmr_spark.exchange.agent.announcer import Announcer
 from codedmr_spark.exchange.agent.running_shuffle import RunningShuffle
 from codedmr_spark.exchange.agent.silence import watch_silent_senders
 from codedmr_spark.exchange.agent.transfers import Transports
 from codedmr_spark.exchange.interfaces import path_mtu
-from codedmr_spark.exchange.logs import log_failure
 from codedmr_spark.exchange.messages import ZEROS, Address, AgentConfig, Counters, Request
 from codedmr_spark.exchange.multicast.congestion import Pacer
 from codedmr_spark.exchange.multicast.loop import MulticastLoop
@@ -51,7 +51,7 @@ class Agent:
         self._multicast = MulticastLoop(me, config.key, config.port_range, self._pacer, self.count)
         fetchers, checker = ThreadPoolExecutor(_FETCHERS, "fetch"), ThreadPoolExecutor(1, "check")
         self._transports = Transports(self._peers, self._multicast, fetchers, checker)
-        self._announcer = ThreadPoolExecutor(1, "announce")
+        self._announcer = Announcer(self._peers)
         threading.Thread(target=watch_silent_senders, args=(self._multicast, self._peers), daemon=True).start()
 
     def count(self, shuffle: int, hosts: Iterable[str], wire_bytes: int, payload_bytes: int) -> None:
@@ -82,9 +82,7 @@ class Agent:
 
     @handle.register
     def _announce_replica(self, request: messages.AnnounceReplica) -> None:
-        spec, record = self._running(request).spec, messages.RecordReplicas(request.shuffle, [request.manifest])
-        future = self._announcer.submit(self._peers.call_coordinator, spec, record)
-        log_failure(future, _log, f"shuffle {request.shuffle}: split {request.manifest.split} was not announced")
+        self._announcer.add(self._running(request).spec, request.manifest)
 
     @handle.register
     def _is_replica_needless(self, request: messages.IsReplicaNeedless) -> bool:

@@ -55,8 +55,14 @@ class KnownManifests:
         def ids() -> Iterator[int]:
             return (task for run in tasks for task in range(*run))
 
+        unknown = ids()
+        first_unknown = next(unknown, None)
+
         def are_known() -> bool:
-            return all(task in self._by_task for task in ids())
+            nonlocal first_unknown
+            while first_unknown in self._by_task:
+                first_unknown = next(unknown, None)
+            return first_unknown is None
 
         with self._changed:
             if not self._changed.wait_for(are_known, _STRAGGLING * timeout) and tasks == self._asked_for:
