@@ -43,6 +43,8 @@ _OPEN_MESSAGES = 4
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
 _LONGEST_ROUND_TRIP = 1.0
 """Seconds. A longer one tells of a process that was frozen, and not of the path."""
+_POLLS_A_TIMEOUT = 16
+"""At least, once acks are overdue, so that a few lost polls cannot make a live receiver seem dead."""
 _MOST_MISSES = 16
 _DELIVERY_BYTES = 128 << 10
 
@@ -288,9 +290,10 @@ class Sender:
 
     def _poll_at(self, message: Outgoing) -> float:
         patience = self.window.delays.patience
-        return message.bursts[-1].sent_at + min(
-            patience * 1.5 ** min(message.unanswered, 16), patience + _LONGEST_PAUSE
-        )
+        if message.unanswered:
+            backed_off = min(patience * 1.5 ** min(message.unanswered, 16), patience + _LONGEST_PAUSE)
+            patience = min(backed_off, message.timeout / _POLLS_A_TIMEOUT)
+        return message.bursts[-1].sent_at + patience
 
     def _burst(self, message: Outgoing, last_slice: Sequence[int], now: float) -> Burst:
         """End the burst that is going out, which may be empty."""

@@ -236,3 +236,14 @@ def test_sender_that_was_frozen_soon_asks_again_for_a_lost_ack():
     sender.on_ack(Incoming(0, 0, PIECE, PIECE, print).ack(first.burst), thawed)
     assert list(sender.next_burst(thawed).pieces) == [0]
     assert sender.wake_at() - thawed < TIMEOUT / 2
+
+
+def test_receiver_on_a_slow_path_is_asked_many_times_before_it_is_dropped():
+    sender, now, polls = Sender(), 1.0, 0
+    sender.add(Outgoing(0, PIECE, PIECE, {0: "peer"}, lambda at, n: bytes(n), TIMEOUT))
+    first = sender.next_burst(0.0).poll
+    sender.on_ack(Incoming(0, 0, PIECE, PIECE, print).ack(first.burst), now)
+    while sender.next_burst(now):
+        now, polls = sender.wake_at(), polls + 1
+    assert not sender.messages
+    assert polls >= 12
