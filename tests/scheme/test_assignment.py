@@ -45,7 +45,7 @@ def test_work_is_even_with_whole_batches_or_a_single_split(design):
 @settings(max_examples=400)
 @given(st.sampled_from(PAPER + RESOLVABLE), st.data())
 def test_work_is_even_with_any_number_of_splits(design, data):
-    assert_even(design, data.draw(st.integers(0, 2 * design.batches + 1), "splits"))
+    assert_even(design, data.draw(st.integers(0, 2 * design.batches + 1), label="splits"))
 
 
 @pytest.mark.parametrize("design", TOO_MANY_TO_LIST, ids=str)

@@ -38,7 +38,7 @@ def make_parcels(sizes):
 def draw_parcels(data, design, splits, kind):
     first, other = SIZES[kind]
     row = st.tuples(first, *[other] * (design.servers - 1))
-    return make_parcels(data.draw(st.lists(row, min_size=splits, max_size=splits), "sizes"))
+    return make_parcels(data.draw(st.lists(row, min_size=splits, max_size=splits), label="sizes"))
 
 
 def subsets(servers, least):
@@ -128,7 +128,7 @@ def test_every_design_delivers_a_split_of_each_batch(design):
 @given(st.sampled_from(DESIGNS), st.integers(0, 40), CUTS, st.data())
 def test_every_server_decodes_exactly_what_it_lacks(kind, design, splits, cuts, data):
     finished = st.tuples(*(subsets(servers, design.redundancy) for servers in assign(design, splits)))
-    holders = dict(enumerate(data.draw(finished, "holders")))
+    holders = dict(enumerate(data.draw(finished, label="holders")))
     assert_plan_delivers(cuts, design, draw_parcels(data, design, splits, kind), holders)
 
 
@@ -136,7 +136,7 @@ def test_every_server_decodes_exactly_what_it_lacks(kind, design, splits, cuts, 
 @given(st.sampled_from(EXACT), st.integers(1, 25), CUTS, st.data())
 def test_replicas_that_ran_anywhere_still_decode(design, splits, cuts, data):
     anywhere = st.lists(subsets(range(design.servers), 1), min_size=splits, max_size=splits)
-    holders = dict(enumerate(data.draw(anywhere, "holders")))
+    holders = dict(enumerate(data.draw(anywhere, label="holders")))
     assert_plan_delivers(cuts, design, draw_parcels(data, design, splits, "uneven"), holders)
 
 
@@ -177,7 +177,7 @@ def test_no_smaller_messages_could_serve_a_group(members):
 @given(st.sampled_from(EXACT), st.integers(1, 39), CUTS, st.data())
 def test_early_groups_deliver_everything_and_use_only_finished_splits(kind, design, splits, cuts, data):
     parcels = draw_parcels(data, design, splits, kind)
-    assert_early_groups_deliver(cuts, design, parcels, data.draw(st.permutations(range(splits)), "order"))
+    assert_early_groups_deliver(cuts, design, parcels, data.draw(st.permutations(range(splits)), label="order"))
 
 
 @pytest.mark.parametrize("design", [Design("combinatorial", 6, 2, 2), Design("resolvable", 6, 3, 3)], ids=str)

@@ -171,7 +171,7 @@ def test_key_ranges_go_to_hadoops_partitions(sc, options, separator, keys):
 @examples(80)
 @given(options=key_options(["", "r"]), separator=st.sampled_from(["\t", ":", "::"]), data=st.data())
 def test_text_ranges_sort_as_in_hadoop(sc, options, separator, data):
-    keys = data.draw(keys_of([b"a", b"b", b"\0", b"\1", b"\xff", separator.encode(), separator.encode()]), "keys")
+    keys = data.draw(keys_of([b"a", b"b", b"\0", b"\1", b"\xff", separator.encode(), separator.encode()]), label="keys")
     for left, right, hadoops, ours in comparisons(sc, options, separator, keys):
         assert ours == hadoops, (left, right)
 
