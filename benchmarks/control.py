@@ -22,7 +22,6 @@ from types import SimpleNamespace
 import psutil
 
 from codedmr_spark.exchange.agent.service import Agent
-from codedmr_spark.exchange.agent.supervisor import collect_garbage_rarely
 from codedmr_spark.exchange.agent.transfers import Transfers
 from codedmr_spark.exchange.coordinator.ruling import Sources
 from codedmr_spark.exchange.messages import (
@@ -59,7 +58,6 @@ def be_agent(listener: socket.socket, store: str) -> None:
     Transfers._join = await_without_sending
     Transfers._fetch = lambda *_: None
     os.mkdir(store)
-    collect_garbage_rarely()
     serve(listener, Agent(Address(*listener.getsockname()), store, CONFIG), CONFIG)
 
 

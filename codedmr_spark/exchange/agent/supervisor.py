@@ -6,7 +6,6 @@ else ends it, the store stays for the supervisor that the next task starts. It i
 sends to its process group, since a daemon may be restarted while the executor lives on.
 """
 
-import gc
 import json
 import logging
 import os
@@ -31,7 +30,6 @@ from codedmr_spark.exchange.storage.store import store_folders
 
 _log = logging.getLogger(f"{__package__}.supervisor")  # Its own name is __main__.
 
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _BEAT_SECONDS = 0.5
 _ENDINGS = (signal.SIGTERM, signal.SIGINT)
 
@@ -112,11 +110,6 @@ def _keep_one_agent(
         os.close(beats)
 
 
-def collect_garbage_rarely() -> None:
-    """Orders are many small objects that live until their transfers end, and each collection walks them all in vain."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-
-
 def _be_agent(
     listener: socket.socket, store: str, config: AgentConfig, inherited: list[str], heartbeat: int
 ) -> NoReturn:
@@ -129,7 +122,6 @@ def _be_agent(
             signal.signal(ending, signal.SIG_DFL)
         threading.excepthook = crash
         allow_many_sockets()
-        collect_garbage_rarely()
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
         _log.info("listening on %s:%d", *listener.getsockname())
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()
