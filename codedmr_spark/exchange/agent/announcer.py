@@ -4,7 +4,7 @@ import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from codedmr_spark.exchange.logs import log_failure
+from codedmr_spark.exchange.logs import log_failure, tolerating
 from codedmr_spark.exchange.messages import Manifest, RecordReplicas, ShuffleSpec
 from codedmr_spark.exchange.rpc.peers import Peers
 
@@ -31,10 +31,12 @@ class Announcer:
             waiting.append(manifest)
             if len(waiting) > 1:
                 return
-        log_failure(self._caller.submit(self._send, spec), _log, f"shuffle {spec.shuffle}: splits were not announced")
+        log_failure(self._caller.submit(self._send, spec), _log, f"shuffle {spec.shuffle}: announcing broke")
 
     def _send(self, spec: ShuffleSpec) -> None:
         with self._lock:
             manifests = self._waiting.pop(spec.shuffle)
         for start in range(0, len(manifests), _MOST_AT_ONCE):
-            self._peers.call_coordinator(spec, RecordReplicas(spec.shuffle, manifests[start : start + _MOST_AT_ONCE]))
+            request = RecordReplicas(spec.shuffle, manifests[start : start + _MOST_AT_ONCE])
+            with tolerating(OSError, _log, f"shuffle {spec.shuffle}: splits were not announced"):
+                self._peers.call_coordinator(spec, request)
