@@ -6,18 +6,18 @@ a job, since a reducer fetches for itself whatever did not arrive.
 
 import errno
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.logs import log_failure
-from codedmr_spark.exchange.messages import Digest, FetchOrder, GroupOrder, ShuffleSpec, TransferFailure
+from codedmr_spark.exchange.messages import Address, Digest, FetchOrder, GroupOrder, ShuffleSpec, TransferFailure
 from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception, group_address
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.peers import Peers
-from codedmr_spark.exchange.storage.checks import Damaged, check_parcel
+from codedmr_spark.exchange.storage.checks import Damaged, write_parcel
 from codedmr_spark.exchange.storage.fetch import download
 from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
 from codedmr_spark.exchange.storage.store import ShuffleStore
@@ -67,8 +67,11 @@ class Transfers:
 
     def _join(self, spec: ShuffleSpec, order: GroupOrder, member: GroupMember) -> None:
         agents = [spec.roster[server] for server in order.members]
-        # Datagrams are genuine, so a parcel that fails its check points to a member's disk, and not to multicast.
-        on_failure = partial(self._fail, by_multicast=False)
+
+        def on_failure(digest: Digest, error: OSError) -> None:
+            # Datagrams are genuine, so a parcel that fails its check points to a member's disk, and not to multicast.
+            self._fail(digest, _failure(error, by_multicast=False))
+
         assembly = Assembly(member.demand, order.tag, self._state.settle, on_failure, self._check_later)
         self._state.expect(assembly.missing.keys())
         address = group_address(spec.channel, order.members, spec.design)
@@ -82,7 +85,7 @@ class Transfers:
             if len(outcomes) == len(member.senders) and (cause := next(filter(None, outcomes), None)):
                 assembly.discard()
                 for digest in assembly.missing:
-                    self._fail(digest, cause, by_multicast=True)
+                    self._fail(digest, _failure(cause, by_multicast=True))
 
         for sender in member.senders:
             tag, size = order.tag + sender, member.code.sizes[sender]
@@ -105,26 +108,34 @@ class Transfers:
 
     def _fetch(self, order: FetchOrder, halts: int) -> None:
         (digest, size), client = order.parcel, self._peers.client
-        failure: OSError = InterruptedError(_HALTED)
+
+        def chunks(holder: Address) -> Iterator[bytes]:
+            for chunk in download(client, holder, self._shuffle, digest, 0, size):
+                if self._halts != halts:
+                    raise InterruptedError(_HALTED)
+                yield chunk
+
+        # Not the error itself, whose traceback would keep the last chunk until a collection.
+        failure = _failure(InterruptedError(_HALTED), by_multicast=False)
         for holder in client.doubted_last(order.holders):
             if self._halts != halts:
                 break
             try:
                 with self._store.writing(digest) as file:
-                    for chunk in download(client, holder, self._shuffle, digest, 0, size):
-                        if self._halts != halts:
-                            raise InterruptedError(_HALTED)
-                        file.write(chunk)
-                    check_parcel(file, order.parcel)
+                    write_parcel(file, order.parcel, chunks(holder))
             except OSError as error:
                 _log.warning("shuffle %d: parcel %s did not come from %s: %r", self._shuffle, digest, holder, error)
-                failure = error
+                failure = _failure(error, by_multicast=False)
             else:
                 self._state.settle(digest)
                 return
-        self._fail(digest, failure, by_multicast=False)
+        self._fail(digest, failure)
 
-    def _fail(self, digest: Digest, error: OSError, *, by_multicast: bool) -> None:
-        _log.warning("shuffle %d: parcel %s will not arrive: %r", self._shuffle, digest, error)
-        disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        self._state.settle(digest, TransferFailure(by_multicast, disk_full, str(error), isinstance(error, Damaged)))
+    def _fail(self, digest: Digest, failure: TransferFailure) -> None:
+        _log.warning("shuffle %d: parcel %s will not arrive: %s", self._shuffle, digest, failure.error)
+        self._state.settle(digest, failure)
+
+
+def _failure(error: OSError, *, by_multicast: bool) -> TransferFailure:
+    disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return TransferFailure(by_multicast, disk_full, str(error), isinstance(error, Damaged))

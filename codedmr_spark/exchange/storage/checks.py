@@ -3,6 +3,8 @@
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
 from typing import IO
 
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, ParcelRef
@@ -11,6 +13,8 @@ from codedmr_spark.exchange.storage.parcels import ENTRY, HEADER, Index
 _CHUNK_BYTES = ENTRY.size << 14
 """A whole number of entries."""
 _WRONG_INDEX = "its index does not match the manifest"
+
+_Chunks = Iterable[bytes | memoryview]
 
 
 class Damaged(OSError):
@@ -24,25 +28,53 @@ def checked_index(index: Index, digest: Digest, head: bytes) -> bytes:
     return head
 
 
-def check_block(digest: bytes, size: int, chunks: Iterable[bytes], keep: Callable[[bytes], object] = len) -> None:
-    """Give each of a block's chunks to `keep`, and then raise `Damaged` unless they match the digest."""
-    if size and _digest(chunks, keep) != digest:
+def check_block(digest: bytes, size: int, chunks: _Chunks) -> None:
+    """Raise `Damaged` unless a block's chunks match its digest."""
+    if size and _digest(chunks) != digest:
         raise Damaged("it does not match its digest")
 
 
 def check_parcel(file: IO[bytes], parcel: ParcelRef) -> None:
     """Raise `Damaged` unless a file is exactly this parcel: its size, its index and each of its blocks."""
-    if (size := file.seek(0, os.SEEK_END)) != parcel.size or size < HEADER.size:
+    if (size := file.seek(0, os.SEEK_END)) != parcel.size:
         raise Damaged(f"it has {size} bytes, which does not match the manifest")
+    _check(file, parcel, partial(chunks_of, file))
+
+
+def write_parcel(file: IO[bytes], parcel: ParcelRef, chunks: Iterator[bytes]) -> None:
+    """Write a parcel's chunks to an empty file, and check them as `check_parcel` would, with no second reading."""
+    rest = memoryview(b"")
+
+    def arriving(_offset: int, size: int) -> Iterator[memoryview]:
+        nonlocal rest
+        while size:
+            if not rest:
+                if not (rest := memoryview(next(chunks, b""))):
+                    raise Damaged("it is cut short")
+                file.seek(0, os.SEEK_END)
+                file.write(rest)
+            part, rest = rest[:size], rest[size:]
+            size -= len(part)
+            yield part
+
+    _check(file, parcel, arriving)
+    if rest:
+        raise Damaged("it is longer than the manifest says")
+
+
+def _check(file: IO[bytes], parcel: ParcelRef, read: Callable[[int, int], _Chunks]) -> None:
+    """`read(offset, size)` is asked for each byte once, in order. The index's entries are then read from `file`."""
+    header = b"".join(read(0, HEADER.size))
     # Until the index has matched, its count says only how much to hash.
-    offset = index_size = HEADER.size + HEADER.unpack(next(chunks_of(file, 0, HEADER.size)))[2] * ENTRY.size
-    if index_size > size or _digest(chunks_of(file, 0, index_size)).hex() != parcel.digest:
+    entries_size = HEADER.unpack(header)[2] * ENTRY.size
+    offset = HEADER.size + entries_size
+    if offset > parcel.size or _digest(chain([header], read(HEADER.size, entries_size))).hex() != parcel.digest:
         raise Damaged(_WRONG_INDEX)
-    for entries in chunks_of(file, HEADER.size, index_size - HEADER.size):
+    for entries in chunks_of(file, HEADER.size, entries_size):
         for block_size, digest in ENTRY.iter_unpack(entries):
-            check_block(digest, block_size, chunks_of(file, offset, block_size))
+            check_block(digest, block_size, read(offset, block_size))
             offset += block_size
-    if offset != size:
+    if offset != parcel.size:
         raise Damaged("its size does not match its index")
 
 
@@ -56,9 +88,8 @@ def chunks_of(file: IO[bytes], offset: int, size: int) -> Iterator[bytes]:
         yield chunk
 
 
-def _digest(chunks: Iterable[bytes], keep: Callable[[bytes], object] = len) -> bytes:
+def _digest(chunks: _Chunks) -> bytes:
     running = hashlib.sha256()
     for chunk in chunks:
         running.update(chunk)
-        keep(chunk)
     return running.digest()[:DIGEST_BYTES]

@@ -1,5 +1,6 @@
 """Parcels on disk, and the checks on reading them."""
 
+import io
 import os
 import random
 import tracemalloc
@@ -10,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.exchange.storage.checks import Damaged
+from codedmr_spark.exchange.storage.checks import Damaged, check_parcel, write_parcel
 from codedmr_spark.exchange.storage.fetch import local_block
 from codedmr_spark.exchange.storage.groups import Assembly, Demand
 from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
@@ -170,3 +171,24 @@ def test_large_parcel_is_checked_without_being_held(store):
     finally:
         tracemalloc.stop()
     assert target.has(parcel.digest)
+
+
+@pytest.mark.parametrize("step", [1, 7, 12, 85, 1000])
+def test_parcel_is_checked_as_it_arrives_however_it_is_cut(store, step):
+    parcel = write(store, FRAMES)[0]
+    whole = Path(store.path(parcel.digest)).read_bytes()
+
+    def arrive(data):
+        file = io.BytesIO()
+        write_parcel(file, parcel, (data[at : at + step] for at in range(0, len(data), step)))
+        return file.getvalue()
+
+    assert arrive(whole) == whole
+    for at in range(len(whole)):
+        for wrong in whole[:at], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]:
+            with pytest.raises(Damaged):
+                arrive(wrong)
+            with pytest.raises(Damaged):
+                check_parcel(io.BytesIO(wrong), parcel._replace(size=len(wrong)))
+    with pytest.raises(Damaged, match="longer"):
+        write_parcel(io.BytesIO(), parcel, iter([whole + b"!"]))
