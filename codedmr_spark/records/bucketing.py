@@ -25,6 +25,8 @@ _HASHED_PLAINLY = frozenset({str, bytes, int, float, bool})
 """Spark's `portable_hash` is `hash` for these, at several times the cost."""
 _RECORDS_TO_JUDGE = 4096
 _MOSTLY_DISTINCT = 0.7
+_AMPLE_WEIGHT, _AMPLE_RECORDS = 256 << 10, 512
+"""Frames this large compress as well as larger ones, whose records leave the processor's cache before their flush."""
 
 
 class Buckets:
@@ -40,6 +42,11 @@ class Buckets:
         """Put each pair in its key's partition. `heavy` is the weight of them all."""
         self._sort(pairs)
         self.weight += heavy
+
+    def is_ample(self) -> bool:
+        """Whether the average partition has enough for a frame of small records."""
+        partitions = len(self._keys)
+        return self.weight > _AMPLE_WEIGHT * partitions and sum(map(len, self._keys)) > _AMPLE_RECORDS * partitions
 
     def flush(self, grouped: bool) -> Frames:
         """Empty the buffers into a frame for each partition that has pairs. `grouped` marks the values as lists."""
@@ -74,12 +81,14 @@ class Bucketer:
     def flat(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs as they come, with no grouping or combining."""
         with rare_collections():
-            yield from self._scatter(self._batches(records), grouped=False)
+            shared = self._shared_parts()
+            yield from self._scatter(batches(records, shared.discount), shared)
 
     def grouped(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs for `groupByKey`. Values are grouped here only if keys repeat: otherwise it is slower."""
         with rare_collections():
-            rest = self._batches(records)
+            shared = self._shared_parts()
+            rest = batches(records, shared.discount)
             first: list[tuple[Any, Any]] = []
             heavy = 0
             for batch, more in rest:
@@ -90,7 +99,7 @@ class Bucketer:
             stream = chain([(first, heavy)], rest)
             # Another function could send equal keys, such as 1 and 1.0, to different partitions.
             if self.choose is portable_hash and len({key for key, _ in first}) > _MOSTLY_DISTINCT * len(first):
-                yield from self._scatter(stream, grouped=False)
+                yield from self._scatter(stream, shared)
             else:
                 yield from self._gather(stream, Groups, self._window, grouped=True)
 
@@ -103,20 +112,20 @@ class Bucketer:
 
     @property
     def _window(self) -> int:
-        """The weight to buffer: enough for frames that compress well, and little enough for the processor's cache."""
+        """The most weight to buffer: enough for keys to recur, and for what records share to be sent seldom."""
         return min(max(8, self.partitions) << 20, self.memory // 4)
 
-    def _batches(self, records: Iterable[Any]) -> Iterator[tuple[Iterator[Any], int]]:
-        """Batches in which a large object that records share is weighed once, so that few frames carry it."""
-        return batches(records, SharedParts(self._window, self.memory // 4).discount)
+    def _shared_parts(self) -> SharedParts:
+        """Weighs once a large object that records share, so that few frames carry it."""
+        return SharedParts(self._window, self.memory // 4)
 
-    def _scatter(self, stream: Batches, *, grouped: bool) -> Frames:
+    def _scatter(self, stream: Batches, shared: SharedParts) -> Frames:
         buckets = Buckets(self.partitions, self.choose)
         for pairs, heavy in stream:
             buckets.add(pairs, heavy)
-            if buckets.weight > self._window:
-                yield from buckets.flush(grouped)
-        yield from buckets.flush(grouped)
+            if buckets.weight > self._window or (not shared.were_seen and buckets.is_ample()):
+                yield from buckets.flush(grouped=False)
+        yield from buckets.flush(grouped=False)
 
     def _gather(self, stream: Batches, empty: Callable[[], Groups | Combiners], limit: int, *, grouped: bool) -> Frames:
         gathered = empty()
@@ -129,4 +138,9 @@ class Bucketer:
 
     def _emit(self, table: dict[Any, Any], grouped: bool) -> Frames:
         # A table of groups is no larger than a window, but one of combiners may fill the memory.
-        return self._scatter([(table.items(), 0)] if grouped else self._batches(table.items()), grouped=grouped)
+        if not grouped:
+            shared = self._shared_parts()
+            return self._scatter(batches(table.items(), shared.discount), shared)
+        buckets = Buckets(self.partitions, self.choose)
+        buckets.add(table.items(), 0)
+        return buckets.flush(grouped=True)

@@ -2,6 +2,7 @@
 
 import pickle
 from itertools import chain
+from operator import countOf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,9 +40,9 @@ def dumps(value: object) -> bytes:
 
 def _packed(column: list[Any]) -> list[Any] | tuple[int, bytes]:
     """Bytes of one length need no framing of their own."""
-    if len(column) >= _FEWEST_TO_PACK and type(column[0]) is bytes and set(map(type, column)) == {bytes}:
-        width = len(column[0])
-        if 0 < width <= 1024 and set(map(len, column)) == {width}:
+    if len(column) >= _FEWEST_TO_PACK and type(column[0]) is bytes and 0 < (width := len(column[0])) <= 1024:
+        count = len(column)
+        if countOf(map(type, column), bytes) == count and countOf(map(len, column), width) == count:
             return width, b"".join(column)
     return column
 

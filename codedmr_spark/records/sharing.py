@@ -48,9 +48,12 @@ class SharedParts:
         self._recent: dict[Any, Any] = {}
         self._earlier: dict[Any, Any] = {}
         self._added = self._copies = 0
+        self.were_seen = False
+        """Whether any record so far was large."""
 
     def discount(self, record: Any) -> tuple[Any, int]:
         """An equal record, and the weight of what it does not share with those before it."""
+        self.were_seen = True
         record = self._swapped(record, 0)
         added = self._weigh(record, 0)
         if self._copies > self._allowance:

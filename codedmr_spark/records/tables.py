@@ -69,4 +69,5 @@ class Combiners:
 @fail_on_stopiteration
 def _fold(table: dict[Any, Any], pairs: Iterable[Any], create: Callable[..., Any], merge: Callable[..., Any]) -> None:
     for key, value in pairs:
-        table[key] = merge(table[key], value) if key in table else create(value)
+        combiner = table.get(key, table)
+        table[key] = create(value) if combiner is table else merge(combiner, value)

@@ -17,7 +17,8 @@ class Pipeline(NamedTuple):
     step: Step
 
 
-def _unchanged(_: int, records: Iterable[Any]) -> Iterable[Any]:
+def unchanged(_: int, records: Iterable[Any]) -> Iterable[Any]:
+    """The step that does nothing."""
     return records
 
 
@@ -25,7 +26,7 @@ def take_apart(rdd: RDD[Any]) -> Pipeline:
     """Part an RDD into the JVM RDD beneath it and its Python steps, so that replicas can be made between the two."""
     if isinstance(rdd, PipelinedRDD) and rdd._is_pipelinable():
         return Pipeline(RDD(rdd._prev_jrdd, rdd.ctx, rdd._prev_jrdd_deserializer), rdd.func)
-    return Pipeline(rdd, _unchanged)
+    return Pipeline(rdd, unchanged)
 
 
 def jvm_of(sc: SparkContext) -> Any:

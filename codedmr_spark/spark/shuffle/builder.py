@@ -14,6 +14,7 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private import driver, lineage, rdds
+from codedmr_spark.spark.private.steps import lightened
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import auto, broadcast
@@ -78,7 +79,7 @@ class Shuffle:
         for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
             if meter:
                 base = meter.metered(base, first, origins[first : first + base.getNumPartitions()])
-            sources.append(Source(base, MapInput(step, framer, first, app.cluster.locator.key)))
+            sources.append(Source(base, MapInput(lightened(step), framer, first, app.cluster.locator.key)))
         state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
         state.agents.update(servers.roster)
         try:
