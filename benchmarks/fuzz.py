@@ -15,7 +15,7 @@ import json
 import struct
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from types import UnionType
 from typing import get_args, get_origin, get_type_hints
@@ -50,6 +50,9 @@ class Tape:
 
     def recv(self, size: int) -> bytes:
         return self._data.read(min(size, 19))
+
+    def makefile(self, _mode: str, buffering: int) -> nullcontext[io.BytesIO]:
+        return nullcontext(self._data)
 
     def gettimeout(self) -> None:
         return None

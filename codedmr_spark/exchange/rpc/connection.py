@@ -85,7 +85,7 @@ class Connection:
             raise Malformed("a frame is over the size limit")
         try:
             text = self._checked(place + b":", self._read(text_size + _MAC))
-            payload = self._read(payload_size)
+            payload = self._read_payload(payload_size) if payload_size else b""
         except ConnectionResetError as error:
             raise CutShort("the connection was closed within a frame") from error
         try:
@@ -145,6 +145,14 @@ class Connection:
             parts.append(self._read_some(min(size, 1 << 18)))
             size -= len(parts[-1])
         return b"".join(parts)
+
+    def _read_payload(self, size: int) -> bytes:
+        # A buffer of one byte reads nothing ahead, and the rest goes straight into the result.
+        with self.sock.makefile("rb", buffering=1) as stream:
+            payload = stream.read(size)
+        if len(payload) < size:
+            raise ConnectionResetError("the connection was closed")
+        return payload
 
     def _read_some(self, most: int) -> bytes:
         if not (part := self.sock.recv(most)):

@@ -1,6 +1,7 @@
 """Frames are taken only from a client with the secret, and only as they were sent."""
 
 import hmac
+import io
 import struct
 from unittest import mock
 
@@ -30,6 +31,20 @@ class Tape:
         part = self.data[self.position : self.position + min(size, self.step)]
         self.position += len(part)
         return bytes(part)
+
+    def makefile(self, _mode, buffering):
+        tape = self
+
+        class Raw(io.RawIOBase):
+            def readable(self):
+                return True
+
+            def readinto(self, buffer):
+                part = tape.recv(len(buffer))
+                buffer[: len(part)] = part
+                return len(part)
+
+        return io.BufferedReader(Raw(), buffering)
 
     def gettimeout(self):
         return None
