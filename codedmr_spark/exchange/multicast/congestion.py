@@ -19,7 +19,7 @@ from collections import deque
 
 # In pieces. What is "of all" is shared among the senders.
 _FIRST_OF_ALL, _SMALLEST_OF_ALL, _SMALLEST, _LARGEST = 32.0, 7.0, 2.0, 1024.0
-_BURST_FOR_EACH_ANSWER, _LONGEST_BURST = 3, 44
+_BURST_FOR_EACH_ANSWER, _LONGEST_FOR_ANSWERS, _LONGEST_BURST = 3, 44, 132
 _GROWTH_OF_ALL, _IDLE_GROWTH_OF_ALL = 0.9, 0.3
 # As shares of the window, or of a burst.
 _SLOW_GROWTH, _FAST_GROWTH, _ACCELERATION = 0.03, 0.25, 1.5
@@ -95,7 +95,7 @@ class Window:
     @property
     def burst(self) -> int:
         """Pieces to send before asking for acks: enough to make those cheap, if so many go in half a second."""
-        cheap = min(_BURST_FOR_EACH_ANSWER * (self.receivers + 1), self.rate / 2)
+        cheap = min(_BURST_FOR_EACH_ANSWER * (self.receivers + 1), self.rate / 2, _LONGEST_FOR_ANSWERS)
         return int(min(max(self.size / 2, cheap, _SMALLEST), _LONGEST_BURST))
 
     @property

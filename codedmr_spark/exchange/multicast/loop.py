@@ -20,6 +20,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple, NoReturn
 
 from codedmr_spark.exchange.logs import DropLog, DropReason, tolerating
@@ -255,27 +257,35 @@ class MulticastLoop:
 
     def _receive(self, sock: socket.socket, answers: socket.socket) -> int:
         count, strays, stranger = 0, 0, ""
+        pieces: list[tuple[int, int, bytes]] = []
         for datagram, (host, _) in waiting_datagrams(sock):
             count += 1
             tag, number = datagrams.peek(datagram)
             if tag not in self._receiving and (number != POLL or tag not in self._ended):
                 strays, stranger = strays + 1, host
             elif number != POLL and (piece := datagrams.parse_data(self._secret, datagram)):
-                self._take_piece(tag, number, piece)
+                pieces.append((tag, number, piece))
             elif number != POLL or not (poll := datagrams.parse_poll(self._secret, datagram)):
                 self.drops.add(FORGED, host)
-            elif not self._answer_poll(poll, microseconds_held(sock), answers):
-                self.drops.add(STALE, host)
+            else:
+                self._take(pieces)
+                if not self._answer_poll(poll, microseconds_held(sock), answers):
+                    self.drops.add(STALE, host)
+        self._take(pieces)
         if strays:  # Counted by the batch, since they include all that this agent sends to its own host.
             self.drops.add(STRAY, stranger, strays)
         return count
 
-    def _take_piece(self, tag: int, number: int, piece: bytes) -> None:
+    def _take(self, pieces: list[tuple[int, int, bytes]]) -> None:
+        """Empty a list of genuine pieces, each with its tag and number, into their messages."""
         with self._lock:
-            if receiving := self._receiving.get(tag):
-                receiving.incoming.add(number, piece)
-                if receiving.incoming.complete:
-                    self.finish(tag, None)
+            for tag, run in groupby(pieces, itemgetter(0)):
+                if receiving := self._receiving.get(tag):
+                    for _, number, piece in run:
+                        receiving.incoming.add(number, piece)
+                    if receiving.incoming.complete:
+                        self.finish(tag, None)
+        pieces.clear()
 
     def _queue_data(self, receiving: _Receiving, offset: int, data: bytes) -> None:
         def deliver() -> None:
