@@ -39,6 +39,7 @@ ALL_SIDES = "--sides spark,r1,uncoded,coded,auto"
 OURS_ALONE = "--workloads groupByKey --sides coded --codecs zstd"
 LARGE_SORT = f"--workloads terasort --records 3000000 {ONE_RUN}"
 RESOLVABLE = "--conf spark.codedmr.design=resolvable"
+MANY_SPLITS = "--splits 2000 --partitions 2000"
 RACES = {
     "shared-25": Race("shared", "25mbit", f"--workloads groupByKey,terasort,concordance {TWO_SIDES}"),
     "shared-25-sides": Race("shared", "25mbit", f"--workloads groupByKey {ALL_SIDES} --runs 1"),
@@ -56,6 +57,7 @@ RACES = {
         "shared", "1gbit", "--workloads groupByKey --sides spark,r1,uncoded,coded --codecs zstd", queue="20ms"
     ),
     "no-cap": Race("duplex", "none", f"--workloads groupByKey,wordcount {ALL_SIDES}"),
+    "many-splits": Race("duplex", "none", f"--workloads groupByKey {ONE_RUN} --sides r1,spark {MANY_SPLITS}"),
     "duplex-10": Race("duplex", "10mbit", f"--workloads terasort {TWO_SIDES}"),
     "shared-6": Race("shared", "6mbit", f"{LARGE_SORT} -r 4", "300ms", 8),
     "shared-6-shallow": Race("shared", "6mbit", f"{LARGE_SORT} -r 4", "20ms", 8),

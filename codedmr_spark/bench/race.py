@@ -15,7 +15,7 @@ from codedmr_spark.spark.api import coded, shuffle_report
 from codedmr_spark.spark.private.driver import stages_of_group
 
 SIDES = ("spark", "r1", "r2", "r3", "r4", "uncoded", "coded", "auto")
-_WARM_UP_RECORDS, _WARM_UP_TEXT = 20_000, 50_000
+_WARM_UP_RECORDS, _WARM_UP_TEXT, _WARM_UP_TASKS = 20_000, 50_000, 256
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,7 @@ def race(
     another raises `ShuffleError`.
     """
     small = replace(size, records=min(size.records, _WARM_UP_RECORDS), copies=1, text=size.text[:_WARM_UP_TEXT])
+    small = replace(small, splits=min(size.splits, _WARM_UP_TASKS), partitions=min(size.partitions, _WARM_UP_TASKS))
     with lab.full_speed():
         warm_up = WORKLOADS[workload](sc, small)
         job = warm_up if small == size else WORKLOADS[workload](sc, size)
