@@ -16,14 +16,14 @@ from codedmr_spark.records.sealing import Seal
 _HEAD = struct.Struct(">QQ")
 _SEALED = 2**64 - 1
 _ZSTD = pa.Codec("zstd", compression_level=1)
-_SAMPLE_BYTES = 8 << 10
+_SAMPLE_BYTES, _TINY_BYTES = 8 << 10, 256
 _WORTHWHILE = 0.97
 
 
 def _shrinks(frame: bytes) -> bool:
-    """Judge a large frame by three samples, since trying is the dearest step of the map."""
+    """Judge a large frame by three samples, since trying is the dearest step of the map. A tiny one gains little."""
     if len(frame) < 8 * _SAMPLE_BYTES:
-        return True
+        return len(frame) > _TINY_BYTES
     starts = (len(frame) * sixths // 6 for sixths in (0, 3, 5))
     sample = b"".join(frame[start : start + _SAMPLE_BYTES] for start in starts)
     return bool(len(_ZSTD.compress(sample)) < _WORTHWHILE * len(sample))

@@ -164,3 +164,13 @@ def test_frames_of_a_block_come_back_and_shrink_only_where_they_can():
 
     assert list(codec.unpack(io.BytesIO(block), len(block), None)) == frames
     assert 200_000 < len(block) < 200_200
+
+
+def test_small_records_are_flushed_early_unless_they_share_a_large_object():
+    model = bytearray(os.urandom(100_000))
+    bucketer = Bucketer(2, portable_hash, 1 << 30)
+    small = list(bucketer.flat((n, n) for n in range(20_000)))
+    sharing = list(bucketer.flat((n, (n, model)) for n in range(20_000)))
+    assert len(sharing) == 2 < len(small) < 20
+    for partition, frames in by_partition(small):
+        assert list(grouping.values(frames)) == list(range(partition, 20_000, 2))
