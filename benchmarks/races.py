@@ -51,7 +51,10 @@ RACES = {
     "shared-25-encrypted": Race("shared", "25mbit", f"{OURS_ALONE} --conf spark.io.encryption.enabled=true"),
     "shared-100": Race("shared", "100mbit", f"--workloads groupByKey --records 3000000 {TWO_SIDES}", queue="20ms"),
     "shared-400": Race(
-        "shared", "400mbit", "--workloads groupByKey --sides spark,r1,coded --codecs zstd", queue="20ms"
+        "shared",
+        "400mbit",
+        "--workloads groupByKey --records 3000000 --sides spark,r1,coded --codecs zstd",
+        queue="20ms",
     ),
     "shared-1000": Race(
         "shared", "1gbit", "--workloads groupByKey --sides spark,r1,uncoded,coded --codecs zstd", queue="20ms"

@@ -4,6 +4,7 @@ Each key goes where Spark's partition function sends it, and a split's values st
 flushing, at points that depend on the records alone.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -12,11 +13,12 @@ from typing import Any
 from pyspark.rdd import portable_hash
 from pyspark.util import fail_on_stopiteration
 
-from codedmr_spark.records.chunks import Chunk, encode
+from codedmr_spark.records.chunks import Chunk
 from codedmr_spark.records.garbage import rare_collections
 from codedmr_spark.records.sharing import SharedParts
 from codedmr_spark.records.tables import Combiners, Groups
 from codedmr_spark.records.weights import batches
+from codedmr_spark.records.windows import Window, once_settled
 
 Frames = Iterator[tuple[int, bytes]]
 Batches = Iterable[tuple[Iterable[Any], int]]
@@ -48,14 +50,19 @@ class Buckets:
         partitions = len(self._keys)
         return self.weight > _AMPLE_WEIGHT * partitions and sum(map(len, self._keys)) > _AMPLE_RECORDS * partitions
 
-    def flush(self, grouped: bool) -> Frames:
-        """Empty the buffers into a frame for each partition that has pairs. `grouped` marks the values as lists."""
+    def take(self, grouped: bool) -> Window:
+        """Empty the buffers into a chunk for each partition that has pairs. `grouped` marks the values as lists."""
+        window = Window(deque(), self.weight)
         for partition, keys in enumerate(self._keys):
             if keys:
-                yield partition, encode(Chunk(keys, self._values[partition], grouped))
-                keys.clear()
-                self._values[partition].clear()
+                window.chunks.append((partition, Chunk(keys, self._values[partition], grouped)))
+                self._keys[partition], self._values[partition] = [], []
         self.weight = 0
+        return window
+
+    def flush(self, grouped: bool) -> Frames:
+        """As `take`, but gives frames."""
+        return self.take(grouped).frames()
 
     @fail_on_stopiteration
     def _sort(self, pairs: Iterable[Any]) -> None:
@@ -81,8 +88,7 @@ class Bucketer:
     def flat(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs as they come, with no grouping or combining."""
         with rare_collections():
-            shared = self._shared_parts()
-            yield from self._scatter(batches(records, shared.discount), shared)
+            yield from self._scatter(records)
 
     def grouped(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs for `groupByKey`. Values are grouped here only if keys repeat: otherwise it is slower."""
@@ -99,16 +105,23 @@ class Bucketer:
             stream = chain([(first, heavy)], rest)
             # Another function could send equal keys, such as 1 and 1.0, to different partitions.
             if self.choose is portable_hash and len({key for key, _ in first}) > _MOSTLY_DISTINCT * len(first):
-                yield from self._scatter(stream, shared)
+                windows = self._fill(stream, shared)
             else:
-                yield from self._gather(stream, Groups, self._window, grouped=True)
+                windows = self._group(stream)
+            yield from once_settled(windows, self.memory // 2)
 
     def combined(
         self, records: Iterable[Any], create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
     ) -> Frames:
         """Fold each key's values into a combiner, and frame those. A key recurs if the table outgrows the memory."""
         with rare_collections():
-            yield from self._gather(batches(records), lambda: Combiners(create, merge), self.memory, grouped=False)
+            combiners = Combiners(create, merge)
+            for pairs, heavy in batches(records):
+                combiners.add(pairs, heavy)
+                if combiners.is_over(self.memory):
+                    yield from self._scatter(combiners.table.items())
+                    combiners = Combiners(create, merge)
+            yield from self._scatter(combiners.table.items())
 
     @property
     def _window(self) -> int:
@@ -119,28 +132,29 @@ class Bucketer:
         """Weighs once a large object that records share, so that few frames carry it."""
         return SharedParts(self._window, self.memory // 4)
 
-    def _scatter(self, stream: Batches, shared: SharedParts) -> Frames:
+    def _scatter(self, records: Iterable[Any]) -> Frames:
+        shared = self._shared_parts()
+        for window in self._fill(batches(records, shared.discount), shared):
+            yield from window.frames()
+
+    def _fill(self, stream: Batches, shared: SharedParts) -> Iterator[Window]:
         buckets = Buckets(self.partitions, self.choose)
         for pairs, heavy in stream:
             buckets.add(pairs, heavy)
             if buckets.weight > self._window or (not shared.were_seen and buckets.is_ample()):
-                yield from buckets.flush(grouped=False)
-        yield from buckets.flush(grouped=False)
+                yield buckets.take(grouped=False)
+        yield buckets.take(grouped=False)
 
-    def _gather(self, stream: Batches, empty: Callable[[], Groups | Combiners], limit: int, *, grouped: bool) -> Frames:
-        gathered = empty()
+    def _group(self, stream: Batches) -> Iterator[Window]:
+        groups = Groups()
         for pairs, heavy in stream:
-            gathered.add(pairs, heavy)
-            if gathered.is_over(limit):
-                yield from self._emit(gathered.table, grouped)
-                gathered = empty()
-        yield from self._emit(gathered.table, grouped)
+            groups.add(pairs, heavy)
+            if groups.is_over(self._window):
+                yield self._emptied(groups)
+                groups = Groups()
+        yield self._emptied(groups)
 
-    def _emit(self, table: dict[Any, Any], grouped: bool) -> Frames:
-        # A table of groups is no larger than a window, but one of combiners may fill the memory.
-        if not grouped:
-            shared = self._shared_parts()
-            return self._scatter(batches(table.items(), shared.discount), shared)
+    def _emptied(self, groups: Groups) -> Window:
         buckets = Buckets(self.partitions, self.choose)
-        buckets.add(table.items(), 0)
-        return buckets.flush(grouped=True)
+        buckets.add(groups.table.items(), groups.weight)
+        return buckets.take(grouped=True)

@@ -1,5 +1,6 @@
 """A chunk of records as a frame, and back. Equal records give equal bytes in every process."""
 
+import gc
 import pickle
 from itertools import chain
 from operator import countOf
@@ -14,6 +15,9 @@ from codedmr_spark.records.weights import total_weight
 _FEWEST_TO_PACK = 16
 _MOST_WEIGHT_A_BYTE = 256
 """Values that seem to weigh more than this for each byte of their frame share what they hold."""
+
+_Column = list[Any] | tuple[int, bytes]
+_Columns = tuple[_Column, _Column, bool]
 
 
 class Chunk(NamedTuple):
@@ -38,7 +42,7 @@ def dumps(value: object) -> bytes:
     return exact(value) if data is None or aliased([value]) or shares_nan([value], data) else data
 
 
-def _packed(column: list[Any]) -> list[Any] | tuple[int, bytes]:
+def _packed(column: list[Any]) -> _Column:
     """Bytes of one length need no framing of their own."""
     if len(column) >= _FEWEST_TO_PACK and type(column[0]) is bytes and 0 < (width := len(column[0])) <= 1024:
         count = len(column)
@@ -47,7 +51,7 @@ def _packed(column: list[Any]) -> list[Any] | tuple[int, bytes]:
     return column
 
 
-def _unpacked(column: list[Any] | tuple[int, bytes]) -> list[Any]:
+def _unpacked(column: _Column) -> list[Any]:
     return column if isinstance(column, list) else np.frombuffer(column[1], f"V{column[0]}").tolist()
 
 
@@ -63,14 +67,33 @@ def encode(chunk: Chunk) -> bytes:
 
     A mutable object that occurs twice in a record stays one object. One that records share may or may not.
     """
-    keys, values = _packed(chunk.keys), _packed(chunk.values)
-    columns = keys, values, chunk.grouped
-    frame = plain(columns, sum(map(len, chunk.values)) if chunk.grouped else len(chunk.values))
-    if frame is None or _has_aliases(
-        keys if isinstance(keys, list) else [], values if isinstance(values, list) else [], chunk.grouped
-    ):
+    columns, frame = _pickled_plainly(chunk)
+    keys, values = (column if isinstance(column, list) else [] for column in columns[:2])
+    if frame is None or _has_aliases(keys, values, chunk.grouped):
         return exact(columns)
-    return exact(columns) if isinstance(values, list) and shares_nan([keys, values], frame) else frame
+    return _keeping_nans(columns, frame)
+
+
+def encode_if_immutable(chunk: Chunk) -> bytes | None:
+    """As `encode`, for hashable keys. The result is None unless the values are built in, and cannot change."""
+    columns, frame = _pickled_plainly(chunk)
+    if frame is None:
+        return None
+    if isinstance(columns[1], list) and not (chunk.grouped and flat(chunk.values)):
+        values = list(chain.from_iterable(chunk.values)) if chunk.grouped else chunk.values
+        # Of what the garbage collector does not track, only a dict can change.
+        if countOf(map(type, values), dict) or not immutable(list(filter(gc.is_tracked, values))):
+            return None
+    return _keeping_nans(columns, frame)
+
+
+def _pickled_plainly(chunk: Chunk) -> tuple[_Columns, bytes | None]:
+    columns = _packed(chunk.keys), _packed(chunk.values), chunk.grouped
+    return columns, plain(columns, sum(map(len, chunk.values)) if chunk.grouped else len(chunk.values))
+
+
+def _keeping_nans(columns: _Columns, frame: bytes) -> bytes:
+    return exact(columns) if isinstance(columns[1], list) and shares_nan([*columns[:2]], frame) else frame
 
 
 def decode(frame: bytes) -> tuple[Chunk, int]:

@@ -33,9 +33,14 @@ class Groups:
             table[key].extend(values)
         self.values_weight += heavy
 
+    @property
+    def weight(self) -> int:
+        """An estimate of the bytes that the keys, the values and the table itself take."""
+        return self.values_weight + total_weight(self.table.keys()) + ENTRY_WEIGHT * len(self.table)
+
     def is_over(self, limit: int) -> bool:
-        """Whether the keys, the values and the table itself are estimated to take more than `limit` bytes."""
-        return self.values_weight + total_weight(self.table.keys()) + ENTRY_WEIGHT * len(self.table) > limit
+        """Whether the weight is more than `limit` bytes."""
+        return self.weight > limit
 
 
 class Combiners:

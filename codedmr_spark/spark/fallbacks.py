@@ -52,8 +52,8 @@ DESIGN_UNFIT = FallbackKind(
 )
 TOO_MANY_SPLITS = FallbackKind(
     "too-many-splits",
-    "The input has {splits} splits, and the limit on {servers} servers is {most}.",
-    "Read it in fewer, larger splits, or set servers to use fewer.",
+    "The input has {splits} splits, and the limit is {most} with servers={servers}.",
+    "Read it in fewer, larger splits. The limit rises with fewer servers, down to five.",
 )
 AGENTS_UNAVAILABLE = FallbackKind(
     "agents-unavailable",

@@ -1,5 +1,6 @@
 """Records come through the map and reduce sides whole and in order, with any amount of memory."""
 
+import gc
 import io
 import math
 import os
@@ -174,3 +175,33 @@ def test_small_records_are_flushed_early_unless_they_share_a_large_object():
     assert len(sharing) == 2 < len(small) < 20
     for partition, frames in by_partition(small):
         assert list(grouping.values(frames)) == list(range(partition, 20_000, 2))
+
+
+@pytest.mark.parametrize("keys", [5, 1 << 30])
+def test_values_that_could_change_wait_only_while_memory_lasts_and_the_latest_wait_always(keys):
+    made = 0
+
+    def late():
+        nonlocal made
+        for made in range(20_000):
+            filled = [0]
+            yield made % keys, filled
+            filled[0] = made
+
+    frames = Bucketer(1, portable_hash, 1 << 20).grouped(late())
+    first = next(frames)
+    assert made < 10_000
+    groups = grouping.group([frame for _, frame in (first, *frames)], 1 << 30)
+    assert sorted(value for _, values in groups for (value,) in values) == list(range(20_000))
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("value", [[], {}, {1: 2}, set(), bytearray(), (1, {}), ((1, [2]),), object()])
+def test_one_value_that_could_change_is_noticed_among_many(value, grouped):
+    def chunk(values):
+        return chunks.Chunk([1], [values], True) if grouped else chunks.Chunk([1] * len(values), values)
+
+    for usual in 1, "a", b"a", (1, "a"):
+        gc.collect(0)
+        assert chunks.encode_if_immutable(chunk([usual] * 99)) == chunks.encode(chunk([usual] * 99))
+        assert chunks.encode_if_immutable(chunk([usual] * 99 + [value])) is None

@@ -82,3 +82,20 @@ def test_a_barrier_stage_may_follow(sc, hidden_step):
     )
     assert ours.collect() == sparks.collect()
     assert shuffle_report(ours).ran
+
+
+@pytest.mark.parametrize("keys", [50, 1 << 30], ids=["repeating", "distinct"])
+def test_a_value_may_be_changed_after_it_is_yielded_for_grouping(sc, keys):
+    def late(numbers):
+        seen = {"count": 0}
+        for n in numbers:
+            filled = []
+            yield n % keys, n if n % 30_000 < 9000 else (filled, seen)
+            filled.append(n)
+            seen["count"] += 1
+
+    def total(values):
+        return sum(each if type(each) is int else sum(each[0]) + each[1]["count"] for each in values)
+
+    pairs = sc.range(60_000, numSlices=2).mapPartitions(late)
+    same_as_spark(lambda via: via(pairs).groupByKey(4).mapValues(total))

@@ -78,7 +78,7 @@ def test_nothing_is_sent_when_every_server_maps_everything(sc):
 
 @pytest.mark.parametrize(
     ("splits", "redundancy", "advice"),
-    [(2, 2, "only 2 splits on 4 servers. Cut the input into 6 splits or more."), (6, 2, None), (2, 1, None)],
+    [(2, 2, "only 2 splits on 4 servers. Read the input in 6 splits or more"), (6, 2, None), (2, 1, None)],
 )
 def test_report_says_when_splits_are_too_few_to_code(sc, splits, redundancy, advice):
     result = same_as_spark(lambda via: via(equal_blocks(sc, splits, 4)).partitionBy(4), redundancy=redundancy)
@@ -93,7 +93,7 @@ def test_shuffle_beyond_the_limit_is_left_to_spark_with_the_limit_named(sc, monk
     result = same_as_spark(lambda via: via(equal_blocks(sc, 6, 2), may_fall_back=True).partitionBy(2))
 
     assert fallbacks(result) == ["too-many-splits"]
-    assert "has 6 splits, and the limit on 4 servers is 5." in str(shuffle_report(result))
+    assert "has 6 splits, and the limit is 5 with servers=4." in str(shuffle_report(result))
 
 
 @pytest.mark.short
