@@ -10,7 +10,7 @@ from codedmr_spark.units import format_size
 
 ONE_LARGE_SPLIT = (
     "One split makes most of the shuffle. Spark would run its reducers beside that split, and might send far less, so "
-    "no saving is claimed. Cut the input into more splits."
+    "no saving is claimed. Read the input in more splits (by minPartitions or numSlices, not repartition)."
 )
 
 

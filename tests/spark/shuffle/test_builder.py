@@ -84,7 +84,8 @@ def test_report_says_when_splits_are_too_few_to_code(sc, splits, redundancy, adv
     result = same_as_spark(lambda via: via(equal_blocks(sc, splits, 4)).partitionBy(4), redundancy=redundancy)
 
     notes = [note for note in shuffle_report(result).notes if note.startswith("Coding gains little")]
-    assert notes == ([f"Coding gains little with {advice}"] if advice else [])
+    means = "(by minPartitions or numSlices, not repartition)"
+    assert notes == ([f"Coding gains little with {advice} {means}."] if advice else [])
 
 
 def test_shuffle_beyond_the_limit_is_left_to_spark_with_the_limit_named(sc, monkeypatch):
