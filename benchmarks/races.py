@@ -1,6 +1,6 @@
 """Repeat the races of docs/performance.md in the shaped network, and draw speed-up against link rate. Needs root.
 
-    python benchmarks/races.py              every race, which takes about an hour
+    python benchmarks/races.py              every race, which takes about two hours
     python benchmarks/races.py NAME...      some of them
     python benchmarks/races.py --draw       no race: the table and the plot, from the saved results
 
