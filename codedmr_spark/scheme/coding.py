@@ -19,7 +19,7 @@ def message_sizes(demands: Sequence[int]) -> list[int]:
     """Bytes that each member sends: the least total, spread as evenly as the demands allow."""
     left = total = group_cost(demands)
     sizes = [0] * len(demands)
-    neediest_first = sorted(range(len(demands)), key=lambda member: -demands[member])
+    neediest_first = sorted(range(len(demands)), key=demands.__getitem__, reverse=True)
     for done, member in enumerate(neediest_first):
         sizes[member] = min(total - demands[member], left // (len(demands) - done))
         left -= sizes[member]

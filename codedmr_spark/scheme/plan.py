@@ -199,10 +199,11 @@ class EarlyPlanner:
             for split in splits:
                 self._fed[split] = fed
 
-    def add(self, split: int, sizes: Sequence[int]) -> list[Group]:
+    def add(self, split: int, sizes: Sequence[int], *, complete_only: bool = False) -> list[Group]:
         """Note that all of a split's assigned servers hold it, and return the groups that are now ready to send.
 
-        `sizes[k]` is the bytes of its parcel for server k.
+        `sizes[k]` is the bytes of its parcel for server k. With `complete_only`, a group that still awaits a split
+        keeps its parcels for a later round.
         """
         ready = []
         for server, pending in self._fed[split].items():
@@ -211,6 +212,6 @@ class EarlyPlanner:
             if size := sizes[server]:
                 pending.wants.setdefault(server, []).append(Parcel(split, size))
                 pending.demands[place] += size
-            if pending.is_ripe(sizes, self._shortest):
+            if not (complete_only and any(pending.to_come)) and pending.is_ripe(sizes, self._shortest):
                 ready.append(pending.release())
         return ready

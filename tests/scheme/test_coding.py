@@ -102,12 +102,12 @@ def assert_plan_delivers(cuts, design, parcels, holders):
     assert [group.last_split for group in groups] == sorted(group.last_split for group in groups)
 
 
-def assert_early_groups_deliver(cuts, design, parcels, order):
+def assert_early_groups_deliver(cuts, design, parcels, order, hurried=()):
     placed = assign(design, len(parcels))
     planner, holders, groups = EarlyPlanner(design, placed), {}, []
     for split in order:
         holders[split] = placed[split]
-        ready = planner.add(split, [len(data) for data in parcels[split]])
+        ready = planner.add(split, [len(data) for data in parcels[split]], complete_only=split in hurried)
         assert all(parcel.split in holders for group in ready for wants in group.wants for parcel in wants)
         groups += ready
     assert_delivered_once(cuts, groups, parcels, holders)
@@ -177,7 +177,9 @@ def test_no_smaller_messages_could_serve_a_group(members):
 @given(st.sampled_from(EXACT), st.integers(1, 39), CUTS, st.data())
 def test_early_groups_deliver_everything_and_use_only_finished_splits(kind, design, splits, cuts, data):
     parcels = draw_parcels(data, design, splits, kind)
-    assert_early_groups_deliver(cuts, design, parcels, data.draw(st.permutations(range(splits)), label="order"))
+    order = data.draw(st.permutations(range(splits)), label="order")
+    hurried = data.draw(st.sets(st.sampled_from(order)), label="hurried")
+    assert_early_groups_deliver(cuts, design, parcels, order, hurried)
 
 
 @pytest.mark.parametrize("design", [Design("combinatorial", 6, 2, 2), Design("resolvable", 6, 3, 3)], ids=str)

@@ -30,7 +30,8 @@ class TransferState:
     def expect(self, digests: Iterable[Digest]) -> None:
         """Note that parcels have been ordered. Each must then be settled, once for each time that it is expected."""
         with self._changed:
-            self.counters = self.counters._replace(started=self.counters.started or time.time())
+            if not self.counters.started:
+                self.counters = self.counters._replace(started=time.time())
             self._awaited.update(digests)
 
     def awaited(self) -> list[Digest]:

@@ -7,6 +7,7 @@ nothing that another agent could not work out again, so any agent can take over.
 
 import logging
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -19,6 +20,9 @@ from codedmr_spark.exchange.rpc.peers import Peers
 from codedmr_spark.scheme.plan import EarlyPlanner, Group, Parcel
 
 _log = logging.getLogger(__name__)
+
+_GROUPS_A_SECOND = 1000
+"""Groups get fewer rounds rather than be ordered faster than this, which takes about a fifth of a core."""
 
 
 class Coordinator:
@@ -33,6 +37,8 @@ class Coordinator:
         """The splits whose replicas are all stored where they were placed, and are equal."""
         self._early: EarlyPlanner | None = None
         self._early_orders = EarlyOrders(spec, peers)
+        self._paid_until = time.monotonic()
+        """When the groups ordered so far would all have been ordered at `_GROUPS_A_SECOND`."""
         # With spare replicas nobody knows who will finish, so nothing can be planned early.
         self._plans_early = spec.assignment == spec.redundancy and spec.transport != "broadcast"
 
@@ -108,7 +114,9 @@ class Coordinator:
             if self._early is None:
                 placed = [tuple(sorted(servers)) for servers in spec.placement.mappers]
                 self._early = EarlyPlanner(spec.design, placed, spec.topology.sites, shortest_message(spec))
-            return self._early.add(split, manifest.sizes)
+            groups = self._early.add(split, manifest.sizes, complete_only=self._paid_until > time.monotonic() + 1)
+            self._paid_until += len(groups) / _GROUPS_A_SECOND
+            return groups
         holders = spec.placement.mappers[split]
         lacking = [(k, size) for k, size in enumerate(manifest.sizes) if size and k not in holders]
         return [Group((k, holders[0]), ((Parcel(split, size),), ())) for k, size in lacking]

@@ -11,8 +11,10 @@ from itertools import groupby
 
 from codedmr_spark.exchange.messages import PARCELS_A_REQUEST, Manifest, TaskIds
 
-_STRAGGLING, _FETCHING = 0.1, 0.5
-"""How long to wait for manifests that may be on their way, and then for a reducer that has been asked, in timeouts."""
+_STRAGGLING = 0.1
+"""How long to wait for manifests that may be on their way, in timeouts."""
+_MOST_WAITS = 6
+"""That wait is repeated while manifests keep coming, or a reducer has been asked for them."""
 
 
 def task_ids(manifests: Iterable[Manifest]) -> list[TaskIds]:
@@ -65,9 +67,11 @@ class KnownManifests:
             return first_unknown is None
 
         with self._changed:
-            if not self._changed.wait_for(are_known, _STRAGGLING * timeout) and tasks == self._asked_for:
-                self._changed.wait_for(are_known, _FETCHING * timeout)
-            if are_known():
-                return [self._by_task[task] for task in ids()]
+            for _ in range(_MOST_WAITS):
+                known_before = len(self._by_task)
+                if self._changed.wait_for(are_known, _STRAGGLING * timeout):
+                    return [self._by_task[task] for task in ids()]
+                if len(self._by_task) == known_before and tasks != self._asked_for:
+                    break
             self._asked_for = tasks
             return None

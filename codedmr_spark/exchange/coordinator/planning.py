@@ -1,12 +1,13 @@
 """Turn manifests into orders. Every parcel that a server lacks is named in exactly one."""
 
 import secrets
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from codedmr_spark.exchange.messages import FetchOrder, GroupOrder, Manifest, ParcelRef, ShuffleSpec
 from codedmr_spark.exchange.storage.fetch import nearest_first
-from codedmr_spark.scheme.plan import Group, plan
+from codedmr_spark.scheme.plan import Group, group_cost, plan
 
 _SHORTEST_MESSAGE = 32
 """In pieces. Each message costs an order and two polls with their acks, however short it is."""
@@ -65,12 +66,12 @@ def orders_by_server(
     spec: ShuffleSpec, groups: Sequence[Group], replicas: Mapping[int, Sequence[Manifest]]
 ) -> dict[int, Orders]:
     """Each server's share of the groups. A group that would gain nothing from coding becomes plain fetches."""
-    orders: dict[int, Orders] = {}
+    orders: dict[int, Orders] = defaultdict(lambda: Orders([], []))
     for group in groups:
-        if spec.transport == "multicast" and group.cost < sum(group.demands):
+        if spec.transport == "multicast" and group_cost(demands := group.demands) < sum(demands):
             order = group_order(group, replicas)
             for member in group.members:
-                orders.setdefault(member, Orders([], [])).groups.append(order)
+                orders[member].groups.append(order)
             continue
         for member, parcels in zip(group.members, group.wants):
             for split, size in parcels:
@@ -78,5 +79,5 @@ def orders_by_server(
                     spec, spec.roster[member], (each.agent for each in replicas[split]), split + member
                 )
                 fetch = FetchOrder(ParcelRef(replicas[split][0].digests[member], size), holders)
-                orders.setdefault(member, Orders([], [])).fetches.append(fetch)
-    return orders
+                orders[member].fetches.append(fetch)
+    return dict(orders)

@@ -23,6 +23,7 @@ MAX_PAYLOAD_BYTES = 4 << 20
 IDLE_SECONDS = 120.0
 """A server closes a connection that has been idle this long."""
 
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _NONCE = _MAC = 16
 _SIZES = struct.Struct(">II")
 PROOF_BYTES = _NONCE + _MAC
@@ -94,7 +95,7 @@ class Connection:
             raise Malformed("a frame is not JSON") from error
 
     def _head(self, body: object, payload_size: int) -> bytes:
-        text = json.dumps(body, separators=(",", ":")).encode()
+        text = _to_json(body).encode()
         self._sent += 1
         place, sizes = b"%b%d" % (self._outward, self._sent), _SIZES.pack(len(text), payload_size)
         return b"".join([sizes, self._mac(place + b"#" + sizes), text, self._mac(place + b":" + text)])

@@ -2,6 +2,8 @@
 
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import pytest
+
 from codedmr_spark.exchange.coordinator.dispatch import as_requests
 from codedmr_spark.exchange.coordinator.manifests import KnownManifests, in_batches, task_ids
 from codedmr_spark.exchange.coordinator.planning import Orders
@@ -44,6 +46,21 @@ def test_one_reducer_brings_them_and_the_others_wait_for_that():
         assert not wait(waiting, 0.05).done
         known.add(MANIFESTS)
         assert [each.result() for each in waiting] == [MANIFESTS] * 2
+
+
+@pytest.mark.parametrize(("announced", "found", "waits"), [(3, MANIFESTS, 3), (2, None, 3), (0, None, 1)])
+def test_no_reducer_is_asked_for_manifests_while_they_keep_coming(monkeypatch, announced, found, waits):
+    known, late, waited = KnownManifests(), MANIFESTS[:announced], []
+
+    def announce_one(is_done, seconds):
+        waited.append(seconds)
+        if late:
+            known.add([late.pop()])
+        return is_done()
+
+    monkeypatch.setattr(known._changed, "wait_for", announce_one)
+    assert known.find(TASKS, 60.0) == found
+    assert len(waited) == waits
 
 
 def test_no_request_names_too_many_parcels_and_none_is_left_out():
