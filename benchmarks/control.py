@@ -22,6 +22,7 @@ from types import SimpleNamespace
 import psutil
 
 from codedmr_spark.exchange.agent.service import Agent
+from codedmr_spark.exchange.agent.supervisor import collect_garbage_seldom
 from codedmr_spark.exchange.agent.transfers import Transfers
 from codedmr_spark.exchange.coordinator.ruling import Sources
 from codedmr_spark.exchange.messages import (
@@ -57,6 +58,7 @@ def await_without_sending(transfers: Transfers, _spec: ShuffleSpec, _order: obje
 def be_agent(listener: socket.socket, store: str) -> None:
     Transfers._join = await_without_sending
     Transfers._fetch = lambda *_: None
+    collect_garbage_seldom()
     os.mkdir(store)
     serve(listener, Agent(Address(*listener.getsockname()), store, CONFIG), CONFIG)
 

@@ -6,6 +6,7 @@ else ends it, the store stays for the supervisor that the next task starts. It i
 sends to its process group, since a daemon may be restarted while the executor lives on.
 """
 
+import gc
 import json
 import logging
 import os
@@ -110,6 +111,12 @@ def _keep_one_agent(
         os.close(beats)
 
 
+def collect_garbage_seldom() -> None:
+    """Orders are many small tuples. At Python's own threshold, walking them is a fifth of the cost of control."""
+    gc.freeze()
+    gc.set_threshold(20_000, 2, 2)  # The older generations' turns stay near enough to free dropped shuffles.
+
+
 def _be_agent(
     listener: socket.socket, store: str, config: AgentConfig, inherited: list[str], heartbeat: int
 ) -> NoReturn:
@@ -122,6 +129,7 @@ def _be_agent(
             signal.signal(ending, signal.SIG_DFL)
         threading.excepthook = crash
         allow_many_sockets()
+        collect_garbage_seldom()
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
         _log.info("listening on %s:%d", *listener.getsockname())
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()
