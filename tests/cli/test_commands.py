@@ -38,6 +38,7 @@ def book(tmp_path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bible") and not os.environ.get("CI"), reason="needs Debian's bible-kjv")
 def test_king_james_bible_has_the_counts_of_coreutils(tmp_path):
     bible, output = tmp_path / "kjv.txt", tmp_path / "new" / "counts"

@@ -25,6 +25,7 @@ def stores_and_agents(sc):
     return agents
 
 
+@pytest.mark.slow
 @pytest.mark.short
 def test_blocks_are_freed_with_sparks_own_shuffle(sc):
     def folders():
