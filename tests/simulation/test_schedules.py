@@ -68,6 +68,14 @@ def test_reducers_that_wait_together_are_all_told_that_too_few_servers_are_left(
     assert not seen["task-failed"]
 
 
+def test_job_ends_well_when_all_of_many_servers_vanish_at_once():
+    vanish = Fault("vanish", "Decide", 1, 0.0, list(range(16)), TIMEOUT)
+    fixed = UNREPEATABLE | {"servers": 16, "map_kind": "always", "faults": [vanish]}
+    seen = run(8, **fixed)
+    assert seen["vanish"] == 8
+    assert not seen["task-failed"]
+
+
 def choose_afresh(monkeypatch):
     monkeypatch.setattr(versions, "latest", lambda _: None)
 

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from codedmr_spark.exchange.logs import log_failure
-from codedmr_spark.exchange.messages import Address, Answer, Request, ShuffleSpec
+from codedmr_spark.exchange.messages import Address, Answer, GetCounters, Request, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
 
 _log = logging.getLogger(__name__)
@@ -45,14 +45,22 @@ class Peers:
         return {agent: each.result() for agent, each in futures.items() if not isinstance(each.exception(), OSError)}
 
     def call_coordinator(self, spec: ShuffleSpec, request: Request[Answer], timeout: float | None = None) -> Answer:
-        """Call the first agent of the roster that answers, and at worst this one."""
-        for agent in spec.roster:
+        """Call the first agent of the roster that answers, and at worst this one.
+
+        Each vanished host costs a timeout, so once two have passed, the rest are asked together whether they live.
+        """
+        untried, ask_together_at = list(spec.roster), time.monotonic() + 1.5 * self.client.timeout
+        while untried:
+            agent = untried.pop(0)
             try:
                 return self._call(spec, agent, request, timeout)
             except Refused:
                 raise
             except OSError as error:
                 _log.warning("shuffle %d: %s is passed over as coordinator: %r", spec.shuffle, agent, error)
+            if time.monotonic() > ask_together_at:
+                untried = list(self.ask_all(spec, dict.fromkeys(untried, GetCounters(spec.shuffle))))
+                ask_together_at = time.monotonic() + 1.5 * self.client.timeout
         return self._call(spec, self.me, request, timeout)
 
     def _queue(self, agent: Address) -> ThreadPoolExecutor:
