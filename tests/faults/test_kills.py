@@ -13,6 +13,7 @@ from codedmr_spark import coded, shuffle_report
 
 PLANNER, OTHER = 0, 1
 FAILURES = (Py4JJavaError, PySparkException, RuntimeError)
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 def held_in(rig, phase, **keywords):
@@ -29,7 +30,13 @@ def await_new_agent(rig, job, server):
 
 @pytest.mark.parametrize(
     ("phase", "victim"),
-    [("map", PLANNER), ("map", OTHER), ("exchange", PLANNER), ("exchange", OTHER), ("reduce", PLANNER)],
+    [
+        ("map", PLANNER),
+        slow("map", OTHER),
+        slow("exchange", PLANNER),
+        ("exchange", OTHER),
+        ("reduce", PLANNER),
+    ],
 )
 def test_answer_is_unchanged_when_an_agent_is_killed(rig, phase, victim):
     job, servers = held_in(rig, phase)
@@ -41,7 +48,7 @@ def test_answer_is_unchanged_when_an_agent_is_killed(rig, phase, victim):
     assert "agent-restarted" in job.fallbacks()
 
 
-@pytest.mark.parametrize(("phase", "victim"), [("map", PLANNER), ("exchange", OTHER)])
+@pytest.mark.parametrize(("phase", "victim"), [slow("map", PLANNER), ("exchange", OTHER)])
 def test_answer_is_unchanged_when_an_agent_freezes(rig, phase, victim):
     job, servers = held_in(rig, phase)
     servers[victim].agent.suspend()
@@ -114,9 +121,9 @@ def test_reducers_do_without_an_agent_that_is_frozen_with_its_supervisor(rig):
 @pytest.mark.parametrize(
     ("phase", "victim", "redundancy"),
     [
-        ("map", OTHER, 2),
+        slow("map", OTHER, 2),
         ("exchange", PLANNER, 2),
-        ("reduce", OTHER, 1),
+        slow("reduce", OTHER, 1),
     ],
 )
 def test_answer_is_unchanged_when_an_executor_is_killed(rig, phase, victim, redundancy):
