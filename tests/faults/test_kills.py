@@ -13,7 +13,7 @@ from codedmr_spark import coded, shuffle_report
 
 PLANNER, OTHER = 0, 1
 FAILURES = (Py4JJavaError, PySparkException, RuntimeError)
-slow = partial(pytest.param, marks=pytest.mark.slow)
+slow = pytest.mark.slow
 
 
 def held_in(rig, phase, **keywords):
@@ -32,8 +32,8 @@ def await_new_agent(rig, job, server):
     ("phase", "victim"),
     [
         ("map", PLANNER),
-        slow("map", OTHER),
-        slow("exchange", PLANNER),
+        pytest.param("map", OTHER, marks=slow),
+        pytest.param("exchange", PLANNER, marks=slow),
         ("exchange", OTHER),
         ("reduce", PLANNER),
     ],
@@ -48,7 +48,7 @@ def test_answer_is_unchanged_when_an_agent_is_killed(rig, phase, victim):
     assert "agent-restarted" in job.fallbacks()
 
 
-@pytest.mark.parametrize(("phase", "victim"), [slow("map", PLANNER), ("exchange", OTHER)])
+@pytest.mark.parametrize(("phase", "victim"), [pytest.param("map", PLANNER, marks=slow), ("exchange", OTHER)])
 def test_answer_is_unchanged_when_an_agent_freezes(rig, phase, victim):
     job, servers = held_in(rig, phase)
     servers[victim].agent.suspend()
@@ -121,9 +121,9 @@ def test_reducers_do_without_an_agent_that_is_frozen_with_its_supervisor(rig):
 @pytest.mark.parametrize(
     ("phase", "victim", "redundancy"),
     [
-        slow("map", OTHER, 2),
+        pytest.param("map", OTHER, 2, marks=slow),
         ("exchange", PLANNER, 2),
-        slow("reduce", OTHER, 1),
+        pytest.param("reduce", OTHER, 1, marks=slow),
     ],
 )
 def test_answer_is_unchanged_when_an_executor_is_killed(rig, phase, victim, redundancy):
