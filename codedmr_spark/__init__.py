@@ -6,7 +6,6 @@ Names are loaded on first use, so that agents never import PySpark, and `codedmr
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from codedmr_spark import _aliases
 from codedmr_spark.errors import CodedError
 
 if TYPE_CHECKING:
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from codedmr_spark.spark.patch import install, uninstall
     from codedmr_spark.spark.report import ShuffleReport
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CodedError",
     "ShuffleReport",
@@ -42,6 +41,3 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.spark.{_HOMES[name]}"), name)
-
-
-_aliases.install()

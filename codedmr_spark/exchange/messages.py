@@ -54,7 +54,7 @@ class AgentConfig(NamedTuple):
 
     @property
     def key(self) -> bytes:
-        """The secret, as a key for MACs."""
+        """The secret, from which all keys are derived."""
         return bytes.fromhex(self.secret)
 
     @property

@@ -1,19 +1,26 @@
-"""The three datagrams of reliable multicast. All are sealed and checked here, and nowhere else.
+"""The three datagrams of reliable multicast. All are sealed and opened here, and nowhere else.
 
-    data   tag, piece number, bytes, MAC                                multicast
-    poll   tag, a marker, burst number, address for acks, MAC           multicast; ends a burst
-    ack    tag, member, burst, base, microseconds held, bitmap, MAC     unicast, in answer to a poll
+    kind   in the clear          encrypted
+    data   tag, piece number     bytes                                  multicast
+    poll   tag, a marker         burst number, address for acks         multicast; ends a burst
+    ack    tag, burst number     member, base, microseconds, bitmap     unicast, in answer to a poll
 
-A tag names one message and is random, so strays match nothing. The MAC is HMAC-SHA-256 of all that precedes it, cut
-to 96 bits, under a key that is derived from the application's secret for each kind of datagram. Anyone can set a
-datagram's source, so a poll itself says where its acks go.
+A tag names one message and is random, so strays match nothing. Each datagram is sealed by AES-256-GCM, under a key
+that is derived from the application's secret for its kind. Its nonce travels with it, and is the next value of a
+counter that each process starts at random. So a resend has a new nonce, and may safely carry other bytes, as after a
+disk has damaged a parcel. Anyone can set a datagram's source, so a poll itself says where its acks go.
 """
 
-import hashlib
 import hmac
+import os
+import secrets
 import struct
 from functools import lru_cache
+from itertools import count
 from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 HEAD = struct.Struct(">QI")
 POLL = 0xFFFFFFFF
@@ -25,10 +32,10 @@ SPAN = 2048
 MAX_DATAGRAM = 8972
 _IP_AND_UDP = 28
 
-_MAC = 12
-_POLL = struct.Struct(">QII4sH")
-_ACK = struct.Struct(">QHIII")
-OVERHEAD = HEAD.size + _MAC
+_NONCE, _SEAL = 12, 16
+_POLL = struct.Struct(">I4sH")
+_ACK = struct.Struct(">HII")
+OVERHEAD = HEAD.size + _NONCE + _SEAL
 """The bytes of a data datagram that are not its piece."""
 
 
@@ -65,65 +72,68 @@ def peek(datagram: bytes) -> tuple[int, int]:
     return HEAD.unpack_from(datagram) if len(datagram) >= HEAD.size else (-1, 0)
 
 
+def _restart_nonces() -> None:
+    global _nonces
+    _nonces = count(secrets.randbits(8 * _NONCE - 1))
+
+
+_nonces: "count[int]"
+_restart_nonces()
+os.register_at_fork(after_in_child=_restart_nonces)  # A supervisor forks each of its agents.
+
+
 @lru_cache(maxsize=16)
-def _keyed_hashes(key: bytes, kind: bytes) -> tuple["hashlib._Hash", "hashlib._Hash"]:
-    """HMAC's inner and outer hash, with the padded key already in them (RFC 2104, section 4)."""
-    padded = hmac.digest(key, kind, "sha256").ljust(64, b"\0")
-    return hashlib.sha256(bytes(each ^ 0x36 for each in padded)), hashlib.sha256(bytes(each ^ 0x5C for each in padded))
+def _cipher(key: bytes, kind: bytes) -> AESGCM:
+    return AESGCM(hmac.digest(key, kind, "sha256"))
 
 
-def _mac(key: bytes, kind: bytes, body: bytes) -> bytes:
-    # The same value as `hmac.digest` gives, which takes twice as long for a full datagram since it keys each time.
-    inner, outer = _keyed_hashes(key, kind)
-    inner, outer = inner.copy(), outer.copy()
-    inner.update(body)
-    outer.update(inner.digest())
-    return outer.digest()[:_MAC]
+def _seal(key: bytes, kind: bytes, head: bytes, body: bytes) -> bytes:
+    nonce = next(_nonces).to_bytes(_NONCE, "big")
+    return head + nonce + _cipher(key, kind).encrypt(nonce, body, head)
 
 
-def _seal(key: bytes, kind: bytes, body: bytes) -> bytes:
-    return body + _mac(key, kind, body)
-
-
-def _is_sealed(key: bytes, kind: bytes, datagram: bytes) -> bool:
-    return hmac.compare_digest(_mac(key, kind, datagram[:-_MAC]), datagram[-_MAC:])
+def _open(key: bytes, kind: bytes, datagram: bytes) -> bytes | None:
+    start = HEAD.size + _NONCE
+    try:
+        return _cipher(key, kind).decrypt(datagram[HEAD.size : start], datagram[start:], datagram[: HEAD.size])
+    except InvalidTag:
+        return None
 
 
 def pack_data(key: bytes, tag: int, number: int, piece: bytes) -> bytes:
     """Piece number `number` of the message `tag`, as a datagram."""
-    return _seal(key, b"data", HEAD.pack(tag, number) + piece)
+    return _seal(key, b"data", HEAD.pack(tag, number), piece)
 
 
 def parse_data(key: bytes, datagram: bytes) -> bytes | None:
     """The piece in a datagram, or None if it is not a genuine one. If it is, what `peek` says of it is true."""
-    if not OVERHEAD < len(datagram) <= MAX_DATAGRAM or not _is_sealed(key, b"data", datagram):
-        return None
-    return datagram[HEAD.size : -_MAC]
+    return _open(key, b"data", datagram) if OVERHEAD < len(datagram) <= MAX_DATAGRAM else None
 
 
 def pack_poll(key: bytes, poll: Poll) -> bytes:
     """A poll as a datagram."""
     host, port = poll.reply_to
-    return _seal(key, b"poll", _POLL.pack(poll.tag, POLL, poll.burst, bytes(map(int, host.split("."))), port))
+    body = _POLL.pack(poll.burst, bytes(map(int, host.split("."))), port)
+    return _seal(key, b"poll", HEAD.pack(poll.tag, POLL), body)
 
 
 def parse_poll(key: bytes, datagram: bytes) -> Poll | None:
     """The poll in a datagram, or None if it is not a genuine one."""
-    if len(datagram) != _POLL.size + _MAC or not _is_sealed(key, b"poll", datagram):
+    if len(datagram) != OVERHEAD + _POLL.size or not (body := _open(key, b"poll", datagram)):
         return None
-    tag, _, burst, host, port = _POLL.unpack_from(datagram)
-    return Poll(tag, burst, (".".join(map(str, host)), port))
+    burst, host, port = _POLL.unpack(body)
+    return Poll(peek(datagram)[0], burst, (".".join(map(str, host)), port))
 
 
 def pack_ack(key: bytes, ack: Ack) -> bytes:
     """An ack as a datagram."""
     bitmap = ack.bits.to_bytes((ack.bits.bit_length() + 7) // 8, "little")
-    return _seal(key, b"ack", _ACK.pack(*ack[:4], ack.held) + bitmap)
+    return _seal(key, b"ack", HEAD.pack(ack.tag, ack.burst), _ACK.pack(ack.member, ack.base, ack.held) + bitmap)
 
 
 def parse_ack(key: bytes, datagram: bytes) -> Ack | None:
     """The ack in a datagram, or None if it is not a genuine one."""
-    if not 0 <= len(datagram) - _ACK.size - _MAC <= SPAN // 8 or not _is_sealed(key, b"ack", datagram):
+    if not 0 <= len(datagram) - OVERHEAD - _ACK.size <= SPAN // 8 or not (body := _open(key, b"ack", datagram)):
         return None
-    tag, member, burst, base, held = _ACK.unpack_from(datagram)
-    return Ack(tag, member, burst, base, int.from_bytes(datagram[_ACK.size : -_MAC], "little"), held)
+    (tag, burst), (member, base, held) = peek(datagram), _ACK.unpack_from(body)
+    return Ack(tag, member, burst, base, int.from_bytes(body[_ACK.size :], "little"), held)

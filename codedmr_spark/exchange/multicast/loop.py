@@ -4,9 +4,9 @@ Each address has its own socket, and a host joins only those of its own groups. 
 a short nap between light ones, because waking for each datagram costs more than handling it.
 
 The lock guards the protocol's state alone. A burst is read, XORed and sealed with the lock released, and so are
-MACs checked. What arrives is decoded and written on another thread.
+datagrams opened. What arrives is decoded and written on another thread.
 
-Only a genuine datagram changes any state. One with a tag that nobody here knows costs no MAC and no warning, since
+Only a genuine datagram changes any state. One with a tag that nobody here knows is not opened, and gets no warning, since
 other groups and applications may share the address.
 """
 

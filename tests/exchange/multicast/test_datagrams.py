@@ -1,6 +1,6 @@
 """Datagrams are taken only as they were sent, and fit their path."""
 
-import hmac
+import os
 
 import pytest
 from hypothesis import given
@@ -38,11 +38,27 @@ def test_datagrams_come_back_as_sent_and_any_change_voids_them(ack, poll, piece,
         assert all(other(KEY, packed) is None for other in PARSERS - {parser})
 
 
-@given(st.binary(max_size=100), st.binary(min_size=1, max_size=200))
-def test_mac_is_the_standard_librarys_hmac(key, piece):
-    body = (7).to_bytes(8, "big") + (9).to_bytes(4, "big") + piece
-    mac = hmac.digest(hmac.digest(key, b"data", "sha256"), body, "sha256")
-    assert datagrams.pack_data(key, 7, 9, piece) == body + mac[:12]
+def nonce_of(datagram):
+    return datagram[datagrams.HEAD.size : datagrams.HEAD.size + 12]
+
+
+def test_piece_cannot_be_read_and_no_resend_of_it_has_an_earlier_nonce():
+    pieces = [b"a secret record", b"a secret record", b"a damaged piece"]
+    sent = [datagrams.pack_data(KEY, 7, 9, piece) for piece in pieces]
+    assert not any(piece[:8] in datagram for piece, datagram in zip(pieces, sent))
+    assert len(set(map(nonce_of, sent))) == len(sent)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_agents_that_one_supervisor_forks_share_no_nonce():
+    source, sink = os.pipe()
+    for _ in range(2):
+        if not (child := os.fork()):
+            os.write(sink, nonce_of(datagrams.pack_data(KEY, 7, 9, b"x")))
+            os._exit(0)
+        os.waitpid(child, 0)
+    assert os.read(source, 12) != os.read(source, 12)
+    os.close(source), os.close(sink)
 
 
 def test_tag_and_piece_number_can_be_read_before_the_check():
