@@ -130,7 +130,7 @@ def main() -> None:
         first, *others = (sum(process.cpu_times()[:2]) for process in processes)
         peak = max(map(peak_bytes, [psutil.Process(), *processes]))
         client = Client(CONFIG.key, CONFIG.timeout)
-        ordered = sum(len(client.call(agent, TakeInventory(1)).parcels) for agent in roster)
+        ordered = sum(len(client.call(agent, TakeInventory(1))) for agent in roster)
     if ordered != spec.splits * (options.servers - options.redundancy):
         sys.exit(f"Only {ordered:,} parcels were ordered.")
     print(

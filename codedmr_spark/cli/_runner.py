@@ -10,6 +10,7 @@ def main() -> None:
     """Run the script that is named first among the arguments. When it and its threads have ended, sum up."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
+    from codedmr_spark.spark.cluster import console
     from codedmr_spark.spark.cluster.application import Application
     from codedmr_spark.spark.cluster.report_file import save_reports
     from codedmr_spark.spark.patch import install
@@ -19,6 +20,7 @@ def main() -> None:
 
     applications: list[Application] = []
     Application.observers.append(applications.append)
+    console.route_warnings(only_there=True)
     install()
     folder = os.getcwd()
 
@@ -28,7 +30,7 @@ def main() -> None:
         reports = [report for app in applications for report in app.save_reports()]
         if not applications and (path := submitted_setting(PREFIX + "reports")):
             save_reports(os.path.join(folder, path), "", [])  # Or an earlier run's reports would pass for these.
-        print(summarise(reports), file=sys.stderr)
+        console.say(str(summarise(reports)))
 
     runpy.run_path(sys.argv[0], run_name="__main__")
 

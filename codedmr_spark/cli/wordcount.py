@@ -59,7 +59,7 @@ def main(arguments: list[str]) -> int:
         parts += [_count_url(sc, url, encoding) for url in urls]
         pairs = parts[0] if len(parts) == 1 else sc.union(parts)
         partitions = min(pairs.getNumPartitions(), max(4, sc.defaultParallelism)) or 1
-        counts = coded(pairs).partitionBy(partitions).reduceByKey(add, partitions)
+        counts = coded(pairs, pure=True).partitionBy(partitions).reduceByKey(add, partitions)
         if options.top and options.output is None:
             ranked = counts.takeOrdered(options.top, _rank)
         else:

@@ -86,8 +86,6 @@ class ShuffleSpec(NamedTuple):
     transport: str
     channel: Channel
     topology: Topology
-    versions: list[Digest] | None = None
-    """The version of each split to read, if the driver has chosen them. Otherwise the agents agree on them."""
 
     @property
     def design(self) -> Design:
@@ -124,11 +122,6 @@ class Manifest(NamedTuple):
     started: float
     ended: float
 
-    @property
-    def version(self) -> Digest:
-        """A digest of all the replica's output. Replicas of a map that repeats have the same."""
-        return digest_of("".join(self.digests).encode())
-
 
 class TaskIds(NamedTuple):
     """A range of Spark's ids of task attempts."""
@@ -159,20 +152,6 @@ class FetchOrder(NamedTuple):
     holders: list[Address]
 
 
-class VersionChoice(NamedTuple):
-    """The version of each split that reducers read, and whether one of those has been lost."""
-
-    versions: list[Digest]
-    doomed: bool
-
-
-class Inventory(NamedTuple):
-    """What an agent knows of a shuffle: the versions last chosen, and the parcels that it has or awaits."""
-
-    choice: VersionChoice | None
-    parcels: list[str]
-
-
 class Summary(NamedTuple):
     """What the manifests say of a shuffle. `differing` counts the splits whose replicas differ."""
 
@@ -192,8 +171,6 @@ class Summary(NamedTuple):
 class Decision(NamedTuple):
     """The answer to the readers of one server's partitions. `coordinator/ruling.py` packs and unpacks its `rows`."""
 
-    is_lost: bool
-    """Some split has no replica of the version that was chosen."""
     absent: list[int]
     """The servers that did not answer."""
     summary: Summary
@@ -290,6 +267,13 @@ class IsReplicaNeedless(Request[bool]):
 
 
 @dataclass(frozen=True)
+class TimeFirstReplica(Request[float | None]):
+    """Ask how many seconds a split's first replica took, if it has ended."""
+
+    split: int
+
+
+@dataclass(frozen=True)
 class PrepareReduce(Request[Decision | None]):
     """Pass a `Decide` to the coordinator. Reducers that ask alike, and bring no manifests, share one answer."""
 
@@ -304,6 +288,19 @@ class AwaitParcel(Request[ParcelStatus]):
     """Wait up to a second for a parcel that was ordered."""
 
     digest: Digest
+
+
+# From a task, to another server's agent
+
+
+@dataclass(frozen=True)
+class StoreParcel(Request[None]):
+    """Store a range of a first replica's parcel, for a task whose own disk is full. The ranges come in order."""
+
+    task: int
+    parcel: ParcelRef
+    offset: int
+    base64: str
 
 
 # From an agent, to the coordinator
@@ -325,7 +322,7 @@ class ListReplicas(Request[list[Manifest]]):
 
 @dataclass(frozen=True)
 class Decide(Request[Decision | None]):
-    """Fix each split's version among the outputs of `tasks`, for reducers of `stage`, and order all that is lacking.
+    """List the parcels of the map's `tasks` for reducers of `stage`, and order all that is lacking.
 
     The answer is for the readers of `server`'s partitions. None asks the caller for the tasks' `manifests`.
     """
@@ -340,15 +337,14 @@ class Decide(Request[Decision | None]):
 
 
 @dataclass(frozen=True)
-class TakeInventory(Request[Inventory]):
-    """Ask what the agent has of the shuffle."""
+class TakeInventory(Request[list[str]]):
+    """Ask for the names of the parcels that the agent has or awaits."""
 
 
 @dataclass(frozen=True)
-class StartTransfers(Request[VersionChoice | None]):
-    """Order a server's share of the exchange, and tell it any chosen versions. It answers with those it keeps."""
+class StartTransfers(Request[None]):
+    """Order a server's share of the exchange."""
 
-    choice: VersionChoice | None
     groups: list[GroupOrder]
     fetches: list[FetchOrder]
 
@@ -381,6 +377,11 @@ class GetCounters(Request[Counters]):
 @dataclass(frozen=True)
 class Halt(Request[Counters]):
     """Stop the shuffle's transfers, and keep its parcels for a later job."""
+
+
+@dataclass(frozen=True)
+class Clear(Request[Counters]):
+    """Stop the shuffle's transfers and delete its parcels. A later job may map it again."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Which system calls have no effect outside the processes that make them.
 
 `RULES` are those that the kernel lets through by itself. `judge` gets the others, and takes any that it does not know
-for an effect. Writing is let through, because a guarded process has no descriptor that leads outside, and can open none.
+for an effect. Writing is let through: a guarded process has no descriptor that leads outside, and can open none.
 """
 
 import errno
@@ -47,7 +47,7 @@ RULES = [
 
 
 class _PathArgument(NamedTuple):
-    index: int
+    position: int
     is_relative_to_previous: bool = False
     """The argument before it is the descriptor of the folder that it starts from."""
     follows_link: bool = False
@@ -55,17 +55,17 @@ class _PathArgument(NamedTuple):
 
 _PATH_ARGUMENTS = {
     name: arguments
-    for names, *arguments in [
-        ("open creat truncate chmod chown utime utimes", _PathArgument(0, follows_link=True)),
-        ("openat fchmodat fchmodat2 fchownat utimensat", _PathArgument(1, True, follows_link=True)),
-        ("mkdir rmdir unlink mknod", _PathArgument(0)),
-        ("mkdirat unlinkat mknodat", _PathArgument(1, True)),
-        ("symlink", _PathArgument(1)),
-        ("symlinkat", _PathArgument(2, True)),
-        ("rename link", _PathArgument(0), _PathArgument(1)),
-        ("renameat renameat2 linkat", _PathArgument(1, True), _PathArgument(3, True)),
-    ]
-    for name in str(names).split()
+    for names, arguments in {
+        "open creat truncate chmod chown utime utimes": [_PathArgument(0, follows_link=True)],
+        "openat fchmodat fchmodat2 fchownat utimensat": [_PathArgument(1, True, follows_link=True)],
+        "mkdir rmdir unlink mknod": [_PathArgument(0)],
+        "mkdirat unlinkat mknodat": [_PathArgument(1, True)],
+        "symlink": [_PathArgument(1)],
+        "symlinkat": [_PathArgument(2, True)],
+        "rename link": [_PathArgument(0), _PathArgument(1)],
+        "renameat renameat2 linkat": [_PathArgument(1, True), _PathArgument(3, True)],
+    }.items()
+    for name in names.split()
 }
 _ON_A_DESCRIPTOR = re.compile(
     "pwrite.*|ftruncate|fallocate|f(data)?sync|fch(mod|own)|fcntl|flock|sendto|recv(from|msg)|shutdown|[gs]etsockopt|get.*name"
@@ -124,9 +124,9 @@ def judge(call: Call, bounds: Bounds) -> int:
 
 
 def _judge_path(call: Call, argument: _PathArgument, bounds: Bounds) -> int:
-    address = call.arguments[argument.index]
+    address = call.arguments[argument.position]
     given = _text_at(call.process, address) if address else ""
-    start = call.arguments[argument.index - 1] & _INT if argument.is_relative_to_previous else _CURRENT_FOLDER
+    start = call.arguments[argument.position - 1] & _INT if argument.is_relative_to_previous else _CURRENT_FOLDER
     if given == os.devnull or _OWN_DESCRIPTOR.fullmatch(given):
         return 0 if call.name.startswith(("open", "creat")) else errno.EPERM
     path = os.path.join(f"/proc/{call.process}", "cwd" if start == _CURRENT_FOLDER else f"fd/{start}", given)

@@ -135,7 +135,10 @@ class GuardedProcess:
     def _judge(self, call: seccomp.Call) -> int:
         try:
             return policy.judge(call, self._bounds)
-        except (FileNotFoundError, ProcessLookupError) as error:  # The call names a descriptor or a process that is gone.
+        except (
+            FileNotFoundError,
+            ProcessLookupError,
+        ) as error:  # Its descriptor or its target is gone.
             return error.errno or 1
         except OSError as error:
             raise GuardUnavailable(f"a process cannot look into its child ({error})") from None

@@ -78,7 +78,9 @@ def _pipe(stack: ExitStack) -> tuple[IO[bytes], IO[bytes]]:
     return stack.enter_context(open(source, "rb", 0)), stack.enter_context(open(sink, "wb", 0))
 
 
-def _converse(process: GuardedProcess, feed: Iterator[bytes], feeding: IO[bytes], results: IO[bytes]) -> Iterator[bytes]:
+def _converse(
+    process: GuardedProcess, feed: Iterator[bytes], feeding: IO[bytes], results: IO[bytes]
+) -> Iterator[bytes]:
     """Write the feed as the process takes it, and yield what it writes back."""
     os.set_blocking(feeding.fileno(), False)
     pending = memoryview(b"")

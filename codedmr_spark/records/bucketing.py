@@ -5,7 +5,7 @@ flushing, at points that depend on the records alone.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from pyspark.rdd import portable_hash
 from pyspark.util import fail_on_stopiteration
 
+from codedmr_spark.records import routing
 from codedmr_spark.records.chunks import Chunk
 from codedmr_spark.records.garbage import rare_collections
 from codedmr_spark.records.sharing import SharedParts
@@ -22,6 +23,8 @@ from codedmr_spark.records.windows import Window, once_settled
 
 Frames = Iterator[tuple[int, bytes]]
 Batches = Iterable[tuple[Iterable[Any], int]]
+Counts = Mapping[Any, int] | None
+"""How many records each key stands for, once they are combined."""
 
 _HASHED_PLAINLY = frozenset({str, bytes, int, float, bool})
 """Spark's `portable_hash` is `hash` for these, at several times the cost."""
@@ -84,6 +87,8 @@ class Bucketer:
     partitions: int
     choose: Callable[[Any], int]
     memory: int
+    by_position: bool = False
+    """The keys say only where a record stood in its split, as in `repartition`."""
 
     def flat(self, records: Iterable[Any]) -> Frames:
         """Frame the pairs as they come, with no grouping or combining."""
@@ -115,13 +120,13 @@ class Bucketer:
     ) -> Frames:
         """Fold each key's values into a combiner, and frame those. A key recurs if the table outgrows the memory."""
         with rare_collections():
-            combiners = Combiners(create, merge)
+            combiners = Combiners(create, merge, counts=routing.is_wanted())
             for pairs, heavy in batches(records):
                 combiners.add(pairs, heavy)
                 if combiners.is_over(self.memory):
-                    yield from self._scatter(combiners.table.items())
-                    combiners = Combiners(create, merge)
-            yield from self._scatter(combiners.table.items())
+                    yield from self._scatter(combiners.table.items(), combiners.counts)
+                    combiners = Combiners(create, merge, counts=routing.is_wanted())
+            yield from self._scatter(combiners.table.items(), combiners.counts)
 
     @property
     def _window(self) -> int:
@@ -132,18 +137,18 @@ class Bucketer:
         """Weighs once a large object that records share, so that few frames carry it."""
         return SharedParts(self._window, self.memory // 4)
 
-    def _scatter(self, records: Iterable[Any]) -> Frames:
+    def _scatter(self, records: Iterable[Any], counts: Counts = None) -> Frames:
         shared = self._shared_parts()
-        for window in self._fill(batches(records, shared.discount), shared):
+        for window in self._fill(batches(records, shared.discount), shared, counts):
             yield from window.frames()
 
-    def _fill(self, stream: Batches, shared: SharedParts) -> Iterator[Window]:
+    def _fill(self, stream: Batches, shared: SharedParts, counts: Counts = None) -> Iterator[Window]:
         buckets = Buckets(self.partitions, self.choose)
         for pairs, heavy in stream:
             buckets.add(pairs, heavy)
             if buckets.weight > self._window or (not shared.were_seen and buckets.is_ample()):
-                yield buckets.take(grouped=False)
-        yield buckets.take(grouped=False)
+                yield self._noted(buckets.take(grouped=False), counts)
+        yield self._noted(buckets.take(grouped=False), counts)
 
     def _group(self, stream: Batches) -> Iterator[Window]:
         groups = Groups()
@@ -157,4 +162,11 @@ class Bucketer:
     def _emptied(self, groups: Groups) -> Window:
         buckets = Buckets(self.partitions, self.choose)
         buckets.add(groups.table.items(), groups.weight)
-        return buckets.take(grouped=True)
+        return self._noted(buckets.take(grouped=True), None)
+
+    def _noted(self, window: Window, counts: Counts) -> Window:
+        """The window, whose keys have been added to the split's routing."""
+        for partition, (keys, values, grouped) in window.chunks if routing.is_wanted() else ():
+            times = map(len, values) if grouped else counts and map(counts.__getitem__, keys)
+            routing.note_keys(partition, values if self.by_position else keys, times or None, whole=self.by_position)
+        return window

@@ -1,6 +1,6 @@
 """Records gathered by key in memory. Keys are told apart as a dict does it, and the first one seen names its group."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -46,15 +46,19 @@ class Groups:
 class Combiners:
     """One combiner for each key."""
 
-    def __init__(self, create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, create: Callable[[Any], Any], merge: Callable[[Any, Any], Any], counts: bool = False) -> None:
         self.table: dict[Any, Any] = {}
+        self.counts: Counter[Any] | None = Counter() if counts else None
+        """How many values each key has had, if that is asked for."""
         self._create, self._merge = create, merge
         self._weighed = self._added = 0
 
     def add(self, pairs: Iterable[Any], heavy: int) -> None:
         """Fold each value into its key's combiner, which the first one creates. `heavy` is the pairs' weight."""
         before = len(self.table)
-        _fold(self.table, pairs, self._create, self._merge)
+        keys = _fold(self.table, pairs, self._create, self._merge)
+        if self.counts is not None:
+            self.counts.update(keys)
         self._added += heavy
         if fresh := len(self.table) - before:
             self._added += fresh * (ENTRY_WEIGHT + weight(next(reversed(self.table.values()))))
@@ -72,7 +76,13 @@ class Combiners:
 
 
 @fail_on_stopiteration
-def _fold(table: dict[Any, Any], pairs: Iterable[Any], create: Callable[..., Any], merge: Callable[..., Any]) -> None:
+def _fold(
+    table: dict[Any, Any], pairs: Iterable[Any], create: Callable[..., Any], merge: Callable[..., Any]
+) -> list[Any]:
+    """Returns the pairs' keys."""
+    keys = []
     for key, value in pairs:
         combiner = table.get(key, table)
         table[key] = create(value) if combiner is table else merge(combiner, value)
+        keys.append(key)
+    return keys

@@ -42,6 +42,7 @@ def coded(
     design: str | None = None,
     strict: bool | None = None,
     enabled: bool | None = None,
+    pure: bool | None = None,
 ) -> CodedRDD: ...
 
 
@@ -56,6 +57,7 @@ def coded(
     design: str | None = None,
     strict: bool | None = None,
     enabled: bool | None = None,
+    pure: bool | None = None,
 ) -> CodedDataFrame: ...
 
 
@@ -69,10 +71,11 @@ def coded(
     design: str | None = None,
     strict: bool | None = None,
     enabled: bool | None = None,
+    pure: bool | None = None,
 ) -> CodedRDD | CodedDataFrame:
     """Wrap an RDD or a DataFrame so that the shuffle called on it next is coded.
 
-    Each split is mapped on `redundancy` executors, so side effects of the map happen that many times. A keyword that
+    Each split is mapped on `redundancy` executors, and only the first of them can act outside the job. A keyword that
     is not given comes from `spark.codedmr.<name>`; docs/settings.md lists them all.
     """
     settings = Settings.of(
@@ -84,6 +87,7 @@ def coded(
         design=design,
         strict=strict,
         enabled=enabled,
+        pure=pure,
     )
     return CodedRDD(data, settings) if isinstance(data, RDD) else CodedDataFrame(data, settings)
 

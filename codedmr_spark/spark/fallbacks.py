@@ -62,7 +62,7 @@ AGENTS_UNAVAILABLE = FallbackKind(
 )
 ENCRYPTION = FallbackKind(
     "encryption",
-    "Spark's encryption is on, and an executor cannot encrypt coded blocks: {problem}.",
+    "An executor cannot encrypt: {problem}.",
     "Install cryptography 42 or later in the executors' Python.",
 )
 EXECUTORS_MAY_LEAVE = FallbackKind(
@@ -75,6 +75,11 @@ EXECUTORS_MAY_LEAVE = FallbackKind(
 
 OBSERVED_INPUT = FallbackKind(
     "observed-input", "The input has observe(), whose metrics would be lost.", "Observe the result instead."
+)
+PARTITIONS_MATTER = FallbackKind(
+    "partitions-matter",
+    "Adaptive execution must merge partitions exactly as on Spark ({what}), and Spark's sizes cannot be known.",
+    "Use no more shuffle partitions than spark.shuffle.sort.bypassMergeThreshold.",
 )
 STREAMING = FallbackKind("streaming", "The DataFrame is streaming.", "Use coded() inside foreachBatch.")
 PLAN_FAILED = FallbackKind(
@@ -108,10 +113,20 @@ REPLICAS_DIFFER = FallbackKind(
     "The replicas of {differing} of {splits} splits differ, so those splits could not be fully coded.",
     "Seed randomness by the split's number, define classes outside the map, and avoid clocks and hashes by address.",
 )
-VERSION_FORGOTTEN = FallbackKind(
-    "version-forgotten",
-    "The map gives different records each time, and every server that knew which version was being read is gone.",
-    "If they were lost during this job, it may mix versions, as Spark would: run it again.",
+MAP_HAS_EFFECTS = FallbackKind(
+    "map-has-effects",
+    "The map acts outside the job: a repeat of it tried to {attempt}, and was stopped. So it ran once, as on Spark.",
+    "If it may safely run several times, set pure=true.",
+)
+GUARD_UNAVAILABLE = FallbackKind(
+    "guard-unavailable",
+    "The map was not repeated, because nothing could keep it from acting twice: {problem}.",
+    "If it may safely run several times, set pure=true.",
+)
+REPLICA_FAILED = FallbackKind(
+    "replica-failed",
+    "A repeat of the map was given up: {cause}.",
+    "Look for input or a cache that was gone, or for threads and locks that tasks share.",
 )
 SERVER_LOST = FallbackKind(
     "server-lost", "The exchange went on without {agents}, which did not answer.", "Read Spark's log of that executor."
@@ -131,6 +146,6 @@ MAPPED_AGAIN = FallbackKind(
 )
 DISK_FULL = FallbackKind(
     "disk-full",
-    "A server had no room for some blocks, so reducers fetched them.",
+    "A server was short of room, so it stored no replicas or left its blocks with another.",
     "Free some space, or point spark.local.dir at a larger disk.",
 )

@@ -3,7 +3,7 @@
 import ipaddress
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
@@ -42,6 +42,7 @@ class Settings:
     design: str = "auto"
     strict: bool = False
     enabled: bool = True
+    pure: bool = False
     lenient: bool = False
     """Set by `install`: a cluster that the settings do not fit is a fallback, and not an error."""
     sql: str = "auto"
@@ -79,6 +80,15 @@ class Settings:
     def fewest_servers(self) -> int:
         """How many servers these settings need."""
         return max(self.assignment or 1, self.servers or 1, 1 if self.redundancy == "auto" else self.redundancy)
+
+    @property
+    def needs_guard(self) -> bool:
+        """Whether users' code may be repeated, and must then be kept from acting twice."""
+        return not self.pure and (self.assignment or self.redundancy) != 1
+
+    def mapped_once(self) -> "Settings":
+        """The same, with no replica beyond the first."""
+        return replace(self, redundancy=1, assignment=None, design="auto")
 
     def check_fits(self, servers: int, found: str, remedy: str) -> None:
         """Raise `SettingsError` if `servers` are too few. `found` and `remedy` complete its message."""
@@ -242,6 +252,7 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "sql": _one_of(("auto", "always", "off")),
     "strict": _flag,
     "enabled": _flag,
+    "pure": _flag,
     "interface": lambda value, _: value.strip(),
     "ports": _ports,
     "addresses": _addresses,

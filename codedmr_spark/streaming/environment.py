@@ -100,10 +100,13 @@ class JobEnvironment:
             environment.update(PWD=str(folder), TMPDIR=str(temporary))
             yield TaskEnvironment(name, attempt, str(folder), scratch, environment)
 
+    def side_files(self) -> str | None:
+        """The folder of the side files on this executor, which is made if need be."""
+        return str(unbundle(Path(SparkFiles.get(self.bundle)))) if self.bundle else None
+
     def _link_side_files(self, folder: Path) -> None:
         folder.mkdir()
-        shipped = str(unbundle(Path(SparkFiles.get(self.bundle)))) if self.bundle else None
-        for source in filter(None, (shipped, self.launch_folder)):
+        for source in filter(None, (self.side_files(), self.launch_folder)):
             for entry in Path(source).iterdir():
                 if not (folder / entry.name).is_symlink():
                     (folder / entry.name).symlink_to(entry)

@@ -52,6 +52,11 @@ class Partitioner:
         return _polynomial(content(keys).view(np.int8), offsets(keys), seed=int(rule == "text"))
 
 
+def text_hashes(keys: Column) -> Numbers:
+    """Hadoop's hash of each whole key."""
+    return _polynomial(content(keys).view(np.int8), offsets(keys), seed=1)
+
+
 def _polynomial(units: Numbers, bounds: Numbers, seed: int) -> Numbers:
     """For each range of units, the 32 bits that `h = 31 * h + unit` leaves, starting from `h = seed`.
 

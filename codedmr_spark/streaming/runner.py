@@ -27,7 +27,7 @@ from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
 from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import BUNDLE_SUFFIX, SideFile, bundle, list_side_files
-from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks
+from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks, UnpackSideFiles
 
 _log = logging.getLogger(__name__)
 
@@ -120,6 +120,7 @@ def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings
     frames = hadoop.read(job)
     if not job.reducers:
         return frames.mapPartitionsWithIndex(tasks.map_to_part)
+    frames = frames.mapPartitionsWithIndex(UnpackSideFiles(tasks.environment))
     mapped = frames.mapPartitionsWithIndex(tasks.map_to_frames)
     shuffled = shuffle_frames_or_spark([mapped], job.reducers, settings, "streaming")
     return shuffled.mapPartitionsWithIndex(tasks.reduce_to_part)

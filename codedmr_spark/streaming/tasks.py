@@ -13,10 +13,13 @@ from typing import TypeAlias
 
 from pyspark import Accumulator, AccumulatorParam
 
+from codedmr_spark.records import routing
+from codedmr_spark.spark.tasks.guarding import TrustedStep
 from codedmr_spark.streaming.aggregate import aggregate
 from codedmr_spark.streaming.environment import JobEnvironment, TaskEnvironment
 from codedmr_spark.streaming.hadoop import Split
 from codedmr_spark.streaming.job import Builtin, Job, LineFormat
+from codedmr_spark.streaming.partitioning import text_hashes
 from codedmr_spark.streaming.program import Program, TaskProgress
 from codedmr_spark.streaming.records import (
     Records,
@@ -50,6 +53,18 @@ class FirstOfEach(AccumulatorParam[Finished]):
         for task, report in value2.items():
             value1.setdefault(task, report)
         return value1
+
+
+@dataclass(frozen=True)
+class UnpackSideFiles(TrustedStep):
+    """The step before the map. A guarded replica could not unpack the side files itself."""
+
+    environment: JobEnvironment
+
+    def frames(self, index: int, records: Iterable[bytes]) -> Iterable[bytes]:
+        """The split's frames, as they are."""
+        self.environment.side_files()
+        return records
 
 
 @dataclass(frozen=True)
@@ -107,7 +122,10 @@ class _Task:
     def combine(self, batches: Iterable[Records]) -> Iterator[tuple[int, Records]]:
         """Divide among the reducers. A combiner gets each partition's sorted share of a buffer."""
         job = self._job
-        shares = (share for records in batches for share in job.partitioner.divide(records))
+        shares: Iterator[tuple[int, Records]] = (
+            share for records in batches for share in job.partitioner.divide(records)
+        )
+        shares = map(_noted, shares) if routing.is_wanted() else shares
         if job.combiner is Builtin.IDENTITY:
             for partition, held in _buffered(shares, min(job.reducers * _FRAME_WEIGHT, job.sort_bytes)):
                 yield partition, concatenate(held)
@@ -160,6 +178,12 @@ class _Task:
         for records in batches:
             self.progress.counters[FRAMEWORK, name] += len(records)
             yield records
+
+
+def _noted(share: tuple[int, Records]) -> tuple[int, Records]:
+    """A partition's records, whose keys have been added to the split's routing."""
+    routing.note_hashes(share[0], text_hashes(share[1].keys))
+    return share
 
 
 def _records(blocks: Iterable[bytes], line_format: LineFormat) -> Iterator[Records]:

@@ -49,7 +49,7 @@ def outside(tmp_path):
         local.bind(f"\0{tmp_path.name}{os.getpid()}")
         local.listen()
         near, far = map(keep, socket.socketpair())
-        mapped = keep(open(tmp_path / "mapped", "r+b"))
+        mapped = keep((tmp_path / "mapped").open("r+b"))
         yield SimpleNamespace(
             folder=tmp_path,
             text=text,
@@ -58,8 +58,8 @@ def outside(tmp_path):
             local=local,
             near=near,
             far=far,
-            log=keep(open(tmp_path / "log", "a")),
-            reading=keep(open(text, "rb", 0)),
+            log=keep((tmp_path / "log").open("a")),
+            reading=keep(text.open("rb", 0)),
             memory=keep(mmap.mmap(mapped.fileno(), 0)),
         )
 

@@ -1,44 +1,40 @@
 """All that an agent holds of one shuffle. Once this object is dropped, nothing of the shuffle is left."""
 
-import json
+import base64
 import logging
-import os
 import threading
 from collections.abc import Iterable
 
 from codedmr_spark.exchange.agent.shared_answers import SharedAnswer
 from codedmr_spark.exchange.agent.transfer_state import TransferState
 from codedmr_spark.exchange.agent.transfers import Transfers, Transports
-from codedmr_spark.exchange.coordinator import versions
 from codedmr_spark.exchange.coordinator.coordinator import Coordinator
 from codedmr_spark.exchange.coordinator.manifests import KnownManifests
 from codedmr_spark.exchange.coordinator.ruling import Ruling
-from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import (
     Counters,
     Decide,
     Decision,
     GetCounters,
-    Inventory,
     ListReplicas,
     Manifest,
     ShuffleSpec,
     StartTransfers,
+    StoreParcel,
     UnknownShuffle,
-    VersionChoice,
 )
-from codedmr_spark.exchange.parsing import parse
+from codedmr_spark.exchange.storage import room
+from codedmr_spark.exchange.storage.groups import Assembly, Demand
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.topology import Distance
 
 _log = logging.getLogger(__name__)
 
-_CHOICE_FILE = "versions.json"
 _DECIDING_TIMEOUTS = 4
 
 
 class RunningShuffle:
-    """One shuffle's parcels, transfers and chosen versions on this server, and its coordinator if that is here."""
+    """One shuffle's parcels and transfers on this server, and its coordinator if that is here."""
 
     def __init__(self, number: int, store: ShuffleStore, transports: Transports, counters: Counters) -> None:
         self.store = store
@@ -46,9 +42,8 @@ class RunningShuffle:
         self._number = number
         self._peers = transports.peers
         self._transfers = Transfers(number, store, self.state, transports)
-        self._lock, self._choosing = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
         self._spec: ShuffleSpec | None = None
-        self._choice: VersionChoice | None = None
         self._coordinator: Coordinator | None = None
         self._manifests = KnownManifests()
         self._ruling = SharedAnswer[Ruling]()
@@ -83,10 +78,13 @@ class RunningShuffle:
         if distances != {Distance.SAME_HOST}:
             self.state.count(wire_bytes, payload_bytes, crossing=Distance.OTHER_ZONE in distances)
 
+    def finished_replicas(self, split: int) -> list[Manifest]:
+        """The replicas of a split that the coordinator has been told of."""
+        return self._peers.call_coordinator(self.spec, ListReplicas(self._number, split))
+
     def is_needless(self, split: int, turn: int) -> bool:
         """Whether enough other replicas of a split have finished, on distinct servers that answer now."""
-        spec = self.spec
-        finished = self._peers.call_coordinator(spec, ListReplicas(self._number, split))
+        spec, finished = self.spec, self.finished_replicas(split)
         agents = {manifest.agent for manifest in finished}
         if len(agents) < spec.redundancy or any(manifest.turn == turn for manifest in finished):
             return False
@@ -121,16 +119,31 @@ class RunningShuffle:
         ruling = self._ruling.get((stage, *request.tasks), lambda: coordinator.decide(manifests, stage))
         return ruling.decision(request.server)
 
-    def inventory(self) -> Inventory:
-        """What this server has or awaits."""
+    def inventory(self) -> list[str]:
+        """The names of the parcels that this server has or awaits."""
         # In this order, a parcel that arrives meanwhile is in at least one of the lists.
-        return Inventory(self._keep(None), [*self.state.awaited(), *self.store.parcels()])
+        return [*self.state.awaited(), *self.store.parcels()]
 
-    def start_transfers(self, order: StartTransfers) -> VersionChoice | None:
-        """Begin the order's transfers, and return the choice of versions that follows from its own and this agent's."""
-        spec, choice = self.spec, self._keep(order.choice)
-        self._transfers.start(spec, order.groups, order.fetches)
-        return choice
+    def start_transfers(self, order: StartTransfers) -> None:
+        """Begin the order's transfers."""
+        self._transfers.start(self.spec, order.groups, order.fetches)
+
+    def store_range(self, request: StoreParcel) -> None:
+        """Store a range of another server's parcel, and check the parcel after its last."""
+        parcel, data = request.parcel, base64.b64decode(request.base64)
+        assembly = Assembly(Demand(self.store, [parcel]), request.task)
+        self.store.create()
+        try:
+            if not request.offset:
+                room.keep(self.store, [parcel.digest])
+            assembly.write(request.offset, data)
+        except OSError:
+            assembly.discard()
+            raise
+        if request.offset + len(data) == parcel.size:
+            assembly.conclude()
+            if not self.store.has(parcel.digest):
+                raise OSError("the parcel did not arrive whole")
 
     def halt(self) -> None:
         """Stop all transfers. A later job plans afresh from what the stores hold."""
@@ -141,16 +154,3 @@ class RunningShuffle:
         """Stop all transfers, and delete the parcels."""
         self.halt()
         self.store.drop()
-
-    def _keep(self, offered: VersionChoice | None) -> VersionChoice | None:
-        """Join a choice to the one kept here, which after a restart comes from the store, and return the result."""
-        with self._choosing:
-            if self._choice is None and os.path.exists(path := self.store.path(_CHOICE_FILE)):
-                what = f"shuffle {self._number}: the chosen versions cannot be read"
-                with tolerating((OSError, ValueError), _log, what), open(path, "rb") as file:
-                    self._choice = parse(VersionChoice, json.load(file))
-            if (choice := versions.latest([self._choice, offered])) != self._choice:
-                self._choice = choice
-                with tolerating(OSError, _log, f"shuffle {self._number}: the chosen versions cannot be saved"):
-                    self.store.save(_CHOICE_FILE, json.dumps(choice).encode())
-            return choice

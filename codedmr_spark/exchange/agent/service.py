@@ -27,6 +27,7 @@ from codedmr_spark.exchange.parsing import Malformed
 from codedmr_spark.exchange.rpc.client import Client
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.exchange.rpc.peers import Peers
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.store import ShuffleStore
 
 _log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ class Agent:
         self._dropped: deque[int] = deque(maxlen=_REMEMBERED_DROPS)
         """Lets no late order bring a shuffle back."""
         self._lock = threading.Lock()
+        self._is_short = False
         self._pacer = Pacer(config.rate)
         self._peers = Peers(me, Client(config.key, config.timeout, self.count))
         self._multicast = MulticastLoop(me, config.key, config.port_range, self._pacer, self.count)
@@ -58,6 +60,17 @@ class Agent:
         """Add to what has been sent to these hosts for a shuffle, if it is running here."""
         if running := self._shuffles.get(shuffle):
             running.count(hosts, wire_bytes, payload_bytes)
+
+    def tidy(self) -> None:
+        """Delete what late tasks have stored of dropped shuffles, and all spares when the disk has run short."""
+        for name in filter(str.isdecimal, os.listdir(self._store)):
+            with self._lock:
+                is_dropped = int(name) in self._dropped
+            if is_dropped:
+                ShuffleStore(self._store, int(name)).drop()
+        was_short, self._is_short = self._is_short, room.is_short(self._store)
+        if self._is_short and not was_short:
+            room.delete_spares(self._store)
 
     @singledispatchmethod
     def handle(self, request: Request[Any]) -> object:
@@ -89,12 +102,21 @@ class Agent:
         return self._running(request).is_needless(request.split, request.turn)
 
     @handle.register
+    def _time_first_replica(self, request: messages.TimeFirstReplica) -> float | None:
+        finished = self._running(request).finished_replicas(request.split)
+        return next((max(0.0, each.ended - each.started) for each in finished if not each.turn), None)
+
+    @handle.register
     def _prepare_reduce(self, request: messages.PrepareReduce) -> messages.Decision | None:
         return self._running(request).prepare_reduce(messages.Decide(**vars(request)))
 
     @handle.register
     def _await_parcel(self, request: messages.AwaitParcel) -> messages.ParcelStatus:
         return self._running(request).state.wait(request.digest, _WAIT_SECONDS)
+
+    @handle.register
+    def _store_parcel(self, request: messages.StoreParcel) -> None:
+        self._running(request).store_range(request)
 
     @handle.register
     def _record_replicas(self, request: messages.RecordReplicas) -> None:
@@ -109,12 +131,12 @@ class Agent:
         return self._running(request).decide(request)
 
     @handle.register
-    def _take_inventory(self, request: messages.TakeInventory) -> messages.Inventory:
+    def _take_inventory(self, request: messages.TakeInventory) -> list[str]:
         return self._running(request).inventory()
 
     @handle.register
-    def _start_transfers(self, request: messages.StartTransfers) -> messages.VersionChoice | None:
-        return self._running(request).start_transfers(request)
+    def _start_transfers(self, request: messages.StartTransfers) -> None:
+        self._running(request).start_transfers(request)
 
     @handle.register
     def _still_sending(self, request: messages.StillSending) -> list[int]:
@@ -139,6 +161,12 @@ class Agent:
     def _halt(self, request: messages.Halt) -> Counters:
         running = self._running(request)
         running.halt()
+        return running.state.counters
+
+    @handle.register
+    def _clear(self, request: messages.Clear) -> Counters:
+        running = self._running(request)
+        running.drop()
         return running.state.counters
 
     @handle.register

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
-from codedmr_spark.exchange.coordinator.versions import TooFewServers
 from codedmr_spark.exchange.rpc.client import Refused
 
 T = TypeVar("T")
@@ -35,7 +34,7 @@ class SharedAnswer(Generic[T]):
             if (outcome := attempt.outcome) is None:
                 try:
                     outcome = work_out()
-                except (TooFewServers, Refused) as refusal:
+                except Refused as refusal:
                     outcome = refusal
                 with self._lock:
                     attempt.outcome, latest = outcome, None if isinstance(outcome, OSError) else attempt

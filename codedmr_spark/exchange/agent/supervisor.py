@@ -32,6 +32,7 @@ from codedmr_spark.exchange.storage.store import store_folders
 _log = logging.getLogger(f"{__package__}.supervisor")  # Its own name is __main__.
 
 _BEAT_SECONDS = 0.5
+_TIDY_SECONDS = 0.25
 _ENDINGS = (signal.SIGTERM, signal.SIGINT)
 
 
@@ -117,6 +118,13 @@ def collect_garbage_seldom() -> None:
     gc.set_threshold(20_000, 2, 2)  # The older generations' turns stay near enough to free dropped shuffles.
 
 
+def _keep_tidy(agent: Agent) -> NoReturn:
+    while True:
+        time.sleep(_TIDY_SECONDS)
+        with tolerating(OSError, _log, "the store cannot be tidied", logging.DEBUG):
+            agent.tidy()
+
+
 def _be_agent(
     listener: socket.socket, store: str, config: AgentConfig, inherited: list[str], heartbeat: int
 ) -> NoReturn:
@@ -133,6 +141,7 @@ def _be_agent(
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
         _log.info("listening on %s:%d", *listener.getsockname())
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()
+        threading.Thread(target=_keep_tidy, args=(agent,), daemon=True).start()
         while True:
             os.write(heartbeat, b".")  # Fails, and so ends the agent, if the supervisor is gone.
             time.sleep(_BEAT_SECONDS)

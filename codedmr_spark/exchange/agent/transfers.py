@@ -4,7 +4,6 @@ Every parcel that an order names ends up either checked and in the store, or fai
 a job, since a reducer fetches for itself whatever did not arrive.
 """
 
-import errno
 import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from codedmr_spark.exchange.messages import Address, Digest, FetchOrder, GroupOr
 from codedmr_spark.exchange.multicast.loop import MulticastLoop, Reception, group_address
 from codedmr_spark.exchange.multicast.repair import Outgoing
 from codedmr_spark.exchange.rpc.peers import Peers
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.checks import Damaged, write_parcel
 from codedmr_spark.exchange.storage.fetch import download
 from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
@@ -78,6 +78,7 @@ class Transfers:
         outcomes: list[OSError | None] = []
 
         def decode(sender: int, offset: int, chunk: bytes) -> None:
+            room.check_room_for_spare(self._store, len(chunk))
             assembly.write(*member.decode(sender, offset, chunk))
 
         def on_end(error: OSError | None) -> None:
@@ -121,6 +122,7 @@ class Transfers:
             if self._halts != halts:
                 break
             try:
+                room.check_room_for_spare(self._store, size)
                 with self._store.writing(digest) as file:
                     write_parcel(file, order.parcel, chunks(holder))
             except OSError as error:
@@ -137,5 +139,4 @@ class Transfers:
 
 
 def _failure(error: OSError, *, by_multicast: bool) -> TransferFailure:
-    disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    return TransferFailure(by_multicast, disk_full, str(error), isinstance(error, Damaged))
+    return TransferFailure(by_multicast, room.is_full(error), str(error), isinstance(error, Damaged))

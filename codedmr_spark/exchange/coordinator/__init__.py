@@ -1,1 +1,1 @@
-"""What one agent decides for all: the version of each split, and who sends what."""
+"""What one agent works out for all: who holds each parcel, and who sends what."""

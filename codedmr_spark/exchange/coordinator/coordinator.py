@@ -1,21 +1,19 @@
 """The planning that the first live agent does for all.
 
 While the map runs, it orders each group's exchange as soon as the group's splits are done. When reducers name the
-map's outputs, it asks every agent what it has, fixes each split's version, and orders what is still lacking. It keeps
-nothing that another agent could not work out again, so any agent can take over. `versions` says why two at once agree.
+map's outputs, it asks every agent what it has, and orders what is still lacking. It chooses nothing, and keeps nothing
+that another agent could not work out again. So any agent can take over, and two at once only waste traffic.
 """
 
 import logging
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
-from codedmr_spark.exchange.coordinator import versions
 from codedmr_spark.exchange.coordinator.dispatch import EarlyOrders, as_requests
-from codedmr_spark.exchange.coordinator.planning import Orders, orders_by_server, plan_lacking, shortest_message
+from codedmr_spark.exchange.coordinator.planning import orders_by_server, plan_lacking, shortest_message
 from codedmr_spark.exchange.coordinator.ruling import Ruling
-from codedmr_spark.exchange.messages import Address, Inventory, Manifest, ShuffleSpec, TakeInventory, VersionChoice
+from codedmr_spark.exchange.messages import Address, Manifest, ShuffleSpec, TakeInventory
 from codedmr_spark.exchange.rpc.peers import Peers
 from codedmr_spark.scheme.plan import EarlyPlanner, Group, Parcel
 
@@ -61,52 +59,31 @@ class Coordinator:
             self._early_orders.add(orders_by_server(spec, self._ready_groups(manifest), self._agreed))
 
     def decide(self, manifests: Sequence[Manifest], stage: int) -> Ruling:
-        """Fix each split's version for a reducer of `stage`, and order all that servers still lack."""
-        spec, replicas = self._spec, versions.by_split(manifests, self._spec.splits)
+        """List the parcels for a reducer of `stage`, and order all that servers still lack."""
+        spec = self._spec
         with self._lock:
             self._plans_early, self._early = False, None
         with self._deciding:
             # These queue behind the early orders, so each answer includes what those will bring.
-            agents = [*spec.roster, self._peers.me, *(each.agent for each in manifests)]
-            found = self._peers.ask_all(spec, dict.fromkeys(agents, TakeInventory(spec.shuffle)))
+            found = self._peers.ask_all(spec, dict.fromkeys(spec.roster, TakeInventory(spec.shuffle)))
             absent = [server for server, agent in enumerate(spec.roster) if agent not in found]
-            if spec.versions:
-                ruling = Ruling(spec, manifests, VersionChoice(spec.versions, False), absent)
-                self._order(ruling, found, None)
-            else:
-                choice = versions.choose(versions.latest(each.choice for each in found.values()), replicas)
-                # Where no server is left, as when dynamic allocation has freed them, reducers go on and say the risk.
-                needs_majority = len(absent) < len(spec.roster) and not versions.is_doomed(choice)
-                if needs_majority:
-                    versions.require_majority(replicas, len(spec.roster) - len(absent), len(spec.roster))
-                ruling = Ruling(spec, manifests, choice, absent)
-                kept = self._order(ruling, found, choice)
-                if needs_majority:
-                    versions.require_majority(replicas, sum(agent in kept for agent in spec.roster), len(spec.roster))
-                # Another coordinator may have chosen since the inventories were taken.
-                if (agreed := versions.latest([choice, *kept.values()]) or choice) != choice:
-                    ruling = Ruling(spec, manifests, agreed, absent)
+            ruling = Ruling(spec, manifests, absent)
+            if spec.transport != "broadcast":
+                self._order(ruling, found)
         _log.info("shuffle %d: decided for stage %d, with %d servers absent", spec.shuffle, stage, len(absent))
         return ruling
 
-    def _order(
-        self, ruling: Ruling, found: Mapping[Address, Inventory], choice: VersionChoice | None
-    ) -> dict[Address, VersionChoice | None]:
-        """Order what the agents lack, and tell them the choice. Returns the one that each keeps, if it answers."""
-        spec, orders = self._spec, {}
-        if spec.transport != "broadcast" and not (choice and versions.is_doomed(choice)):
-            held = {k: found[agent].parcels for k, agent in enumerate(spec.roster) if agent in found}
-            by_server = orders_by_server(spec, plan_lacking(spec, ruling.chosen, held), dict(enumerate(ruling.chosen)))
-            orders = {spec.roster[server]: each for server, each in by_server.items()}
-        _log.info("shuffle %d: %d servers have more to do", spec.shuffle, len(orders))
-        lasts = {}
-        for agent in found:
-            *firsts, last = as_requests(spec.shuffle, orders.get(agent, Orders([], [])))
+    def _order(self, ruling: Ruling, found: Mapping[Address, list[str]]) -> None:
+        """Order what the agents lack, and wait until they have their orders."""
+        spec, lasts = self._spec, {}
+        held = {k: found[agent] for k, agent in enumerate(spec.roster) if agent in found}
+        by_server = orders_by_server(spec, plan_lacking(spec, ruling.chosen, held), dict(enumerate(ruling.chosen)))
+        _log.info("shuffle %d: %d servers have more to do", spec.shuffle, len(by_server))
+        for server, orders in by_server.items():
+            *firsts, lasts[spec.roster[server]] = as_requests(spec.shuffle, orders)
             if firsts:
-                self._peers.post_all(spec, agent, firsts)
-            if choice or agent in orders:
-                lasts[agent] = replace(last, choice=choice)
-        return self._peers.ask_all(spec, lasts)
+                self._peers.post_all(spec, spec.roster[server], firsts)
+        self._peers.ask_all(spec, lasts)
 
     def _ready_groups(self, manifest: Manifest) -> list[Group]:
         spec, split = self._spec, manifest.split

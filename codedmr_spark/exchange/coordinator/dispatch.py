@@ -14,12 +14,12 @@ _REQUESTS_A_SECOND = 500
 
 def as_requests(shuffle: int, orders: Orders) -> list[StartTransfers]:
     """One server's orders as at least one request. A group's order is never cut."""
-    requests, parcels = [StartTransfers(shuffle, None, [], [])], 0
+    requests, parcels = [StartTransfers(shuffle, [], [])], 0
 
     def with_room_for(count: int) -> StartTransfers:
         nonlocal parcels
         if parcels and parcels + count > PARCELS_A_REQUEST:
-            requests.append(StartTransfers(shuffle, None, [], []))
+            requests.append(StartTransfers(shuffle, [], []))
             parcels = 0
         parcels += count
         return requests[-1]

@@ -1,6 +1,9 @@
 """Boil a shuffle's manifests down to what a reducer needs: one server's parcel of each split, and who holds it.
 
-Those travel as packed rows, since each of a server's reducers gets them all, and checks each parcel by its digest.
+Spark's driver says which attempt of each replica counts. Of those, a split's lowest turn is read, and others only if
+they equal it. So every process that is told of the same attempts reads the same bytes.
+
+Parcels travel as packed rows, since each of a server's reducers gets them all, and checks each by its digest.
 """
 
 import base64
@@ -8,16 +11,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from codedmr_spark.exchange.coordinator import versions
-from codedmr_spark.exchange.messages import (
-    DIGEST_BYTES,
-    Address,
-    Decision,
-    Manifest,
-    ShuffleSpec,
-    Summary,
-    VersionChoice,
-)
+from codedmr_spark.exchange.messages import DIGEST_BYTES, Address, Decision, Manifest, ShuffleSpec, Summary
 
 
 def _row(holders: int) -> struct.Struct:
@@ -25,19 +19,24 @@ def _row(holders: int) -> struct.Struct:
     return struct.Struct(f">Q{DIGEST_BYTES}s{holders}H")
 
 
-class Ruling:
-    """The replicas of each split that reducers read. Where the chosen version is lost, the lowest turn's stands in."""
+def _by_split(manifests: Iterable[Manifest], splits: int) -> list[list[Manifest]]:
+    """Each split's finished replicas, by turn."""
+    replicas: list[list[Manifest]] = [[] for _ in range(splits)]
+    for manifest in sorted(manifests, key=lambda manifest: manifest.turn):
+        if manifest.sizes:
+            replicas[manifest.split].append(manifest)
+    if not all(replicas):
+        raise OSError(f"Split {replicas.index([])} has no finished replica. Read its servers' logs, and run it again.")
+    return replicas
 
-    def __init__(
-        self, spec: ShuffleSpec, manifests: Sequence[Manifest], choice: VersionChoice, absent: Sequence[int] = ()
-    ) -> None:
-        replicas = versions.by_split(manifests, spec.splits)
-        found = versions.true_replicas(replicas, choice.versions)
-        self.chosen = [
-            true or [each for each in finished if each.digests == finished[0].digests]
-            for true, finished in zip(found, replicas)
-        ]
-        self._is_lost, self._absent = versions.is_doomed(choice) or not all(found), list(absent)
+
+class Ruling:
+    """The replicas of each split that reducers read."""
+
+    def __init__(self, spec: ShuffleSpec, manifests: Sequence[Manifest], absent: Sequence[int] = ()) -> None:
+        replicas = _by_split(manifests, spec.splits)
+        self.chosen = [[each for each in finished if each.digests == finished[0].digests] for finished in replicas]
+        self._absent = list(absent)
         self._summary = _summarise(spec, manifests, replicas, self.chosen)
         places = {agent: place for place, agent in enumerate(self._summary.agents)}
         self._width = max(map(len, self.chosen))
@@ -51,7 +50,7 @@ class Ruling:
             pack(true[0].sizes[server], bytes.fromhex(true[0].digests[server]), *holders)
             for true, holders in zip(self.chosen, self._holders)
         )
-        return Decision(self._is_lost, self._absent, self._summary, self._width, base64.b64encode(rows).decode())
+        return Decision(self._absent, self._summary, self._width, base64.b64encode(rows).decode())
 
 
 class Sources:

@@ -6,8 +6,8 @@ a short nap between light ones, because waking for each datagram costs more than
 The lock guards the protocol's state alone. A burst is read, XORed and sealed with the lock released, and so are
 datagrams opened. What arrives is decoded and written on another thread.
 
-Only a genuine datagram changes any state. One with a tag that nobody here knows is not opened, and gets no warning, since
-other groups and applications may share the address.
+Only a genuine datagram changes any state. One with a tag that nobody here knows is dropped unopened and unlogged,
+since other groups and applications may share the address.
 """
 
 import ipaddress

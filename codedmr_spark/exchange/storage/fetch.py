@@ -11,6 +11,7 @@ from typing import IO
 from codedmr_spark.exchange.messages import Address, Digest, ReadParcel, ShuffleSpec
 from codedmr_spark.exchange.rpc.client import Client, Refused
 from codedmr_spark.exchange.rpc.connection import MAX_PAYLOAD_BYTES
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.exchange.storage.parcels import Block, Index, Layout
 from codedmr_spark.exchange.storage.store import ShuffleStore, store_folders
@@ -77,9 +78,11 @@ def remote_blocks(
     """Neighbouring blocks of another server's store, checked."""
     head = checked_index(index, digest, b"".join(download(client, holder, shuffle, digest, 0, index.size)))
     blocks = index.blocks(head, partitions)
-    file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=secrets.choice(store_folders(store)))  # noqa: SIM115
+    size, folder = sum(block.size for block in blocks), secrets.choice(store_folders(store))
+    in_memory = _IN_MEMORY_BYTES if room.free_bytes([folder]) > 2 * size else size
+    file = tempfile.SpooledTemporaryFile(in_memory, dir=folder)  # noqa: SIM115
     try:
-        for chunk in download(client, holder, shuffle, digest, blocks[0].offset, sum(block.size for block in blocks)):
+        for chunk in download(client, holder, shuffle, digest, blocks[0].offset, size):
             file.write(chunk)
     except BaseException:
         file.close()

@@ -6,17 +6,22 @@ manifest gives. So a name leads to one content, and the name and size are enough
 """
 
 import hashlib
+import logging
+import os
 import secrets
 import struct
 import tempfile
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from codedmr_spark.exchange.messages import DIGEST_BYTES, Digest, ParcelRef, digest_of
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.store import ShuffleStore
+
+_log = logging.getLogger(__name__)
 
 HEADER = struct.Struct(">III")
 """The start of an index: its split, its server, and how many entries follow."""
@@ -86,17 +91,22 @@ class Layout:
 
 
 class ReplicaWriter:
-    """Collects a replica's blocks, in any interleaving, and stores them as one parcel for each server."""
+    """Collects a replica's blocks, in any interleaving, and stores them as one parcel for each server.
 
-    def __init__(self, store: ShuffleStore, split: int, shares: Sequence[Sequence[int]]) -> None:
+    A `spare` replica raises `OSError` as soon as the disk has no room to spare. A first one makes room, and keeps in
+    memory what still does not fit, so that its parcels can be stored elsewhere.
+    """
+
+    def __init__(
+        self, store: ShuffleStore, split: int, shares: Sequence[Sequence[int]], *, spare: bool = False
+    ) -> None:
         """`shares` has the partitions of each server."""
-        store.create()
-        self._store = store
+        self._store, self._is_spare = store, spare
         self._indexes = [Index(split, server, owned) for server, owned in enumerate(shares)]
         self._parts: dict[int, list[bytes | tuple[int, int]]] = {}
         self._hashes: dict[int, hashlib._Hash] = {}
         self._sizes = [0] * sum(map(len, shares))
-        self._buffered = 0
+        self._buffered = self._spilled = 0
         self._spill: IO[bytes] | None = None
 
     def add(self, partition: int, data: bytes) -> None:
@@ -108,37 +118,69 @@ class ReplicaWriter:
         self._hashes[partition].update(data)
         self._sizes[partition] += len(data)
         self._buffered += len(data)
-        if self._buffered <= _BUFFERED_BYTES:
-            self._parts[partition].append(data)
-            return
-        self._spill = self._spill or tempfile.TemporaryFile(dir=secrets.choice(self._store.folders))  # noqa: SIM115
-        self._parts[partition].append((self._spill.tell(), len(data)))
-        self._spill.write(data)
+        self._parts[partition].append(data if self._buffered <= _BUFFERED_BYTES else self._spill_part(data))
+
+    def parcels(self) -> Iterator[tuple[ParcelRef, Iterator[bytes]]]:
+        """Each server's parcel, with its bytes. One without records has size 0."""
+        for index in self._indexes:
+            head = index.header + b"".join(
+                ENTRY.pack(self._sizes[q], self._hashes[q].digest() if q in self._hashes else b"") for q in index.owned
+            )
+            size = sum(self._sizes[q] for q in index.owned)
+            yield ParcelRef(index.digest(head), size and len(head) + size), self._content(head, index.owned)
 
     def finish(self) -> list[ParcelRef]:
-        """Store each server's parcel, and list them. One without records has size 0, and no file."""
-        return [self._write_parcel(index) for index in self._indexes]
+        """Store the parcels that have records, and list all."""
+        try:
+            return self._write_parcels()
+        except OSError as error:
+            if self._is_spare or not room.is_full(error):
+                raise
+        room.delete_spares(self._store.root)
+        return self._write_parcels()
 
     def close(self) -> None:
         """Delete the scratch file, if the blocks outgrew the memory."""
         if self._spill:
             self._spill.close()
 
-    def _write_parcel(self, index: Index) -> ParcelRef:
-        head = index.header + b"".join(
-            ENTRY.pack(self._sizes[q], self._hashes[q].digest() if q in self._hashes else b"") for q in index.owned
-        )
-        digest, size = index.digest(head), sum(self._sizes[q] for q in index.owned)
-        if not size:
-            return ParcelRef(digest, 0)
-        with self._store.writing(digest) as file:
-            file.write(head)
-            for partition in index.owned:
-                for part in self._parts.get(partition, ()):
-                    file.write(part if isinstance(part, bytes) else self._spilled(*part))
-        return ParcelRef(digest, len(head) + size)
+    def _write_parcels(self) -> list[ParcelRef]:
+        parcels = list(self.parcels())
+        self._store.create()
+        if self._is_spare:
+            room.check_room_for_spare(self._store, sum(self._sizes))
+        else:
+            room.keep(self._store, (parcel.digest for parcel, _ in parcels if parcel.size))
+        for parcel, content in parcels:
+            if parcel.size:
+                with self._store.writing(parcel.digest) as file:
+                    file.writelines(content)
+        return [parcel for parcel, _ in parcels]
 
-    def _spilled(self, offset: int, size: int) -> bytes:
-        assert self._spill
-        self._spill.seek(offset)
-        return self._spill.read(size)
+    def _spill_part(self, data: bytes) -> bytes | tuple[int, int]:
+        """Where the data lies in the scratch file, or the data itself if the disk has no room."""
+        try:
+            if not self._spill:
+                self._store.create()
+                self._spill = tempfile.TemporaryFile(buffering=0, dir=secrets.choice(self._store.folders))  # noqa: SIM115
+            if self._is_spare:
+                room.check_room_for_spare(self._store, len(data))
+            if os.pwrite(self._spill.fileno(), data, self._spilled) < len(data):
+                return data
+        except OSError as error:
+            if self._is_spare or not room.is_full(error):
+                raise
+            _log.debug("shuffle %d: a frame stays in memory: %r", self._store.shuffle, error)
+            return data
+        self._spilled += len(data)
+        return self._spilled - len(data), len(data)
+
+    def _content(self, head: bytes, partitions: Sequence[int]) -> Iterator[bytes]:
+        yield head
+        for partition in partitions:
+            for part in self._parts.get(partition, ()):
+                if isinstance(part, bytes):
+                    yield part
+                else:
+                    assert self._spill
+                    yield os.pread(self._spill.fileno(), part[1], part[0])

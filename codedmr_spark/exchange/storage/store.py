@@ -47,7 +47,7 @@ class ShuffleStore:
     """One shuffle's folders in a server's store, one on each disk. `folder` is the first."""
 
     def __init__(self, store: str, shuffle: int) -> None:
-        self.shuffle = shuffle
+        self.root, self.shuffle = store, shuffle
         self.folders = [os.path.join(folder, str(shuffle)) for folder in store_folders(store)]
         self.folder = self.folders[0]
 
@@ -89,12 +89,6 @@ class ShuffleStore:
             file.close()
             raise OSError(f"the parcel {digest} is cut short")
         return FileRange(file, offset, size)
-
-    def save(self, name: str, data: bytes) -> None:
-        """Write a small file."""
-        self.create()
-        with self.writing(name) as file:
-            file.write(data)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:

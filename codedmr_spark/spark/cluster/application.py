@@ -15,6 +15,7 @@ from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Address, Counters, Drop, GetCounters, Request
 from codedmr_spark.scheme.model import Network
 from codedmr_spark.spark import fallbacks
+from codedmr_spark.spark.cluster import console
 from codedmr_spark.spark.cluster.cleaner import ShuffleCleaner
 from codedmr_spark.spark.cluster.history import History, ShuffleState
 from codedmr_spark.spark.cluster.measure import measure_network
@@ -48,13 +49,15 @@ class Application:
         self.lock = threading.RLock()
         """Held while the cluster is being discovered, probed or measured, since jobs may start from several threads."""
         self.cleaner = ShuffleCleaner(sc, self._tell_agents)
-        self.cluster = Cluster(sc, self.conf, self.cleaner.losses.ledger)
         self.history = History(StageBytes(sc, self._recount).task_ended)
+        self._ledger: Accumulator[Any] = sc.accumulator(self.cleaner, MetricsParam())
+        self.cluster = Cluster(sc, self.conf, self._ledger)
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
         self._measured: tuple[list[Address], Network] | None = None
         self._id, path = sc.applicationId, NetworkSettings.of(self.conf).reports
         self._reports_path = path and os.path.abspath(path)
         driver.before_stop(sc, self._close)
+        console.route_warnings()
         for observer in self.observers:
             observer(self)
 
@@ -113,9 +116,13 @@ class Application:
             state.draft.reason = why.message
         return state
 
+    def drop_blocks(self, state: ShuffleState) -> None:
+        """Delete a shuffle's blocks for good, and any that its tasks still store."""
+        self._tell_agents(state, Drop)
+
     def discard(self, state: ShuffleState) -> None:
         """Forget a shuffle that was begun and not built."""
-        self._tell_agents(state, Drop)
+        self.drop_blocks(state)
         self.history.remove(state)
 
     def find(self, result: Any) -> ShuffleState | None:
@@ -160,3 +167,4 @@ class Application:
             state.unsettled = False
         self.cluster.client.close()
         driver.forget_accumulator(self.metrics)
+        driver.forget_accumulator(self._ledger)

@@ -4,6 +4,7 @@ import logging
 import os
 import pickle
 import re
+import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 from pyspark import SparkContext
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, GetCounters
+from codedmr_spark.guard import runs
 from codedmr_spark.records import sealing
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.shipping import ship_package
@@ -34,6 +36,8 @@ class FoundAgent(NamedTuple):
 
     address: Address
     zone: str | None
+    guard_problem: str | None
+    """Why users' code cannot be guarded there."""
 
 
 def expected_executors(conf: Mapping[str, str]) -> int | None:
@@ -72,7 +76,7 @@ class _AgentStarter:
     locator: AgentLocator
 
     def __call__(self, index: int) -> tuple[str, str, FoundAgent] | Fallback:
-        if self.locator.key.encrypts and (problem := sealing.obstacle()):
+        if problem := sealing.obstacle():
             return fallbacks.ENCRYPTION(problem=problem)
         agent = self.locator.open(index)
         # Loaded now, while the agent starts, the first map need not wait for them.
@@ -80,7 +84,8 @@ class _AgentStarter:
         import codedmr_spark.spark.tasks.mapping  # noqa: F401
 
         agent.call(GetCounters(NETWORK_TEST), patience=6)
-        found = FoundAgent(agent.address, os.environ.get("CODEDMR_ZONE", "").strip() or None)
+        zone = os.environ.get("CODEDMR_ZONE", "").strip() or None
+        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()))
         return str(index) if self.locator.virtual else worker.executor().id, worker.executor().host, found
 
 

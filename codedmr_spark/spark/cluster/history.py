@@ -9,9 +9,9 @@ from itertools import count
 
 from codedmr_spark.exchange.messages import NETWORK_TEST, Address, Counters
 from codedmr_spark.spark.cluster.input_traffic import InputTraffic
-from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, Fallback
+from codedmr_spark.spark.fallbacks import AGENT_RESTARTED, GUARD_UNAVAILABLE, MAP_HAS_EFFECTS, Fallback
 from codedmr_spark.spark.report import ONE_LARGE_SPLIT, ShuffleReport, with_savings
-from codedmr_spark.spark.tasks.metrics import ReduceMetrics
+from codedmr_spark.spark.tasks.metrics import MapRun, ReduceMetrics
 
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
@@ -27,7 +27,7 @@ class ShuffleState:
     unsettled: bool = False
     """Agents may have counted more than is known here."""
     touched: bool = False
-    """A reducer has reported since the cleaner last looked."""
+    """A task has reported since the cleaner last looked."""
     sample_seconds: float = 0.0
     reducers: list[Address] = field(default_factory=list)
     """The agent that holds each partition of the result."""
@@ -60,6 +60,14 @@ class ShuffleState:
                 self._counters[counters.run] = counters
         if counters.restarted and self.unsettled:
             self.fall_back(AGENT_RESTARTED())
+
+    def add_map(self, run: MapRun) -> None:
+        """Take a map task's report."""
+        self.touched = True
+        if run.fallback:
+            self.fall_back(run.fallback)
+            if run.fallback.code in (MAP_HAS_EFFECTS.code, GUARD_UNAVAILABLE.code):
+                self.draft.redundancy = self.draft.assignment = 1
 
     def add(self, metrics: ReduceMetrics) -> None:
         """Take a reducer's metrics. The times are those of the first stage to reduce."""

@@ -15,7 +15,7 @@ from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.private.outputs import MapOutputs
 from codedmr_spark.spark.settings import is_local, is_on, moves_shuffle_files
-from codedmr_spark.spark.tasks.metrics import Ledger, MetricsParam
+from codedmr_spark.spark.tasks.metrics import MapRun
 from codedmr_spark.spark.tasks.reducing import NO_GOOD_COPY
 
 _log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Mapped:
     stages: dict[int, Sequence[int]]
     """The split of each task, by Spark's number for the shuffle of their manifests."""
     tasks: dict[str, set[int]] = field(default_factory=dict)
-    """Spark's ids of the tasks, by executor, if there is a ledger."""
+    """Spark's ids of the tasks, by executor, if Spark may move their manifests."""
 
 
 def _keeps_shuffles_elsewhere(conf: Mapping[str, str]) -> bool:
@@ -43,26 +43,26 @@ class Losses:
 
     def __init__(self, sc: SparkContext) -> None:
         conf = {} if is_local(str(sc.master)) else dict(sc.getConf().getAll())
-        self.ledger: Ledger | None = sc.accumulator([], MetricsParam()) if moves_shuffle_files(conf) else None
-        """Map tasks add to it. Once Spark has moved a manifest, nothing else says where its blocks were."""
+        self._runs: list[MapRun] | None = [] if moves_shuffle_files(conf) else None
+        """New map tasks. Once Spark has moved a manifest, nothing else says where its blocks were."""
         self._sc, self._outputs, self._manifests_outlive = sc, MapOutputs(sc), _keeps_shuffles_elsewhere(conf)
         self._executors: set[str] = set()
         self._failures = driver.TaskFailures(sc)
+
+    def note(self, run: MapRun) -> None:
+        """Take a map task's report."""
+        if self._runs is not None:
+            self._runs.append(run)
 
     def tell_spark(self, shuffles: Iterable[Mapped], *, in_use: bool) -> None:
         """Look once. Only if some of the shuffles are `in_use` can a reducer have found a loss."""
         by_number = {each.state.number: each for each in shuffles}
         if self._manifests_outlive:
             self._forget_lost_executors(by_number)
-        if self.ledger:
-            self._forget_moved(by_number, self.ledger)
+        if self._runs is not None:
+            self._forget_moved(by_number, self._runs)
         if in_use:
             self._forget_unreadable(by_number)
-
-    def close(self) -> None:
-        """Let the ledger be freed."""
-        if self.ledger:
-            driver.forget_accumulator(self.ledger)
 
     def _forget_lost_executors(self, shuffles: Mapping[int, Mapped]) -> None:
         live, stages = driver.executor_ids(self._sc), [n for each in shuffles.values() for n in each.stages]
@@ -71,15 +71,15 @@ class Losses:
             self._outputs.forget_executor(stages, executor)
         self._executors = live
 
-    def _forget_moved(self, shuffles: Mapping[int, Mapped], ledger: Ledger) -> None:
+    def _forget_moved(self, shuffles: Mapping[int, Mapped], runs: list[MapRun]) -> None:
         """Spark adds to an accumulator just before it registers the task's output, so new entries wait for a round."""
         live = driver.executor_ids(self._sc)
         for each in shuffles.values():
             for executor in each.tasks.keys() - live:
                 self._outputs.forget_tasks(each.stages, each.tasks[executor])
                 del each.tasks[executor]
-        while ledger.value:
-            if (run := ledger.value.pop()).shuffle in shuffles:
+        while runs:
+            if (run := runs.pop()).shuffle in shuffles:
                 shuffles[run.shuffle].tasks.setdefault(run.executor, set()).add(run.task)
 
     def _forget_unreadable(self, shuffles: Mapping[int, Mapped]) -> None:

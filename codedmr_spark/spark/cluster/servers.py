@@ -63,6 +63,8 @@ class Servers:
     hosts: list[str]
     """Spark's name for each one's host."""
     zones: list[str | None]
+    guard_problem: str | None = None
+    """Why users' code cannot be guarded on some of them."""
 
     @property
     def notes(self) -> list[str]:
@@ -104,7 +106,7 @@ def _spread(hosts: Mapping[str, str | None]) -> tuple[str, ...]:
 class Cluster:
     """Finds an application's servers, and tests the multicast between them."""
 
-    def __init__(self, sc: SparkContext, conf: Mapping[str, str], ledger: Ledger | None = None) -> None:
+    def __init__(self, sc: SparkContext, conf: Mapping[str, str], ledger: Ledger) -> None:
         self._sc, self._conf = sc, conf
         self._network = network = NetworkSettings.of(conf)
         config = AgentConfig(
@@ -243,7 +245,9 @@ class Cluster:
         ]
         addresses = ["" if channel.loopback else agent.host for agent in roster]
         topology = Topology.of(addresses, zones, [cores.get(key) or 1 for key in locations])
-        return Servers(roster, ExecutorSlots(self._sc, list(locations.values())), channel, topology, names, zones)
+        problem = next(filter(None, (self._agents[key].guard_problem for key in locations)), None)
+        slots = ExecutorSlots(self._sc, list(locations.values()))
+        return Servers(roster, slots, channel, topology, names, zones, problem)
 
     def _channel_for(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""

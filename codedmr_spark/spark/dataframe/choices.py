@@ -54,11 +54,6 @@ class Delivery(NamedTuple):
     reason: str | None
 
 
-def mapped_once(settings: Settings) -> Settings:
-    """The settings, with no replica beyond the first."""
-    return replace(settings, redundancy=1, assignment=None, design="auto")
-
-
 def is_astray(reads: Sequence[Read], reducers: Sequence[int], sizes: Sequence[int], splits: int) -> bool:
     """Whether tasks read too much of other servers' partitions, as when adaptive execution has merged or split many."""
     astray = sum(sizes[q] * len(read.splits) for read in reads for q in read.partitions if reducers[q] != read.server)
@@ -71,7 +66,7 @@ def delivery(settings: Settings, first: MapSample, *, astray: bool) -> Delivery:
     is_thrifty = not (settings.strict or first.servers.channel.loopback)
     prefetched = not (astray and is_thrifty)
     if is_thrifty and job.shuffle_bytes < _REPLICA_BYTES * job.splits:
-        settings = mapped_once(settings)
+        settings = settings.mapped_once()
         reason = f"It has only {format_size(round(job.shuffle_bytes))}, too little for another replica to save."
     elif settings.redundancy == "auto":
         network = first.app.network(first.servers)

@@ -24,7 +24,7 @@ from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.dataframe import choices, eligibility
 from codedmr_spark.spark.dataframe.shuffle import ExchangeShuffle
 from codedmr_spark.spark.private import driver, lineage
-from codedmr_spark.spark.private.rule import Exchange, Findings, PlanRule, Slice
+from codedmr_spark.spark.private.rule import Exchange, Findings, MapFailed, PlanRule, Slice
 from codedmr_spark.spark.report import LeftToSpark, ShuffleReport
 from codedmr_spark.spark.settings import PREFIX, Settings
 from codedmr_spark.spark.shuffle.eligibility import check_limits
@@ -32,6 +32,7 @@ from codedmr_spark.spark.shuffle.eligibility import check_limits
 _log = logging.getLogger(__name__)
 
 _ATTRIBUTE = "_codedmr_sql"
+_OUR_ERROR = "codedmr_spark.errors"
 _creating = threading.Lock()
 
 
@@ -182,9 +183,17 @@ class SqlCoding:
             raise LeftToSpark(None, "Spark no longer needed it.")
         self.rule.ship()
         plain = eligibility.is_plain(findings)
-        if not plain and lineage.inspect(exchange.frames(first=False), list(app.history.results)).special:
+        if not plain and lineage.inspect(exchange.frames(first=False, routed=False), list(app.history.results)).special:
             raise LeftToSpark(*fallbacks.SPECIAL_STAGE())
-        shuffle = ExchangeShuffle(app, exchange, servers, settings, state, plain=plain)
+        try:
+            jvm_code = findings.kinds.get("jvm")
+            shuffle = ExchangeShuffle(app, exchange, servers, settings, state, plain=plain, jvm_code=jvm_code)
+        except Exception as error:
+            app.drop_blocks(state)
+            if plain or not isinstance(error, MapFailed) or _OUR_ERROR in str(error):
+                raise
+            exchange.fail(error)  # Spark would run the user's code again, and fail alike.
+            return
 
         def read(exchange: Exchange, slices: list[Slice]) -> RDD[bytes] | None:
             with self._or_spark(exchange, state, settings, marked=marked):
@@ -216,7 +225,7 @@ class SqlCoding:
 def _after_failure(error: Exception) -> LeftToSpark:
     """A map that fails is run by Spark, so that if the fault is the query's, the exception is Spark's own."""
     _log.info("An exchange failed, and is left to Spark.", exc_info=error)
-    if isinstance(error, Py4JError | PySparkException):
-        cause = [line for line in str(error).splitlines() if "codedmr_spark.errors" in line] or [driver.cause_of(error)]
+    if isinstance(error, MapFailed | Py4JError | PySparkException):
+        cause = [line for line in str(error).splitlines() if _OUR_ERROR in line] or [driver.cause_of(error)]
         return LeftToSpark(None, f"Its map failed, so Spark was left to run it: {cause[0].strip()[:300]}")
     return _plan_failed(repr(error))

@@ -37,6 +37,8 @@ def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, 
     may_count = findings.may_count or ("source" in kinds and lineage.has_accumulators())
     own = lineage.Lineage(shuffled="shuffled" in kinds, hidden_accumulator=may_count)
     found += reasons_against(Candidate(conf, settings, 1, 1, [own, *findings.scanned]))
+    if "partition-dependent" in kinds and "inexact" in kinds:
+        found.append(Reason(*fallbacks.PARTITIONS_MATTER(what=kinds["partition-dependent"])))
     if "observed" in kinds:
         found.append(Reason(*fallbacks.OBSERVED_INPUT()))
     if not marked:

@@ -18,16 +18,18 @@ from codedmr_spark.exchange.coordinator.manifests import in_batches
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Manifest, RecordReplicas, ShuffleSpec
 from codedmr_spark.scheme.placement import Placement, choose_reducers, first_mappers, place
+from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.dataframe import choices
 from codedmr_spark.spark.private import rdds
 from codedmr_spark.spark.private.rule import Exchange, Slice
+from codedmr_spark.spark.private.slots import Repeats
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle import broadcast
 from codedmr_spark.spark.shuffle.inputs import Located, locate
-from codedmr_spark.spark.shuffle.placing import Placer, design_for
+from codedmr_spark.spark.shuffle.placing import Placer, design_for, guard_obstacle, unrepeated
 from codedmr_spark.spark.shuffle.sampling import MapSample
 from codedmr_spark.spark.shuffle.stages import Source, map_stages
 from codedmr_spark.spark.tasks.mapping import MapInput
@@ -42,7 +44,7 @@ READ_WHERE_MAPPED = "Adaptive execution had each split read where it was mapped,
 class ExchangeShuffle:
     """Carries one exchange's rows. Making one runs the first map, and raises whatever that job raises.
 
-    If the map is not `plain`, code in it may ask for its task's number, and a lost version cannot be replaced.
+    If the map is not `plain`, it may have users' code, and may give other rows when it is run again.
     """
 
     def __init__(
@@ -54,10 +56,18 @@ class ExchangeShuffle:
         state: ShuffleState,
         *,
         plain: bool,
+        jvm_code: str | None,
     ) -> None:
-        self._app, self._servers, self._settings, self._state = app, servers, settings, state
+        """`jvm_code` names a function of the user's that the map calls in the JVM."""
+        self._app, self._servers, self._state = app, servers, state
         self._plain, self._prefetched, self._moved = plain, False, False
-        frames = exchange.frames(first=True)
+        self._repeats = Repeats(guarded=not plain and not settings.pure, forgiven=True)
+        frames = exchange.frames(first=True, routed=not plain)
+        if settings.needs_guard and not plain:
+            in_jvm = jvm_code and fallbacks.GUARD_UNAVAILABLE(problem=f"it calls {jvm_code} in the JVM")
+            if obstacle := in_jvm or guard_obstacle(servers, [frames]):
+                settings = unrepeated(settings, state, obstacle)
+        self._settings = settings
         self._located = self._locate(frames)
         self._meter = self._located.meter(app.sc)
         # Each server has a range of partitions, since adaptive execution merges neighbours.
@@ -65,18 +75,18 @@ class ExchangeShuffle:
         self._spec = self._first_spec(reducers)
         state.agents.update(servers.roster)
         with rdds.named(app.sc, f"codedmr: map of {state.draft.name}"):
-            self._stages = map_stages(
-                self._spec, servers.slots, app.cluster.locator, [self._source(frames)], {}, staged=True, announces=False
-            )
-            app.cleaner.watch(state, self._stages)
-            self._first: list[Manifest] = sorted(map(pickle.loads, self._stages[0].collect()))
+            arguments = self._spec, servers.slots, app.cluster.locator, [self._source(frames)]
+            self._stages = map_stages(*arguments, {}, staged=True, strict=settings.strict, announces=False)
+        app.cleaner.watch(state, self._stages, exchange.release_check(on_failure=plain))
+        manifests = exchange.collect(self._stages[0].items, f"codedmr: map of {state.draft.name}")
+        self._first: list[Manifest] = sorted(map(pickle.loads, manifests))
         numbers, planned = {agent: server for server, agent in enumerate(servers.roster)}, self._spec.placement.mappers
         self._mappers = [numbers.get(each.agent, planned[each.split][0]) for each in self._first]
         if any(origin.kind == "unfilled" for origin in self._located.origins):
             self._located = self._locate(frames)
         self._sample = MapSample(app, servers, state, [self._source(frames)], self._located.splits, reducers)
         self._sample.adopt(self._first, self._mappers)
-        self._place(replace(choices.mapped_once(settings), transport="tcp"))
+        self._place(replace(settings.mapped_once(), transport="tcp"))
         state.draft.block_bytes = sum(sum(each.sizes) for each in self._first)
 
     @property
@@ -98,7 +108,7 @@ class ExchangeShuffle:
         exchange.metric("redundancy")(self._spec.redundancy)
         state.on_reduced = _SentBytes(app, state, exchange.metric("sentBytes"), len(reads), state.on_reduced)
         common = ReduceTask(app.cluster.locator, self._spec, self._settings.strict, app.metrics)
-        task = SliceTask(common, reads, self._plain, self._prefetched, self._moved)
+        task = SliceTask(common, reads, self._prefetched, self._moved)
         with rdds.named(app.sc, f"codedmr: read of {state.draft.name}"):
             readers = self._servers.slots.readers(self._stages, [read.server for read in reads])
             return readers.mapPartitionsWithIndex(task)
@@ -116,7 +126,7 @@ class ExchangeShuffle:
 
     def _source(self, frames: RDD[bytes]) -> Source:
         base = self._meter.metered(frames, 0, self._located.origins) if self._meter else frames
-        return Source(base, MapInput(rdds.take_apart(base).step, numbered, 0, self._app.cluster.locator.key))
+        return Source(base, MapInput(rdds.unchanged, numbered, 0, self._app.cluster.locator.key, False), self._repeats)
 
     def _first_spec(self, reducers: list[int]) -> ShuffleSpec:
         """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""
@@ -144,8 +154,7 @@ class ExchangeShuffle:
     def _place(self, settings: Settings) -> None:
         servers, state = self._servers, self._state
         placer = Placer(self._app, servers, settings, state, staged=not self._plain)
-        spec = placer.spec(self._located.splits, self._spec.placement.reducers, self._sample)
-        self._spec = spec._replace(versions=[each.version for each in self._first])
+        self._spec = placer.spec(self._located.splits, self._spec.placement.reducers, self._sample)
         state.input_traffic = self._located.traffic(servers, self._spec.placement, self._meter)
         for note in self._located.notes():
             state.note(note)
@@ -161,10 +170,11 @@ class ExchangeShuffle:
                     app.cluster.client.call(spec.roster[0], RecordReplicas(spec.shuffle, batch), spec=spec)
         if spec.assignment > 1:
             with rdds.named(app.sc, f"codedmr: replicas of {state.draft.name}"):
-                sources = [self._source(exchange.frames(first=False))]
+                sources = [self._source(exchange.frames(first=False, routed=not self._plain))]
                 later = map_stages(
                     *(spec, servers.slots, app.cluster.locator, sources, {}),
                     staged=not self._plain,
+                    strict=self._settings.strict,
                     first_turn=1,
                     announces=self._prefetched,
                 )

@@ -57,6 +57,13 @@ def submitted_setting(name: str) -> str | None:
     return SparkConf().get(name)
 
 
+def write_to_standard_error(data: bytes) -> None:
+    """Write to the standard error of the driver's JVM."""
+    SparkContext._ensure_initialized()
+    jvm: Any = SparkContext._jvm
+    jvm.System.err.write(data, 0, len(data))
+
+
 def is_cancellation(error: Exception) -> bool:
     """Whether a job ended with this error because it was cancelled."""
     return bool(re.search(r"Job \d+ cancelled", str(error)))

@@ -27,20 +27,16 @@ class Lineage:
     hidden_steps: bool = False
     """Code beyond our reach may ask for its partition's number, or fill a cache."""
     hidden_accumulator: bool = False
+    unfilled: bool = False
+    """It reads a cache that is not full, which only a first replica may fill."""
     reads_result: bool = False
     """It comes out of a coded shuffle, whose reducers' servers hold it."""
     special: bool = False
     """It needs barrier mode or its own kind of executor."""
 
 
-def inspect(
-    rdd: RDD[Any], results: Container[int] = (), *, plain_sql: bool = False, sql_may_count: bool = True
-) -> Lineage:
-    """Find what lies beneath an RDD. `results` has the ids of the results of coded shuffles.
-
-    `plain_sql` vouches that the SQL operators there run no user's code. Where they do, a false `sql_may_count` vouches
-    that it holds no accumulator.
-    """
+def inspect(rdd: RDD[Any], results: Container[int] = ()) -> Lineage:
+    """Find what lies beneath an RDD. `results` has the ids of the results of coded shuffles."""
     found = Lineage(special=rdd._is_barrier())
     pending, seen = [(take_apart(rdd).base._jrdd.rdd(), False)], set()
     while pending:
@@ -52,7 +48,7 @@ def inspect(
         if node.getStorageLevel().isValid():
             if _is_in_cache(rdd.ctx, node):
                 continue
-            cached = found.hidden_steps = True
+            cached = found.hidden_steps = found.unfilled = True
         if key[0] in results:
             found.reads_result = True
             continue
@@ -60,9 +56,9 @@ def inspect(
         if name.endswith(".PythonRDD"):
             found.hidden_steps = True
             found.hidden_accumulator |= not cached and has_accumulators() and _may_count(node)
-        elif ".sql." in name and not plain_sql:
+        elif ".sql." in name:
             found.hidden_steps = True
-            found.hidden_accumulator |= not cached and sql_may_count and has_accumulators()
+            found.hidden_accumulator |= not cached and has_accumulators()
         for dependency in _dependencies(node):
             if dependency.getClass().getName().endswith(".ShuffleDependency"):
                 found.shuffled |= not cached

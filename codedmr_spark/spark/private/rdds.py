@@ -29,6 +29,11 @@ def take_apart(rdd: RDD[Any]) -> Pipeline:
     return Pipeline(rdd, unchanged)
 
 
+def read_through(rdd: RDD[Any], wrap: Callable[[Any], Any]) -> RDD[Any]:
+    """The same JVM RDD, whose bytes Python reads with what `wrap` makes of its deserializer."""
+    return RDD(rdd._jrdd, rdd.ctx, wrap(rdd._jrdd_deserializer))
+
+
 def jvm_of(sc: SparkContext) -> Any:
     """Py4J's view of the driver's JVM."""
     return sc._jvm

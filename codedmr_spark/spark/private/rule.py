@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
+from io import BytesIO
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JJavaError
@@ -37,6 +38,14 @@ class Slice(NamedTuple):
     partitions: range
     splits: range
     anchor: int | None
+
+
+class MapFailed(Exception):
+    """The job that maps an exchange has failed, or was cancelled."""
+
+    def __init__(self, java_exception: Any) -> None:
+        super().__init__(java_exception.toString())
+        self.java_exception = java_exception
 
 
 class _Function:
@@ -107,9 +116,27 @@ class Exchange:
         words = self._java.settings().split("\0")
         return dict(zip(words[::2], words[1::2]))
 
-    def frames(self, *, first: bool) -> RDD[bytes]:
-        """Each split's frames, each behind its partition's number. Only the `first` replica adds to Spark's metrics."""
-        return RDD(self._java.frames(first).toJavaRDD(), self._sc, NoOpSerializer())
+    def frames(self, *, first: bool, routed: bool) -> RDD[bytes]:
+        """Each split's frames, each behind its partition's number, and its routing if `routed`.
+
+        Only the `first` replica adds to Spark's metrics.
+        """
+        return RDD(self._java.frames(first, routed).toJavaRDD(), self._sc, NoOpSerializer())
+
+    def collect(self, jrdd: Any, name: str) -> list[bytes]:
+        """Run a job as part of the query, and give its records. Raises `MapFailed`.
+
+        The JVM's thread runs it, since Python's calls need not arrive on a thread with the query's settings and group.
+        """
+        if (data := self._java.collect(jrdd.rdd(), name)) is None:
+            raise MapFailed(self._java.mapFailure())
+        serializer: Any = NoOpSerializer()
+        return list(serializer.load_stream(BytesIO(data)))
+
+    def release_check(self, *, on_failure: bool) -> Callable[[], bool]:
+        """A function that says whether Spark has cleaned up after the query or, if asked, whether the query failed."""
+        check: Callable[[], bool] = self._java.release(on_failure).isDue
+        return check
 
     def accept(self, read: Callable[["Exchange", list[Slice]], RDD[bytes] | None], locations: Sequence[str]) -> None:
         """Take it over, now that its first frames are stored. `locations` has the server of each partition."""
@@ -127,7 +154,7 @@ class Exchange:
         self._java.accept(_Function(frames), "\n".join(locations))
 
     def partition_bytes(self) -> list[int]:
-        """About what Spark's own shuffle would have written for each partition, once the exchange is accepted."""
+        """What Spark's own shuffle would have written for each partition, once the exchange is accepted."""
         return list(json.loads(self._java.partitionBytes()))
 
     def metric(self, name: str) -> Callable[[int], None]:
@@ -137,7 +164,7 @@ class Exchange:
 
     def fail(self, error: Exception) -> None:
         """Have its query fail."""
-        if isinstance(error, Py4JJavaError):
+        if isinstance(error, Py4JJavaError | MapFailed):
             self._java.fail(error.java_exception)
         else:
             kind = f"{type(error).__module__}.{type(error).__name__}"

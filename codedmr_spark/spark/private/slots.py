@@ -1,8 +1,9 @@
 """Build the JVM's RDDs that pin tasks to executors, and that carry manifests from the map to the reducers."""
 
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark import RDD, SparkContext
 from pyspark.rdd import Partitioner, PipelinedRDD
@@ -10,6 +11,8 @@ from pyspark.serializers import NoOpSerializer
 
 from codedmr_spark.spark.private import janino
 from codedmr_spark.spark.private.rdds import Step, jvm_of, scala_object, set_field
+
+_UNIT = "Tasks"
 
 
 def _like(model: RDD[Any], jrdd: Any) -> RDD[Any]:
@@ -28,6 +31,21 @@ def _keep(sc: SparkContext, jrdd: Any, indices: Iterable[int]) -> Any:
     return jvm.org.apache.spark.rdd.PartitionPruningRDD(jrdd.rdd(), wanted, jrdd.classTag()).toJavaRDD()
 
 
+class Repeats(NamedTuple):
+    """How the JVM treats tasks that Spark would not have run."""
+
+    guarded: bool
+    """Python code beneath them runs under the guard."""
+    forgiven: bool
+    """They fill no cache, and an error beneath them becomes their last record."""
+
+
+def unguardable_code(rdd: RDD[Any]) -> str | None:
+    """The name of a class that a further replica of this RDD would run, and that is not known to be harmless."""
+    name: str | None = janino.load(rdd.ctx, _UNIT).foreignCode(rdd._jrdd.rdd())
+    return name
+
+
 class ExecutorSlots:
     """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
 
@@ -42,10 +60,17 @@ class ExecutorSlots:
         self._sc = sc
         self._count = len(locations)
 
-    def replicas(self, base: RDD[Any], tasks: Iterable[tuple[int, int]]) -> RDD[Any]:
-        """A partition for each `(split, server)`, which must be in rising order."""
-        indices = (split * self._count + server for split, server in tasks)
-        return _like(base, _keep(self._sc, base._jrdd.cartesian(self._jrdd).keys(), indices))
+    def replicas(self, base: RDD[Any], first: int, tasks: Sequence[tuple[int, int, int]], repeats: Repeats) -> RDD[Any]:
+        """A partition for each `(split, server, turn)`, which must be in rising order.
+
+        Each task takes `first` plus its split for its partition's number. One whose turn is not 0 `repeats`.
+        """
+        sc, indices = self._sc, (split * self._count + server for split, server, _ in tasks)
+        pinned = _keep(sc, base._jrdd.cartesian(self._jrdd).keys(), indices)
+        numbers = array("i", (~(first + split) if turn else first + split for split, _, turn in tasks)).tobytes()
+        includes = "\n".join(sc._python_includes or ())
+        java = janino.load(sc, _UNIT).replicas(pinned.rdd(), numbers, repeats.forgiven, repeats.guarded, includes)
+        return _like(base, java.toJavaRDD())
 
     def tasks(self, servers: Iterable[int]) -> RDD[Any]:
         """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
@@ -65,7 +90,7 @@ class ExecutorSlots:
         partitioner = partition_function and jvm_of(sc).PythonPartitioner(count, id(partition_function))
         items, dependencies = [each.items.rdd() for each in stages], [each.dependency for each in stages]
         locations = "\n".join(self.locations[server] for server in servers)
-        java = janino.load(sc, "Reducers").over(items, dependencies, locations, partitioner)
+        java = janino.load(sc, _UNIT).reducers(items, dependencies, locations, partitioner)
         readers = RDD[bytes](java.toJavaRDD(), sc, NoOpSerializer())
         readers.partitioner = Partitioner(count, partition_function) if partition_function else None
         return readers
@@ -74,7 +99,9 @@ class ExecutorSlots:
 class ManifestShuffle:
     """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
 
-    def __init__(self, bases: Sequence[RDD[Any]], steps: Sequence[Step], splits: Sequence[int]) -> None:
+    def __init__(
+        self, bases: Sequence[RDD[Any]], steps: Sequence[Callable[[int, Any], Iterable[bytes]]], splits: Sequence[int]
+    ) -> None:
         self.splits = splits
         """The split that each task maps."""
         self._sc = sc = bases[0].ctx
@@ -109,7 +136,7 @@ def _keep_on_executors(sc: SparkContext, dependency: Any) -> None:
     set_field(sc, dependency, "org.apache.spark.ShuffleDependency", "shuffleHandle", handle)
 
 
-def _keyed(step: Step) -> Step:
+def _keyed(step: Callable[[int, Any], Iterable[bytes]]) -> Step:
     def keyed(index: int, records: Iterable[Any]) -> Iterator[bytes]:
         for item in step(index, records):
             yield bytes(8)  # The key: a long, which is 0.

@@ -4,6 +4,7 @@ import os
 import subprocess
 from functools import cache
 from itertools import pairwise
+from traceback import walk_stack
 from typing import NamedTuple
 
 from pyspark import TaskContext
@@ -52,16 +53,25 @@ def local_folders() -> list[str]:
     return os.environ["SPARK_LOCAL_DIRS"].split(",")
 
 
+def crash_folder() -> str | None:
+    """Where this worker leaves a traceback for Spark if it crashes."""
+    return os.environ.get("PYTHON_FAULTHANDLER_DIR")
+
+
+def spark_descriptors() -> list[int]:
+    """The descriptors of this worker's connection to its executor, and of its file in `crash_folder`."""
+    frames = (frame for frame, _ in walk_stack(None) if "outfile" in frame.f_locals)
+    connection = os.path.realpath(f"/proc/self/fd/{next(frames).f_locals['outfile'].fileno()}")
+    targets = {int(name): os.path.realpath(f"/proc/self/fd/{name}") for name in os.listdir("/proc/self/fd")}
+    crashes = os.path.realpath(crash_folder() or os.devnull)
+    return [number for number, path in targets.items() if path == connection or os.path.dirname(path) == crashes]
+
+
 def task() -> TaskContext:
     """The running task's context."""
     context = TaskContext.get()
     assert context
     return context
-
-
-def pose_as(partition: int) -> None:
-    """Make `TaskContext.partitionId()` give the split's number, as it would without replicas."""
-    task()._partitionId = partition
 
 
 def discard_accumulator_updates() -> None:

@@ -14,7 +14,6 @@ from codedmr_spark.records import grouping, sorting
 from codedmr_spark.records.bucketing import Bucketer
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.private import rdds, rounds
-from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.rdd import joins, ranges
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
@@ -92,7 +91,7 @@ class CodedRDD:
         if not numPartitions > 0:
             return self.rdd.repartition(numPartitions)  # It raises Spark's own error.
         pairs = rounds.dealt(self.rdd, numPartitions)
-        bucketer = Bucketer(numPartitions, portable_hash, rdds.worker_memory(self.rdd))
+        bucketer = Bucketer(numPartitions, portable_hash, rdds.worker_memory(self.rdd), by_position=True)
         return self._shuffle([pairs], bucketer, bucketer.flat, keyed=False).mapPartitions(grouping.values)
 
     def coalesce(self, numPartitions: int, shuffle: bool = False) -> RDD[Any]:
@@ -183,14 +182,13 @@ class CodedRDD:
         partitions = rdds.default_partitions([self.rdd]) if numPartitions is None else numPartitions
         if partitions <= 1:
             raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
-        one_pass, pairs = not has_accumulators(), self.rdd
+        shuffle = None
         try:
-            pairs = Shuffle([self.rdd], partitions, self.settings, _operation.get()).pinned_input()
+            shuffle = Shuffle([self.rdd], partitions, self.settings, _operation.get())
         except LeftToSpark:
-            if keyfunc is _same or self.settings.strict:
+            if keyfunc is _same or self.settings.strict:  # With a keyfunc, Spark's bounds would be wrong.
                 raise
-            one_pass = False  # Spark's own bounds would be wrong, so it gets ours.
-        sample = ranges.sample_keys(pairs, partitions, one_pass=one_pass)
+        sample = ranges.sample_keys(self.rdd, partitions, shuffle)
         if sample is None:
             return self._by_spark(LeftToSpark(None, "The input is empty."), lambda: self.rdd)
         function = ranges.range_function(sample, partitions, ascending, None if keyfunc is _same else keyfunc)

@@ -7,7 +7,7 @@ knows the count, drops the rest.
 
 import random
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,23 +17,25 @@ from pyspark import RDD
 
 from codedmr_spark.records.garbage import rare_collections
 from codedmr_spark.spark.private.rdds import named
+from codedmr_spark.spark.shuffle.builder import Shuffle
 
 _SEED, _WARM_UP, _KEYS_A_PARTITION = 1, 10, 20.0
 _MOST_CANDIDATES = 1_000_000
 _DRAWS = 8192
 
 
-def sample_keys(pairs: RDD[Any], partitions: int, *, one_pass: bool) -> list[Any] | None:
-    """Spark's sample of the keys, or None for an empty input.
+def sample_keys(pairs: RDD[Any], partitions: int, shuffle: Shuffle | None) -> list[Any] | None:
+    """Spark's sample of the keys, or None for an empty input. `shuffle` is the sort's, if that is coded.
 
-    Two passes need only Spark on the executors, and run the map as often as Spark does.
+    Unless one pass shows that nobody could tell, the map runs twice, as on Spark.
     """
     wanted = _KEYS_A_PARTITION * partitions
     with named(pairs.context, "codedmr: sample for a sort"):
-        if one_pass and wanted * pairs.getNumPartitions() <= _MOST_CANDIDATES:
-            splits = pairs.mapPartitionsWithIndex(partial(_candidates, wanted)).collect()
+        is_small = wanted * pairs.getNumPartitions() <= _MOST_CANDIDATES
+        if shuffle and is_small and (splits := shuffle.survey(partial(_candidates, wanted))) is not None:
             total = sum(count for count, _ in splits)
             return [key for _, kept in splits for draw, key in kept if draw < wanted / total] if total else None
+        pairs = shuffle.pinned_input() if shuffle else pairs
         total = pairs.count()
         return (
             pairs.sample(False, min(wanted / total, 1.0), _SEED).map(lambda pair: pair[0]).collect() if total else None
@@ -51,7 +53,7 @@ def _draws(split: int) -> np.random.RandomState:
     return ours
 
 
-def _candidates(wanted: float, split: int, pairs: Iterable[Any]) -> Iterator[tuple[int, list[tuple[float, Any]]]]:
+def _candidates(wanted: float, split: int, pairs: Iterable[Any]) -> tuple[int, list[tuple[float, Any]]]:
     draws, count, kept = _draws(split), 0, []
     numbered = enumerate(pairs, 1)
     with rare_collections():
@@ -64,7 +66,7 @@ def _candidates(wanted: float, split: int, pairs: Iterable[Any]) -> Iterator[tup
                     kept.append((chosen[count], pair[0]))
             if count < start + _DRAWS:
                 break
-    yield count, [(draw, key) for draw, key in kept if draw < wanted / count]
+    return count, [(draw, key) for draw, key in kept if draw < wanted / count]
 
 
 def range_function(

@@ -7,6 +7,7 @@ from codedmr_spark.scheme.model import Advice, Job, Network, predict, recommend
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.settings import Settings
+from codedmr_spark.spark.shuffle.placing import unrepeated
 from codedmr_spark.spark.shuffle.sampling import MapSample
 
 TASK_SECONDS = 0.05
@@ -21,6 +22,8 @@ def choose(settings: Settings, sample: MapSample) -> Settings:
     if transport == "auto" and not network.multicast:
         transport = "tcp"
     if not sample.take(range(len(sample.inputs))):
+        if sample.obstacle:
+            return unrepeated(settings, sample.state, sample.obstacle)
         raise LeftToSpark(None, "The sample of the map failed.")
     advice = _advise(
         job_of(sample), replace(network, multicast=network.multicast and transport in ("auto", "multicast"))

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 from pyspark import Broadcast
 
-from codedmr_spark.exchange.coordinator import versions
 from codedmr_spark.exchange.coordinator.planning import group_order, plan_lacking
+from codedmr_spark.exchange.coordinator.ruling import Ruling
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import Counters, GroupOrder, ShuffleSpec
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.groups import Assembly, GroupMember
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.coding import message_sizes
@@ -49,8 +50,7 @@ def exchange(
     sc, worker = app.sc, _Worker(app.cluster.locator, spec)
     with named(sc, f"codedmr: map of {state.draft.name}"):
         manifests = [pickle.loads(each) for stage in stages for each in stage.collect()]
-    replicas = versions.by_split(manifests, spec.splits)
-    chosen = versions.true_replicas(replicas, versions.choose(None, replicas).versions)
+    chosen = Ruling(spec, manifests).chosen
     groups = plan_lacking(spec, chosen, dict.fromkeys(range(len(spec.roster)), ()))
     by_split, started, sent = dict(enumerate(chosen)), time.time(), 0
 
@@ -135,6 +135,7 @@ class _Worker:
             assembly = Assembly(part.demand, order.tag)
             try:
                 store.create()
+                room.check_room_for_spare(store, sum(map(len, variable.value.values())))
                 for sender in part.senders:
                     if part.code.sizes[sender] > offset:
                         assembly.write(*part.decode(sender, offset, variable.value[sender]))

@@ -1,7 +1,10 @@
 """Place one shuffle: choose its redundancy, its transport and the servers of its tasks, and note why."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
+
+from pyspark import RDD
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.exchange.messages import ShuffleSpec
@@ -13,6 +16,8 @@ from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
+from codedmr_spark.spark.fallbacks import Fallback
+from codedmr_spark.spark.private.slots import unguardable_code
 from codedmr_spark.spark.report import LeftToSpark, refusal
 from codedmr_spark.spark.settings import Settings
 from codedmr_spark.spark.shuffle.sampling import MapSample
@@ -31,6 +36,22 @@ def design_for(settings: Settings, servers: int, splits: int) -> Design:
         if settings.lenient:
             raise LeftToSpark(*fallbacks.DESIGN_UNFIT(problem=error)) from None
         raise
+
+
+def unrepeated(settings: Settings, state: ShuffleState, why: Fallback) -> Settings:
+    """The settings of a shuffle whose map must run only once. Its report is given the reason."""
+    if settings.strict:
+        raise refusal(why)
+    state.fall_back(why)
+    return settings.mapped_once()
+
+
+def guard_obstacle(servers: Servers, bases: Iterable[RDD[Any]]) -> Fallback | None:
+    """Why a map over these JVM RDDs cannot be guarded on these servers, if it cannot."""
+    if servers.guard_problem:
+        return fallbacks.GUARD_UNAVAILABLE(problem=f"an executor has no guard ({servers.guard_problem})")
+    name = next(filter(None, map(unguardable_code, bases)), None)
+    return fallbacks.GUARD_UNAVAILABLE(problem=f"it runs {name} in the JVM") if name else None
 
 
 def _shortage_of_splits(design: Design, splits: int) -> str | None:
@@ -97,8 +118,11 @@ class Placer:
         if self._settings.strict or self._servers.channel.loopback:
             return [design.assignment] * len(inputs)
         short = [split for split, each in enumerate(inputs) if each.size and each.free_replicas(topology) < r]
-        if len(short) >= _WORTH_A_SAMPLE * len(inputs):
+        if design.assignment > 1 and len(short) >= _WORTH_A_SAMPLE * len(inputs):
             sample.take(short)
+        if sample.obstacle:
+            self._state.fall_back(sample.obstacle)
+            return [1] * len(inputs)
         multicast = bool(sample.mappers) and self._settings.transport != "tcp" and not self._multicast_problem()
         counts = replica_counts(design, topology, inputs, sample.outputs(), multicast=multicast, uniform=self._staged)
         if lowered := [count for count in counts if count < r]:

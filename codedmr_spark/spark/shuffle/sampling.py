@@ -1,42 +1,47 @@
 """Learn how large and how slow a map is, by running its first wave: one split on each server, where its input is.
 
-The sample's parcels are kept, so the replicas that would have made them again have nothing left to do.
+The sample runs under the guard, since Spark would not have run it. Its parcels are kept, so the replicas that would
+have made them again have nothing left to do.
 """
 
 import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from codedmr_spark.exchange.messages import Address, Manifest, ParcelRef
+from codedmr_spark.exchange.messages import Manifest, ParcelRef
+from codedmr_spark.exchange.storage.parcels import ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.scheme.placement import first_mappers, partitions_by_server
 from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
+from codedmr_spark.spark.fallbacks import REPLICA_FAILED, Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.private.driver import unless_job_fails
 from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.private.rdds import named
 from codedmr_spark.spark.shuffle.stages import Source
+from codedmr_spark.spark.tasks.guarding import ReplicaGivenUp, TaskInput
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
-from codedmr_spark.spark.tasks.mapping import MapInput, Sampled
+from codedmr_spark.spark.tasks.mapping import MapInput, Output, Replica, Sampled
+from codedmr_spark.spark.tasks.storing import giving_up_spare
 
 
 class Sample(NamedTuple):
-    """One split's run. It is not `reusable` if the map has accumulators, which must count in the map itself."""
+    """One split's run. It is not `reusable` if the map prints or has accumulators, which the map itself must do."""
 
     split: int
-    agent: Address
-    parcels: list[ParcelRef]
+    output: Output
     seconds: float
     reusable: bool
 
     @property
     def size(self) -> int:
         """The bytes of its output."""
-        return sum(parcel.size for parcel in self.parcels)
+        return sum(parcel.size for parcel in self.output.parcels)
 
 
 @dataclass
@@ -55,11 +60,13 @@ class MapSample:
         """The server of each split that was sampled."""
         self.is_first_turn = False
         """Every split's first replica has run, and stands as the sample."""
+        self.obstacle: Fallback | None = None
+        """Why the sample showed that the map is not to be repeated."""
         self._runs: dict[int, Sample] = {}
         self._tried = False
 
     def take(self, splits: Collection[int]) -> bool:
-        """Map the first wave of these splits, in each source. False if that failed, as the user's action then will."""
+        """Map the first wave of these splits, in each source. False if that failed, or met an obstacle."""
         if self._tried:
             return bool(self._runs)
         self._tried, started = True, time.monotonic()
@@ -67,13 +74,15 @@ class MapSample:
         mappers = first_mappers(servers.topology, self.inputs)
         shares = partitions_by_server(self.reducers, len(servers.roster))
         with unless_job_fails(), named(self.app.sc, f"codedmr: sample of {self.state.draft.name}"):
-            runs: list[Sample] = []
+            runs: list[Sample | Fallback] = []
             for source in self.sources:
                 wave = {mappers[split]: split for split in reversed(source.splits) if split in wanted}
-                if tasks := sorted((split - source.map_input.first, server) for server, split in wave.items()):
+                if tasks := sorted(Replica(split - source.map_input.first, k, 1) for k, split in wave.items()):
                     task = _SampleTask(self.app.cluster.locator, self.state.number, shares, source.map_input, tasks)
-                    runs += servers.slots.replicas(source.base, tasks).mapPartitionsWithIndex(task).collect()
-            self._runs = {run.split: run for run in runs}
+                    runs += source.tasks(servers.slots, tasks).mapPartitionsWithIndex(task).collect()
+            given_up = [run for run in runs if isinstance(run, Fallback)]
+            self.obstacle = next((each for each in given_up if each.code != REPLICA_FAILED.code), None)
+            self._runs = {run.split: run for run in runs if isinstance(run, Sample) and not given_up}
             self.mappers = {split: mappers[split] for split in self._runs}
         self.state.sample_seconds = time.monotonic() - started
         return bool(self._runs)
@@ -81,8 +90,8 @@ class MapSample:
     def adopt(self, manifests: Sequence[Manifest], mappers: Sequence[int]) -> None:
         """Take the first replica of every split as the sample. `mappers` has the server of each."""
         for each in manifests:
-            parcels = list(map(ParcelRef, each.digests, each.sizes))
-            self._runs[each.split] = Sample(each.split, each.agent, parcels, each.ended - each.started, False)
+            output = Output(each.agent, list(map(ParcelRef, each.digests, each.sizes)), 0)
+            self._runs[each.split] = Sample(each.split, output, each.ended - each.started, False)
         self.mappers, self.is_first_turn, self._tried = dict(enumerate(mappers)), True, True
 
     def outputs(self) -> list[float | None]:
@@ -95,7 +104,7 @@ class MapSample:
 
     def reusable(self) -> Sampled:
         """The parcels that replicas need not make again."""
-        return {(run.split, run.agent): run.parcels for run in self._runs.values() if run.reusable}
+        return {(run.split, run.output.agent): run.output for run in self._runs.values() if run.reusable}
 
     def _scaled(self, measured: dict[int, float]) -> list[float | None]:
         """Each source's splits are taken to be like its sampled ones, in proportion to their input if that is known."""
@@ -115,12 +124,20 @@ class _SampleTask:
     shuffle: int
     shares: Sequence[Sequence[int]]
     map_input: MapInput
-    tasks: list[tuple[int, int]]
+    tasks: list[Replica]
 
-    def __call__(self, index: int, records: Iterable[Any]) -> Iterator[Sample]:
-        split, server = self.tasks[index]
-        agent, started = self.locator.open(server), time.monotonic()
-        parcels = self.map_input.write(ShuffleStore(agent.store, self.shuffle), split, records, self.shares)
-        reusable = not has_accumulators()
+    def __call__(self, index: int, source: Any) -> Iterator[Sample | Fallback]:
+        try:
+            yield self._run(self.tasks[index], source)
+        except ReplicaGivenUp as given_up:
+            yield given_up.fallback
+        source.drain()
         worker.discard_accumulator_updates()
-        yield Sample(self.map_input.first + split, agent.address, parcels, time.monotonic() - started, reusable)
+
+    def _run(self, replica: Replica, source: TaskInput) -> Sample:
+        agent, started = self.locator.open(replica.server), time.monotonic()
+        store, split = ShuffleStore(agent.store, self.shuffle), self.map_input.first + replica.split
+        with giving_up_spare(store), closing(ReplicaWriter(store, split, self.shares, spare=True)) as writer:
+            routing, has_printed = self.map_input.repeat(self.shuffle, replica.split, source, writer, None)
+            output = Output(agent.address, writer.finish(), routing)
+        return Sample(split, output, time.monotonic() - started, not has_printed and not has_accumulators())

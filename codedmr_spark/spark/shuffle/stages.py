@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 from pyspark import RDD
 
 from codedmr_spark.exchange.messages import ShuffleSpec
-from codedmr_spark.spark.private.slots import ExecutorSlots, ManifestShuffle
+from codedmr_spark.spark.private.rdds import read_through
+from codedmr_spark.spark.private.slots import ExecutorSlots, ManifestShuffle, Repeats
+from codedmr_spark.spark.tasks.guarding import Unread
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 from codedmr_spark.spark.tasks.mapping import MapInput, MapTask, Replica, Sampled
 from codedmr_spark.spark.tasks.reducing import ReduceTask
@@ -18,6 +20,11 @@ class Source(NamedTuple):
 
     base: RDD[Any]
     map_input: MapInput
+    repeats: Repeats
+
+    def tasks(self, slots: ExecutorSlots, replicas: Sequence[Replica]) -> RDD[Any]:
+        """A pinned task for each replica, whose function is given a `TaskInput`."""
+        return read_through(slots.replicas(self.base, self.map_input.first, replicas, self.repeats), Unread)
 
     @property
     def splits(self) -> range:
@@ -33,6 +40,7 @@ def map_stages(
     sampled: Sampled,
     *,
     staged: bool,
+    strict: bool,
     first_turn: int = 0,
     announces: bool = True,
 ) -> list[ManifestShuffle]:
@@ -56,9 +64,10 @@ def map_stages(
                 if turn in wave
             )
             if replicas:
-                base = stages[0].before(source.base) if stages else source.base
-                pinned.append(slots.replicas(base, (replica[:2] for replica in replicas)))
-                tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled, announces))
+                waiting = source._replace(base=stages[0].before(source.base)) if stages else source
+                pinned.append(waiting.tasks(slots, replicas))
+                pure = not source.repeats.guarded
+                tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled, pure, strict, announces))
         splits = [task.map_input.first + replica.split for task in tasks for replica in task.replicas]
         stages.append(ManifestShuffle(pinned, tasks, splits))
     return stages

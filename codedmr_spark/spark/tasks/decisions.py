@@ -12,7 +12,7 @@ from codedmr_spark.errors import ShuffleError
 from codedmr_spark.exchange.coordinator.manifests import in_batches, task_ids
 from codedmr_spark.exchange.coordinator.ruling import Ruling
 from codedmr_spark.exchange.logs import tolerating
-from codedmr_spark.exchange.messages import Decision, Manifest, PrepareReduce, ShuffleSpec, TaskIds, VersionChoice
+from codedmr_spark.exchange.messages import Decision, Manifest, PrepareReduce, ShuffleSpec, TaskIds
 from codedmr_spark.exchange.rpc.client import Refused
 from codedmr_spark.scheme.topology import Distance
 from codedmr_spark.spark.tasks.local_agent import LocalAgent
@@ -61,11 +61,10 @@ class Decisions:
         raise ShuffleError("The agents kept changing their coordinator. Read their logs, then run the job again.")
 
     def own(self, server: int) -> Decision:
-        """A decision that needs no agent and orders nothing, for a shuffle whose driver has chosen the versions."""
+        """A decision that needs no agent and orders nothing."""
         spec = self._spec
-        assert spec.versions
         if (spec.shuffle, tuple(self._tasks)) not in _own_ruling:
-            ruling = Ruling(spec, self.fetch_manifests(), VersionChoice(spec.versions, False))
+            ruling = Ruling(spec, self.fetch_manifests())
             _own_ruling.clear()
             _own_ruling[spec.shuffle, tuple(self._tasks)] = ruling
         return _own_ruling[spec.shuffle, tuple(self._tasks)].decision(server)

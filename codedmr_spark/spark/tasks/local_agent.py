@@ -32,9 +32,9 @@ class AgentLocator:
     config: AgentConfig
     key: BlockKey
     virtual: bool
-    logs: str | None = None
-    ledger: Ledger | None = None
-    """Where map tasks say which executor they ran on, if Spark may move their manifests."""
+    logs: str | None
+    ledger: Ledger
+    """Where map tasks tell the driver what they have done."""
 
     def open(self, server: int) -> "LocalAgent":
         """The agent for a task that was meant for `server`. It is started if it is not running."""

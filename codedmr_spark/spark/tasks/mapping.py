@@ -1,15 +1,19 @@
-"""The map task: run one replica of a split as the user wrote it, store its parcels, and yield its manifest."""
+"""The map task: run one replica of a split, store its parcels, and yield its manifest.
+
+A split's first replica runs as Spark would run it, and its errors are the job's. Any other runs under the guard, unless
+its input says that it need not, and is given up if anything goes wrong.
+"""
 
 import logging
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
-from codedmr_spark.errors import ShuffleError
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.exchange.messages import (
     Address,
@@ -18,16 +22,25 @@ from codedmr_spark.exchange.messages import (
     Manifest,
     ParcelRef,
     ShuffleSpec,
+    TimeFirstReplica,
 )
+from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.parcels import ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
-from codedmr_spark.records import codec
+from codedmr_spark.guard.process import Overdue
+from codedmr_spark.guard.runs import write_frame
+from codedmr_spark.records import codec, routing
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.placement import partitions_by_server
+from codedmr_spark.spark import fallbacks
+from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.private.lineage import has_accumulators
 from codedmr_spark.spark.private.rdds import Step
+from codedmr_spark.spark.report import refusal
+from codedmr_spark.spark.tasks import storing
 from codedmr_spark.spark.tasks.abandon import unless_needless
+from codedmr_spark.spark.tasks.guarding import GuardedStep, ReplicaGivenUp, TaskInput
 from codedmr_spark.spark.tasks.local_agent import AgentLocator, LocalAgent
 from codedmr_spark.spark.tasks.metrics import MapRun
 from codedmr_spark.spark.tasks.tables import HasTables
@@ -36,18 +49,13 @@ _log = logging.getLogger(__name__)
 
 Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
 """Turns a split's records into `(partition, frame)` pairs."""
-Sampled = dict[tuple[int, Address], list[ParcelRef]]
-"""Parcels that a sample of the map has stored already, by split and agent."""
 
-_DRAIN_SECONDS = 0.1
-
-
-class ReplicaFailed(Exception):
-    """A framer raises it to give up a replica that the job can do without."""
-
-
-class _NoRoom(ShuffleError):
-    """A replica's blocks could not be stored."""
+_NUMBER_BYTES = 4
+_ROUTING = -1
+"""Stands for a partition before the last of a map's packed frames, which is its routing."""
+_STOPPED_FILE = "stopped.pickle"
+_OVERDUE = 10
+"""How many times longer than the first replica a guarded one may take."""
 
 
 class Replica(NamedTuple):
@@ -58,6 +66,18 @@ class Replica(NamedTuple):
     turn: int
 
 
+class Output(NamedTuple):
+    """What a replica has stored, and with which agent."""
+
+    agent: Address
+    parcels: list[ParcelRef]
+    routing: int
+
+
+Sampled = dict[tuple[int, Address], Output]
+"""What a sample of the map has stored already, by split and agent."""
+
+
 @dataclass(frozen=True)
 class MapInput:
     """One input of a shuffle, whose splits are numbered from `first` among those of all inputs."""
@@ -66,30 +86,52 @@ class MapInput:
     framer: Framer
     first: int
     key: BlockKey
+    guards: bool
+    """Whether `step` or `framer` runs code that may act outside the job."""
 
-    def write(
-        self, store: ShuffleStore, split: int, records: Iterable[Any], shares: Sequence[Sequence[int]]
-    ) -> list[ParcelRef]:
-        """Map one split and store its parcels. `shares` has the partitions of each server."""
-        worker.pose_as(self.first + split)
-        seal = cache(partial(self.key.seal, store.shuffle, self.first + split))
-        with closing(ReplicaWriter(store, self.first + split, shares)) as writer:
-            for partition, frame in self.framer(self.step(split, records)):
-                with _storing(store):
-                    writer.add(partition, codec.pack(frame, seal(partition)))
-            with _storing(store):
-                return writer.finish()
+    def run(self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter) -> int:
+        """Map a split into a writer, as Spark would, and return its routing."""
+        return _collect(self._packed(shuffle, split, self.step(split, source.records), routed=True), writer)
+
+    def repeat(
+        self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter, is_overdue: Overdue | None
+    ) -> tuple[int, bool]:
+        """As `run`, but under the guard if that is needed. Also returns whether it printed, which is lost.
+
+        Only a sample, which cannot be overdue, may come to stand for a first replica, and so has a routing.
+        """
+        if not self.guards:
+            return self.run(shuffle, split, source, writer), False
+
+        def write(records: Iterable[Any], stream: IO[bytes]) -> None:
+            for partition, packed in self._packed(shuffle, split, records, routed=not is_overdue):
+                write_frame(stream, partition.to_bytes(_NUMBER_BYTES, "big", signed=True), packed)
+
+        guarded = GuardedStep(self.step, write, is_overdue)
+        with closing(guarded.frames(split, source)) as frames:
+            pairs = (
+                (int.from_bytes(each[:_NUMBER_BYTES], "big", signed=True), each[_NUMBER_BYTES:]) for each in frames
+            )
+            return _collect(pairs, writer), guarded.has_printed
+
+    def _packed(self, shuffle: int, split: int, records: Iterable[Any], *, routed: bool) -> Iterator[tuple[int, bytes]]:
+        seal = cache(partial(self.key.seal, shuffle, self.first + split))
+        with routing.noting(wanted=routed) as noted:
+            for partition, frame in self.framer(records):
+                yield partition, codec.pack(frame, seal(partition))
+        yield _ROUTING, noted.digest.to_bytes(8, "big")
 
 
-@contextmanager
-def _storing(store: ShuffleStore) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise _NoRoom(
-            f"Shuffle blocks could not be written under {', '.join(store.folders)}: {error.strerror or error}. "
-            "Free some space there, point spark.local.dir at a larger disk, or lower redundancy."
-        ) from error
+def _collect(packed: Iterable[tuple[int, bytes]], writer: ReplicaWriter) -> int:
+    digest = None
+    for partition, data in packed:
+        if partition == _ROUTING:
+            digest = int.from_bytes(data, "big")
+        else:
+            writer.add(partition, data)
+    if digest is None:
+        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause="it ended its process"))
+    return digest
 
 
 @dataclass(frozen=True)
@@ -103,62 +145,102 @@ class MapTask(HasTables):
     map_input: MapInput
     replicas: Sequence[Replica]
     sampled: Sampled
-    announces: bool = True
+    pure: bool
+    """Nothing in the map or beneath it needs the guard."""
+    strict: bool
+    announces: bool
     """Whether the agents are told of each replica, and so may start to send."""
 
-    def __call__(self, index: int, records: Iterable[Any]) -> Iterator[bytes]:
+    @property
+    def may_abandon_first(self) -> bool:
+        """Whether a spare replica may finish in the place of the first."""
+        return self.pure and self.spec.assignment > self.spec.redundancy
+
+    def __call__(self, index: int, source: TaskInput) -> Iterator[bytes]:
         """Store the replica's parcels, announce them, and yield its pickled manifest."""
         replica, spec, started = self.replicas[index], self.spec, time.time()
-        split, agent = self.map_input.first + replica.split, self.locator.open(replica.server)
-        store = ShuffleStore(agent.store, spec.shuffle)
-
-        def write() -> list[ParcelRef] | None:
-            shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
-            try:
-                return self.map_input.write(store, replica.split, records, shares)
-            except (ReplicaFailed, _NoRoom) as error:
-                if isinstance(error, _NoRoom) and (spec.assignment == 1 or _counts(replica.turn)):
-                    raise ShuffleError(*error.args) from error
-                _log.warning("shuffle %d: a replica of split %d is given up: %s", spec.shuffle, split, error)
-                return None
-
-        parcels = self.sampled.get((split, agent.address))
-        if not parcels or not all(store.has(digest) for digest, size in parcels if size):
-            parcels = self._unless_needless(write, agent, split, replica.turn)
-        _drain(records, spec.shuffle)
+        run = _ReplicaRun(self, replica, source)
+        output, task = run.output(), worker.task().taskAttemptId()
+        source.drain()
         if replica.turn:
             worker.discard_accumulator_updates()
-        task = worker.task().taskAttemptId()
-        if self.locator.ledger:
-            self.locator.ledger.add([MapRun(spec.shuffle, worker.executor().id, task)])
-        sizes, digests = [each.size for each in parcels or ()], [each.digest for each in parcels or ()]
-        manifest = Manifest(split, replica.turn, task, agent.address, sizes, digests, started, time.time())
-        outcome = f"stored {sum(sizes)} bytes" if parcels else "was abandoned"
-        _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, split, outcome)
+        if run.fallback:
+            _log.warning("shuffle %d: split %d: %s", spec.shuffle, run.split, run.fallback.message)
+            if self.strict:
+                raise refusal(run.fallback)
+        may_be_read, executor = not replica.turn or self.may_abandon_first, worker.executor().id
+        digest = output.routing if output and may_be_read else None
+        report = MapRun(spec.shuffle, run.split, replica.turn, executor, task, may_be_read, digest, run.fallback)
+        self.locator.ledger.add([report])
+        holder, parcels, _ = output or Output(run.agent.address, [], 0)
+        sizes, digests = [each.size for each in parcels], [each.digest for each in parcels]
+        manifest = Manifest(run.split, replica.turn, task, holder, sizes, digests, started, time.time())
+        outcome = f"stored {sum(sizes)} bytes" if output else "was abandoned"
+        _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, run.split, outcome)
         if self.announces:
-            agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
+            run.agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
         yield pickle.dumps(manifest)
 
-    def _unless_needless(
-        self, write: Callable[[], list[ParcelRef] | None], agent: LocalAgent, split: int, turn: int
-    ) -> list[ParcelRef] | None:
-        spec = self.spec
-        if spec.assignment == spec.redundancy or worker.task().attemptNumber() or _counts(turn):
+
+class _ReplicaRun:
+    """One task's replica. `fallback` says what did not go as planned."""
+
+    def __init__(self, task: MapTask, replica: Replica, source: TaskInput) -> None:
+        self._task, self._spec, self._replica, self._source = task, task.spec, replica, source
+        self.split = task.map_input.first + replica.split
+        self.agent: LocalAgent = task.locator.open(replica.server)
+        self.fallback: Fallback | None = None
+        self._store = ShuffleStore(self.agent.store, task.spec.shuffle)
+
+    def output(self) -> Output | None:
+        """What the replica has stored, or None if it was given up."""
+        spec, turn = self._spec, self._replica.turn
+        if sampled := self._sampled():
+            return sampled
+        write = self._write_spare if turn else self._write_first
+        must_finish = not turn and (not self._task.may_abandon_first or has_accumulators())
+        if must_finish or spec.assignment == spec.redundancy or worker.task().attemptNumber():
             return write()
-        return unless_needless(write, lambda: bool(agent.try_call(IsReplicaNeedless(spec.shuffle, split, turn), spec)))
+        request = IsReplicaNeedless(spec.shuffle, self.split, turn)
+        return unless_needless(write, lambda: bool(self.agent.try_call(request, spec)))
 
+    def _sampled(self) -> Output | None:
+        if output := self._task.sampled.get((self.split, self.agent.address)):
+            digests = [digest for digest, size in output.parcels if size]
+            with tolerating(OSError, _log, f"shuffle {self._spec.shuffle}: a sample cannot be kept"):
+                room.keep(self._store, () if self._replica.turn else digests)
+                return output if all(map(self._store.has, digests)) else None
+        return None
 
-def _counts(turn: int) -> bool:
-    """Whether this is the one replica that adds to the user's accumulators, and so must run to its end."""
-    return turn == 0 and has_accumulators()
+    def _writer(self, *, spare: bool) -> closing[ReplicaWriter]:
+        shares = partitions_by_server(self._spec.placement.reducers, len(self._spec.roster))
+        return closing(ReplicaWriter(self._store, self.split, shares, spare=spare))
 
+    def _write_first(self) -> Output:
+        with self._writer(spare=False) as writer:
+            digest = self._task.map_input.run(self._spec.shuffle, self._replica.split, self._source, writer)
+            holder, parcels = storing.store_first(writer, self.agent, self._spec)
+        if holder != self.agent.address:
+            self.fallback = fallbacks.DISK_FULL()
+        return Output(holder, parcels, digest)
 
-def _drain(records: Iterable[Any], shuffle: int) -> None:
-    """Spark discards a worker that leaves input unread, and a new one costs more than reading a little."""
-    deadline = time.monotonic() + _DRAIN_SECONDS
-    with tolerating(
-        Exception, _log, f"shuffle {shuffle}: input that the map did not need cannot be read", logging.INFO
-    ):
-        for _ in records:
-            if time.monotonic() > deadline:
-                return
+    def _write_spare(self) -> Output | None:
+        stopped = Path(self._store.path(_STOPPED_FILE))
+        if stopped.exists():
+            self.fallback = pickle.loads(stopped.read_bytes())
+            return None
+        try:
+            with storing.giving_up_spare(self._store), self._writer(spare=True) as writer:
+                arguments = self._spec.shuffle, self._replica.split, self._source, writer, self._is_overdue
+                digest, _ = self._task.map_input.repeat(*arguments)
+                return Output(self.agent.address, writer.finish(), digest)
+        except ReplicaGivenUp as given_up:
+            self.fallback = given_up.fallback
+        if self.fallback.code == fallbacks.MAP_HAS_EFFECTS.code:
+            with tolerating(OSError, _log, "this server will try again"), self._store.writing(_STOPPED_FILE) as file:
+                pickle.dump(self.fallback, file)
+        return None
+
+    def _is_overdue(self, seconds: float) -> bool:
+        first = self.agent.try_call(TimeFirstReplica(self._spec.shuffle, self.split), self._spec)
+        return first is not None and seconds > _OVERDUE * first

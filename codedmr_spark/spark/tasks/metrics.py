@@ -32,11 +32,18 @@ class ReduceMetrics:
 
 
 class MapRun(NamedTuple):
-    """The executor that ran a map task of a shuffle, and Spark's id of that task."""
+    """What one map task did. Spark gives it to the driver just before it accepts the task's output."""
 
     shuffle: int
+    split: int
+    turn: int
     executor: str
     task: int
+    may_be_read: bool
+    """Whether it can change which of the split's outputs is read. A guarded replica cannot."""
+    routing: int | None
+    """A digest of the keys that it sent to each partition, if it may be read and was not given up."""
+    fallback: Fallback | None
 
 
 Ledger = Accumulator[list[MapRun]]

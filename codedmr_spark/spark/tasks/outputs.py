@@ -1,4 +1,4 @@
-"""What Spark tells a reducer of the map. `private/java/Reducers.java` is the other side."""
+"""What Spark tells a reducer of the map. `private/java/Tasks/ReducersRDD.java` is the other side."""
 
 import socket
 from collections.abc import Iterable

@@ -29,6 +29,7 @@ from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.report import refusal
 from codedmr_spark.spark.tasks.decisions import Decisions
+from codedmr_spark.spark.tasks.guarding import TrustedStep
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
 from codedmr_spark.spark.tasks.outputs import AcceptedOutputs
@@ -36,11 +37,6 @@ from codedmr_spark.spark.tasks.tables import HasTables
 
 _log = logging.getLogger(__name__)
 
-VERSION_LOST = (
-    "The map gives different records each time, and the version that was chosen was lost with its "
-    "executor. Build the RDD or DataFrame again and run that; to prevent this, make the map repeatable, "
-    "or checkpoint its output."
-)
 NO_GOOD_COPY = re.compile(r"No good copy is left of split (?P<split>\d+) in shuffle (?P<shuffle>\d+)")
 """The driver finds this in the error of a task, and has the split mapped again."""
 _KEPT_ENTRIES = 2_000_000
@@ -50,7 +46,7 @@ _NOTICE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
-class ReduceTask(HasTables):
+class ReduceTask(HasTables, TrustedStep):
     """The function that each partition of a shuffle's result starts with."""
 
     TABLES = ("spec",)
@@ -60,9 +56,9 @@ class ReduceTask(HasTables):
     strict: bool
     metrics: Accumulator[list[ReduceMetrics]]
 
-    def __call__(self, partition: int, records: Iterable[bytes]) -> Iterator[bytes]:
+    def frames(self, index: int, records: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the partition's frames."""
-        return self.read(partition, AcceptedOutputs.of(records))
+        return self.read(index, AcceptedOutputs.of(records))
 
     def read(self, partition: int, outputs: AcceptedOutputs) -> Iterator[bytes]:
         """Yield a partition's frames, from these outputs of the map."""
@@ -87,17 +83,11 @@ def _layouts(folder: str, stage: int) -> dict[bytes, Layout]:
 
 
 class BlockReader:
-    """Reads blocks for one task, which is meant to run on `server`.
+    """Reads blocks for one task, which is meant to run on `server`. It waits for those that the exchange `brings`."""
 
-    It waits for those that the exchange `brings`. If the chosen version of a split is lost it fails, unless
-    `any_version` will do.
-    """
-
-    def __init__(
-        self, task: ReduceTask, server: int, outputs: AcceptedOutputs, *, brings: bool = True, any_version: bool = False
-    ) -> None:
+    def __init__(self, task: ReduceTask, server: int, outputs: AcceptedOutputs, *, brings: bool = True) -> None:
         spec, stage = task.spec, worker.task().stageId()
-        self._task, self._spec, self._server, self._brings, self._any_version = task, spec, server, brings, any_version
+        self._task, self._spec, self._server, self._brings = task, spec, server, brings
         self._shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
         self._agent = task.locator.open(server)
         self._store = ShuffleStore(self._agent.store, spec.shuffle)
@@ -112,8 +102,6 @@ class BlockReader:
         task.metrics.add([self.metrics])
         if summary.differing:
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=summary.differing, splits=spec.splits))
-            if not spec.versions and len(self._decision.absent) == len(spec.roster):
-                self._fall_back(fallbacks.VERSION_FORGOTTEN())
 
     def frames(self, splits: range, partitions: Sequence[int]) -> Iterator[bytes]:
         """The frames of neighbouring partitions, split by split."""
@@ -139,8 +127,6 @@ class BlockReader:
             self._agent.client.doubt(agent)
         if absent:
             self._fall_back(fallbacks.SERVER_LOST(agents=", ".join(map(str, absent))))
-        if decision.is_lost and not self._any_version:
-            raise ShuffleError(VERSION_LOST)
         return decision
 
     def _run(self, server: int, partitions: list[int]) -> _Run:

@@ -1,14 +1,13 @@
-"""The tasks of a SQL exchange. Rows stay in the JVM, and only their frames pass through here.
-
-Spark has planned the rest of the query by what each split's first replica made, so that version is the one read. If
-it is lost and the map is deterministic, any version will do, as it does in Spark.
-"""
+"""The tasks of a SQL exchange. Rows stay in the JVM, and only their frames pass through here."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from codedmr_spark.spark.tasks.mapping import ReplicaFailed
+import numpy as np
+
+from codedmr_spark.records import routing
+from codedmr_spark.spark.tasks.guarding import TrustedStep, checked
 from codedmr_spark.spark.tasks.outputs import AcceptedOutputs
 from codedmr_spark.spark.tasks.reducing import BlockReader, ReduceTask
 from codedmr_spark.spark.tasks.tables import HasTables
@@ -17,11 +16,12 @@ _NUMBER_BYTES = 4
 
 
 def numbered(frames: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Part each of the JVM's frames from its partition's number."""
-    for frame in frames:
-        if not frame:
-            raise ReplicaFailed("the executor's log has the cause")
-        yield int.from_bytes(frame[:_NUMBER_BYTES], "big"), frame[_NUMBER_BYTES:]
+    """Part each of the JVM's frames from its partition's number. A last one for no partition has the routing."""
+    for frame in map(checked, frames):
+        if (partition := int.from_bytes(frame[:_NUMBER_BYTES], "big", signed=True)) < 0:
+            routing.note_hashes(0, np.frombuffer(frame, ">i8", offset=_NUMBER_BYTES))
+        else:
+            yield partition, frame[_NUMBER_BYTES:]
 
 
 class Read(NamedTuple):
@@ -33,23 +33,22 @@ class Read(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SliceTask(HasTables):
+class SliceTask(HasTables, TrustedStep):
     """The function of the tasks that read an exchange. Task n does `reads[n]`."""
 
     TABLES = ("reads",)
 
     common: ReduceTask
     reads: Sequence[Read]
-    deterministic: bool
     prefetched: bool
     """Agents send each server its partitions. Otherwise tasks fetch what they lack."""
     moved: bool
     """Some read of the exchange is by partition, so that Spark's shuffle would have sent rows too."""
 
-    def __call__(self, index: int, records: Iterable[bytes]) -> Iterator[bytes]:
+    def frames(self, index: int, records: Iterable[bytes]) -> Iterator[bytes]:
         """Yield the task's frames."""
         read, outputs = self.reads[index], AcceptedOutputs.of(records)
-        reader = BlockReader(self.common, read.server, outputs, brings=self.prefetched, any_version=self.deterministic)
+        reader = BlockReader(self.common, read.server, outputs, brings=self.prefetched)
         if not self.moved and (summary := reader.metrics.summary):
             unsent = summary._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
             reader.metrics.summary = unsent

@@ -234,7 +234,7 @@ def test_order_that_comes_twice_is_awaited_once(hosts, client, channel):
     wanted = ParcelRef("ab" * 16, 1000)
     order = GroupOrder(77, [0, 1], [[wanted], []])
     for _ in range(2):
-        client.call(hosts[0].address, StartTransfers(5, None, [order], []), spec=spec_of(hosts, 5, channel))
+        client.call(hosts[0].address, StartTransfers(5, [order], []), spec=spec_of(hosts, 5, channel))
     client.call(hosts[0].address, Halt(5))
     assert outcome(client, hosts[0], 5, wanted.digest) == (True, False, "no job was using the shuffle", False)
     assert "shuffle 5: parcel abab" in Path(launch.default_log(hosts[0].store)).read_text()
@@ -263,7 +263,7 @@ def test_fetch_passes_over_a_damaged_copy_and_fails_if_there_is_no_other(hosts, 
     damaged(hosts[1], 8, parcel.digest)
 
     def fetch(*holders):
-        order = StartTransfers(8, None, [], [FetchOrder(parcel, [host.address for host in holders])])
+        order = StartTransfers(8, [], [FetchOrder(parcel, [host.address for host in holders])])
         client.call(hosts[0].address, order, spec=spec_of(hosts, 8, channel))
         return outcome(client, hosts[0], 8, parcel.digest)
 
@@ -281,7 +281,7 @@ def test_dropping_a_shuffle_leaves_neither_its_parcels_nor_its_spec_nor_its_coun
     assert not os.path.exists(ShuffleStore(host.store, 6).folder)
     assert client.call(host.address, GetCounters(6)).coded_bytes == 0
     with pytest.raises(Refused, match="has been dropped"):
-        client.call(host.address, StartTransfers(6, None, [], []), spec=spec_of(hosts, 6, channel))
+        client.call(host.address, StartTransfers(6, [], []), spec=spec_of(hosts, 6, channel))
 
 
 def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner(tmp_path):
@@ -321,7 +321,8 @@ def test_store_on_several_disks_is_listed_dropped_and_deleted_on_all(tmp_path):
         names = [f"{number:032x}" for number in range(1, 31)]
         for shuffle in 1, 2:
             for name in names:
-                ShuffleStore(host.store, shuffle).save(name, name.encode())
+                (store := ShuffleStore(host.store, shuffle)).create()
+                Path(store.path(name)).write_text(name)
         assert all(any((disk / "1").iterdir()) for disk in disks)
         assert sorted(ShuffleStore(host.store, 1).parcels()) == names
         with closing(Client(host.config.key, 60.0)) as client:

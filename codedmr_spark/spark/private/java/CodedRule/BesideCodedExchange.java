@@ -120,6 +120,8 @@ class BesideCodedExchange extends CoalesceExec {
 
     public SparkPlan makeCopy(Object[] arguments) { return withNewChildInternal((SparkPlan) arguments[1]); }
 
+    public scala.collection.immutable.List jsonFields() { return new CoalesceExec(1, child()).jsonFields(); }
+
     public QueryPlan doCanonicalize() { return child().canonicalized(); }
 
     public boolean canEqual(Object other) { return this == other; }

@@ -8,11 +8,13 @@
 
 package codedmr.sql;
 
+import java.io.*;
 import java.util.*;
 import java.util.concurrent.*;
 import java.util.function.Function;
 import org.apache.spark.*;
 import org.apache.spark.rdd.RDD;
+import org.apache.spark.sql.catalyst.expressions.*;
 import org.apache.spark.sql.catalyst.plans.QueryPlan;
 import org.apache.spark.sql.catalyst.plans.logical.Statistics;
 import org.apache.spark.sql.execution.*;
@@ -32,10 +34,16 @@ public class CodedExchange extends ShuffleExchangeExec {
     private final transient Findings findings;
     private final transient Object mapping = new Object(), reading = new Object(), measuring = new Object();
     private final transient String jobTag = "codedmr-" + UUID.randomUUID();
+    /** What Python wants run on the thread that has the query's settings, while that thread waits for its answer. */
+    private final transient BlockingQueue errands = new LinkedBlockingQueue();
+    private final transient HashMap sqlSettings = new HashMap();
+    private transient String execution;
+    private transient Release release;
+    private transient Throwable mapFailure;
     private transient scala.collection.immutable.Map allMetrics;
     private transient scala.concurrent.Future statistics;
     private transient CollectionAccumulator accounts;
-    private transient RDD everything;
+    private transient RDD pairs, everything;
     private transient long[] totals, partitionBytes;
     private transient volatile Function reader;
     private transient volatile Throwable failure;
@@ -58,16 +66,39 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     public boolean isCancelled() { return cancelled; }
 
-    public String execution() { return sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY()); }
+    public String execution() { return execution; }
 
     public int splits() { return inputRDD().getNumPartitions(); }
 
-    /** The frames of each split, for its first replica or for the others. */
-    public RDD frames(boolean first) {
+    /** The frames of each split, for its first replica or for the others, and its routing if `routed`. */
+    public RDD frames(boolean first, boolean routed) {
         SparkConf conf = sparkContext().conf();
         String codec = conf.getBoolean("spark.shuffle.compress", true) ? conf.get("spark.io.compression.codec", "lz4") : null;
         if (first) accounts = sparkContext().collectionAccumulator();
-        return new FramesRDD(shuffleDependency().rdd(), output().size(), numPartitions(), codec, first ? accounts : null);
+        if (pairs == null) pairs = ((ShuffleDependency) onQueryThread(new Depend(this))).rdd();
+        FramesRDD frames = new FramesRDD(pairs, sqlSettings, output().size(), numPartitions(), codec, first ? accounts : null);
+        frames.exact = findings.has("partition-dependent");
+        if (routed) frames.keys = Scala.seq(keyColumns());
+        return frames;
+    }
+
+    /** Run a job as part of the query. Returns its records, each behind its length, or null if it has failed. */
+    public byte[] collect(RDD records, String name) {
+        try {
+            return (byte[]) onQueryThread(new Collect(records, name));
+        } catch (Exception error) {
+            mapFailure = error;
+            return null;
+        }
+    }
+
+    public Throwable mapFailure() { return mapFailure; }
+
+    /** With `onFailure`, the blocks go too if the query fails or is cancelled. */
+    public Release release(boolean onFailure) throws Exception {
+        Object state = session().sharedState();
+        org.apache.spark.sql.execution.ui.SQLAppStatusStore queries = ((org.apache.spark.sql.internal.SharedState) state).statusStore();
+        return release = new Release(tracker(), shuffleDependency().shuffleId(), queries, onFailure ? execution : null);
     }
 
     /** Take the exchange over, now that each split has been mapped once. `locations` has each partition's server. */
@@ -82,11 +113,12 @@ public class CodedExchange extends ShuffleExchangeExec {
         for (int split = 0; split < bySplit.length; split++) {
             for (int n = 0; n < totals.length; n++) totals[n] += bySplit[split][n];
         }
-        partitionBytes = Account.sparkBytes(totals);
         registerSizes(bySplit);
-        new DriverMetric(this, "dataSize").set(totals[Account.ROW_BYTES]);
-        new DriverMetric(this, "shuffleRecordsWritten").set(totals[Account.ROWS]);
-        new DriverMetric(this, "shuffleBytesWritten").set(totals[Account.FRAME_BYTES]);
+        release.isRegistered = true;
+        partitionBytes = tracker().getStatistics(shuffleDependency()).bytesByPartitionId();
+        metric("dataSize").set(totals[Account.ROW_BYTES]);
+        metric("shuffleRecordsWritten").set(totals[Account.ROWS]);
+        metric("shuffleBytesWritten").set(totals[Account.FRAME_BYTES]);
         reducers.locations = Reducers.parse(locations);
         this.reader = reader;
     }
@@ -96,7 +128,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     public String partitionBytes() { return Arrays.toString(partitionBytes); }
 
-    public DriverMetric metric(String name) { return new DriverMetric(this, name); }
+    public DriverMetric metric(String name) { return new DriverMetric(this, name, execution); }
 
     // What Spark calls
 
@@ -157,6 +189,8 @@ public class CodedExchange extends ShuffleExchangeExec {
         return new CodedExchange((ShuffleExchangeExec) plain().makeCopy(arguments), rule, findings, reducers);
     }
 
+    public scala.collection.immutable.List jsonFields() { return plain().jsonFields(); }
+
     /** As Spark's own, so that equal exchanges are still reused. */
     public QueryPlan doCanonicalize() { return plain().canonicalized(); }
 
@@ -177,11 +211,63 @@ public class CodedExchange extends ShuffleExchangeExec {
                 sparkContext().addJobTag(jobTag);
                 metrics();
                 inputRDD();
-                rule.offer(this);
+                noteQuery();
+                askPython();
                 offered = true;
             }
         }
         if (failure != null) Platform.throwException(failure);
+    }
+
+    private void noteQuery() {
+        execution = sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
+        for (Iterator each = Scala.list(conf().getAllConfs()).iterator(); each.hasNext();) {
+            scala.Tuple2 setting = (scala.Tuple2) each.next();
+            if (((String) setting._1()).startsWith("spark.sql.")) sqlSettings.put(setting._1(), setting._2());
+        }
+    }
+
+    /** Another thread calls Python, and this one runs its errands until it has answered. */
+    private void askPython() {
+        Future answer = inCaller(new AskPython(this));
+        try {
+            for (Object errand = errands.take(); errand != this; errand = errands.take()) ((Runnable) errand).run();
+            answer.get();
+        } catch (Exception error) {
+            Platform.throwException(error instanceof ExecutionException ? error.getCause() : error);
+        }
+    }
+
+    void callPython() {
+        try {
+            rule.offer(this);
+        } finally {
+            errands.add(this);
+        }
+    }
+
+    private Object onQueryThread(Callable errand) {
+        FutureTask task = new FutureTask(errand);
+        errands.add(task);
+        try {
+            return task.get();
+        } catch (Exception error) {
+            Platform.throwException(error instanceof ExecutionException ? error.getCause() : error);
+            return null;
+        }
+    }
+
+    /** The columns that choose a row's partition. Rows that are dealt out in turn are placed by all of them. */
+    private List keyColumns() {
+        Object partitioning = outputPartitioning();
+        List columns = Scala.list(output()), keys = new ArrayList();
+        for (int n = 0; numPartitions() > 1 && n < columns.size(); n++) {
+            Attribute column = (Attribute) columns.get(n);
+            if (!(partitioning instanceof Expression) || ((Expression) partitioning).references().contains((NamedExpression) column)) {
+                keys.add(new BoundReference(n, column.dataType(), true));
+            }
+        }
+        return keys;
     }
 
     scala.concurrent.Future map() {
@@ -249,6 +335,52 @@ class Offer extends scala.runtime.AbstractFunction0 {
     public Object apply() {
         exchange.offer();
         return null;
+    }
+}
+
+class AskPython extends scala.runtime.AbstractFunction0 {
+    private final CodedExchange exchange;
+
+    AskPython(CodedExchange exchange) { this.exchange = exchange; }
+
+    public Object apply() {
+        exchange.callPython();
+        return null;
+    }
+}
+
+/** Making the dependency may run a job, to sample the bounds of a range. */
+class Depend implements Callable {
+    private final CodedExchange exchange;
+
+    Depend(CodedExchange exchange) { this.exchange = exchange; }
+
+    public Object call() { return exchange.shuffleDependency(); }
+}
+
+class Collect implements Callable {
+    private static final String DESCRIPTION = "spark.job.description";
+    private final RDD records;
+    private final String name;
+
+    Collect(RDD records, String name) { this.records = records; this.name = name; }
+
+    public Object call() throws IOException {
+        SparkContext context = records.context();
+        String description = context.getLocalProperty(DESCRIPTION);
+        context.setLocalProperty(DESCRIPTION, name);
+        try {
+            ByteArrayOutputStream bytes = new ByteArrayOutputStream();
+            DataOutputStream out = new DataOutputStream(bytes);
+            Object[] collected = (Object[]) records.collect();
+            for (int n = 0; n < collected.length; n++) {
+                out.writeInt(((byte[]) collected[n]).length);
+                out.write((byte[]) collected[n]);
+            }
+            return bytes.toByteArray();
+        } finally {
+            context.setLocalProperty(DESCRIPTION, description);
+        }
     }
 }
 

@@ -117,9 +117,10 @@ public class CodedRule extends ColumnarRule {
         if (plan.getClass() != ShuffleExchangeExec.class) return plan;
         String stream = plan.sparkContext().getLocalProperty("sql.streaming.queryId");
         String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
-        QueryExecution query = execution == null || marks.isEmpty() ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
-        Findings findings = new Findings((ShuffleExchangeExec) plan, query, stream != null);
+        QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
+        Findings findings = new Findings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);
         if (!isOffered(findings, stream, plan.conf())) return plan;
+        findings.noteDependence((ShuffleExchangeExec) plan, query);
         // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.
         if (!reducers.containsKey(plan.canonicalized())) reducers.put(plan.canonicalized(), new Reducers());
         return new CodedExchange((ShuffleExchangeExec) plan, this, findings, (Reducers) reducers.get(plan.canonicalized()));

@@ -13,10 +13,10 @@ public class DriverMetric {
     private final String execution;
     private long shown;
 
-    DriverMetric(SparkPlan plan, String name) {
+    DriverMetric(SparkPlan plan, String name, String execution) {
         context = plan.sparkContext();
         metric = (SQLMetric) plan.metrics().apply(name);
-        execution = context.getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
+        this.execution = execution;
     }
 
     /** The UI adds up what it is told, so it is told the change. */

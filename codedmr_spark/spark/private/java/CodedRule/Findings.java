@@ -54,6 +54,13 @@ public class Findings {
         for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, all);
     }
 
+    /** Note whether Spark's own sizes of the exchange matter to the result, and whether they can be had. */
+    void noteDependence(ShuffleExchangeExec exchange, QueryExecution query) {
+        String what = PartitionDependence.of(exchange, query);
+        if (what != null) note("partition-dependent", what);
+        if (!PartitionDependence.canBeExact(exchange)) note("inexact", "");
+    }
+
     boolean has(String kind) { return found.containsKey(kind); }
 
     /** The partitioning, Spark's estimate of the bytes, the marks, and then a line for each finding. */
@@ -133,7 +140,10 @@ public class Findings {
         String name = expression.getClass().getName();
         boolean isSparks = name.startsWith(SQL + "catalyst.") || name.startsWith(SQL + "execution.");
         if (expression instanceof PythonFuncExpression) functions.add(((PythonFuncExpression) expression).func());
-        if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) note("code", expression.prettyName());
+        if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) {
+            note("code", expression.prettyName());
+            if (!(expression instanceof PythonFuncExpression)) note("jvm", expression.prettyName());
+        }
         if (!expression.deterministic()) note("random", expression.prettyName());
     }
 

@@ -7,7 +7,7 @@
 package codedmr.sql;
 
 import com.github.luben.zstd.*;
-import java.nio.ByteBuffer;
+import java.nio.*;
 import java.util.*;
 import org.apache.spark.sql.catalyst.expressions.UnsafeRow;
 import org.apache.spark.unsafe.Platform;

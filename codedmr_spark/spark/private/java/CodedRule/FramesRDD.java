@@ -4,34 +4,38 @@ package codedmr.sql;
 
 import com.github.luben.zstd.*;
 import java.io.*;
+import java.nio.*;
 import java.util.*;
 import org.apache.spark.*;
 import org.apache.spark.rdd.RDD;
-import org.apache.spark.sql.catalyst.expressions.UnsafeRow;
+import org.apache.spark.sql.catalyst.expressions.*;
 import org.apache.spark.sql.execution.metric.SQLMetric;
-import org.apache.spark.unsafe.Platform;
 import org.apache.spark.util.*;
 
-/** What one split's map made. `sparkBytes` has about what Spark's own shuffle would write for each partition. */
+/** What one split's map made. `sparkBytes` has what Spark's own shuffle would write for each partition. */
 class Account {
     static final int SPLIT = 0, ROWS = 1, ROW_BYTES = 2, FRAME_BYTES = 3, PARTITIONS = 4;
 
     static long[] sparkBytes(long[] account) { return Arrays.copyOfRange(account, PARTITIONS, account.length); }
 }
 
-/**
- * Each split's frames. The first turn gives accounts. A later one has none, adds nothing to Spark's metrics, and ends
- * with an empty frame if it fails.
- */
+/** Each split's frames. The first turn gives accounts. A later one has none, and adds nothing to Spark's metrics. */
 class FramesRDD extends RDD {
     private final RDD pairs;
+    /** The query's SQL settings. The job that runs a replica may be another query's, or none. */
+    private final HashMap settings;
     final int fields, partitionCount;
     final String sparkCodec;
     final CollectionAccumulator accounts;
+    /** The columns that choose a row's partition, if the split's routing is wanted. */
+    SEQ keys;
+    /** Whether accounts must have Spark's sizes to the byte. Otherwise they are scaled from a sample. */
+    boolean exact;
 
-    FramesRDD(RDD pairs, int fields, int partitionCount, String sparkCodec, CollectionAccumulator accounts) {
+    FramesRDD(RDD pairs, HashMap settings, int fields, int partitionCount, String sparkCodec, CollectionAccumulator accounts) {
         super(pairs, scala.reflect.ClassTag$.MODULE$.apply(byte[].class));
         this.pairs = pairs;
+        this.settings = settings;
         this.fields = fields;
         this.partitionCount = partitionCount;
         this.sparkCodec = sparkCodec;
@@ -41,6 +45,7 @@ class FramesRDD extends RDD {
     public Partition[] getPartitions() { return pairs.partitions(); }
 
     public scala.collection.Iterator compute(Partition split, TaskContext task) {
+        task.getLocalProperties().putAll(settings);
         // Listeners run last to first, so this one sees all that operators add as they end.
         if (accounts == null) task.addTaskCompletionListener((TaskCompletionListener) new MetricsEraser());
         return scala.collection.JavaConverters.asScalaIterator((Iterator) new Framer(this, pairs, split, task));
@@ -61,34 +66,32 @@ class Framer implements Iterator {
     private static final int GATHERED_BYTES = 16 << 20, GATHERED_ROWS = 1 << 20, FRAME_BYTES = 1 << 20;
     private static final int FRAMES_FOR_EACH_SAMPLE = 32;
     private final FramesRDD owner;
-    private final RDD pairs;
-    private final Partition split;
-    private final TaskContext task;
     private final FrameCodec codec;
     private final RowBatch gathered = new RowBatch(), framed = new RowBatch();
     private final ArrayDeque ready = new ArrayDeque();
     private final long[] account;
-    private scala.collection.Iterator input;
+    private final scala.collection.Iterator input;
+    private final SparkSizes exact;
+    private final UnsafeProjection keys;
     private int[] targets = new int[1024];
-    private long frames, sampledOurs, sampledSparks;
+    private long routing, frames, sampledOurs, sampledSparks;
     private boolean ended;
 
     Framer(FramesRDD owner, RDD pairs, Partition split, TaskContext task) {
         this.owner = owner;
-        this.pairs = pairs;
-        this.split = split;
-        this.task = task;
         codec = new FrameCodec(owner.fields);
         account = new long[Account.PARTITIONS + owner.partitionCount];
         account[Account.SPLIT] = split.index();
-        // PySpark 3 reads on a thread of its own, but operators expect to be started on the task's.
-        advance();
+        exact = owner.exact && owner.accounts != null ? new SparkSizes(owner.fields, owner.partitionCount) : null;
+        keys = owner.keys == null ? null : UnsafeProjection.create(owner.keys);
+        input = pairs.iterator(split, task);
     }
 
     public boolean hasNext() {
         if (ready.isEmpty() && !ended) {
-            advance();
+            gather();
             frameAll();
+            if (ended && keys != null) ready.add(ByteBuffer.allocate(12).putInt(-1).putLong(routing).array());
             if (ended && owner.accounts != null) giveAccount();
         }
         return !ready.isEmpty();
@@ -101,37 +104,15 @@ class Framer implements Iterator {
 
     public void remove() { throw new UnsupportedOperationException(); }
 
-    /** Start the input, or gather from it. Spark would not have run a later replica, so one that fails only gives up. */
-    private void advance() {
-        int number = poseAs(split.index());
-        try {
-            if (input == null) input = pairs.iterator(split, task);
-            else gather();
-        } catch (Exception error) {
-            if (owner.accounts != null || task.isInterrupted()) Platform.throwException(error);
-            org.slf4j.LoggerFactory.getLogger("codedmr").warn("A replica has failed, and is given up", (Throwable) error);
-            gathered.count = 0;
-            ended = true;
-            ready.add(new byte[0]);
-        } finally {
-            poseAs(number);
-        }
-    }
-
-    /** Spark deals rows out in turn from the task's number, which must be the split's. Returns the former number. */
-    private int poseAs(int number) {
-        int former = task.partitionId();
-        if (former != number) Fields.set(task, TaskContextImpl.class, "partitionId", Integer.valueOf(number));
-        return former;
-    }
-
     private void gather() {
         gathered.count = 0;
         while (gathered.size() < GATHERED_BYTES && gathered.count < GATHERED_ROWS && !(ended = !input.hasNext())) {
             scala.Product2 pair = (scala.Product2) input.next();
             UnsafeRow row = (UnsafeRow) pair._2();
             if (gathered.count == targets.length) targets = Arrays.copyOf(targets, 2 * targets.length);
-            targets[gathered.count] = ((Integer) pair._1()).intValue();
+            int partition = targets[gathered.count] = ((Integer) pair._1()).intValue();
+            if (exact != null) exact.add(partition, row);
+            if (keys != null) routing += XXH64.hashInt(keys.apply((org.apache.spark.sql.catalyst.InternalRow) row).hashCode(), (long) partition);
             gathered.add(row.getBaseObject(), row.getBaseOffset(), row.getSizeInBytes());
         }
         account[Account.ROWS] += gathered.count;
@@ -161,7 +142,7 @@ class Framer implements Iterator {
         ready.add(frame);
         account[Account.FRAME_BYTES] += frame.length;
         account[Account.PARTITIONS + partition] += frame.length;
-        if (owner.accounts != null && frames++ % FRAMES_FOR_EACH_SAMPLE == 0) {
+        if (owner.accounts != null && exact == null && frames++ % FRAMES_FOR_EACH_SAMPLE == 0) {
             sampledOurs += frame.length;
             sampledSparks += sizeInSpark(framed);
         }
@@ -170,7 +151,9 @@ class Framer implements Iterator {
     /** Adaptive execution merges and splits partitions by their sizes in Spark's format, so it is given those. */
     private void giveAccount() {
         double scale = (double) sampledSparks / Math.max(1L, sampledOurs);
-        for (int n = Account.PARTITIONS; n < account.length; n++) account[n] = (long) Math.ceil(account[n] * scale);
+        for (int n = Account.PARTITIONS; n < account.length; n++) {
+            account[n] = exact == null ? (long) Math.ceil(account[n] * scale) : exact.finish(n - Account.PARTITIONS);
+        }
         owner.accounts.add(account);
     }
 

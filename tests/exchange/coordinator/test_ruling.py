@@ -1,10 +1,10 @@
 """Which replica is read, when a map does not repeat."""
 
 import pytest
+from codedmr_spark.exchange.coordinator.versions import by_split, choose, is_doomed, latest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedmr_spark.exchange.coordinator.versions import by_split, choose, is_doomed, latest
 from codedmr_spark.exchange.messages import Address, Manifest, VersionChoice, digest_of
 
 

@@ -1,9 +1,7 @@
 // The RDD that reducers start from. Each task gets one line: which map tasks' outputs Spark has, and where to ask for
 // their manifests. tasks/outputs.py reads it.
-//
-// Janino compiles this file, and knows neither generics nor lambdas.
 
-package codedmr.reducers;
+package codedmr.tasks;
 
 import java.io.*;
 import java.lang.invoke.*;
@@ -15,13 +13,6 @@ import org.apache.spark.*;
 import org.apache.spark.rdd.RDD;
 import org.apache.spark.storage.ShuffleBlockId;
 import org.apache.spark.util.TaskCompletionListener;
-
-public class Reducers {
-    /** `stages` have the manifests, in one partition each. `locations` has a line for each task, which may be empty. */
-    public RDD over(List stages, List dependencies, String locations, Partitioner partitioner) {
-        return new ReducersRDD(stages, dependencies, locations.split("\n", -1), partitioner);
-    }
-}
 
 class Numbered implements Partition {
     private final int index;

@@ -1,0 +1,234 @@
+"""Run users' Python code under the guard, in a replica that Spark would not have run.
+
+    the code is in                         it runs in
+    the steps just before the shuffle      a child of the map task's worker, which gives it the split's bytes
+    a step beneath a JVM step              a child of that step's own worker, through `guarded_step`
+    a UDF                                  a worker that stays guarded, and serves only such replicas: `guarded_udf`
+
+`private/java/Tasks/` puts those two functions in the place of the user's. If anything beneath the map task fails, the
+task's last record says why.
+"""
+
+import logging
+import os
+import re
+import struct
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import IO, Any
+
+from pyspark import Broadcast
+from pyspark.serializers import CPickleSerializer, NoOpSerializer, Serializer
+
+from codedmr_spark.exchange.logs import tolerating
+from codedmr_spark.guard import runs
+from codedmr_spark.guard.policy import Effect
+from codedmr_spark.guard.process import GivenUp, GuardUnavailable, Overdue
+from codedmr_spark.spark import fallbacks
+from codedmr_spark.spark.fallbacks import Fallback
+from codedmr_spark.spark.private import worker
+from codedmr_spark.spark.private.rdds import Step
+from codedmr_spark.spark.private.steps import first_step
+
+_log = logging.getLogger(__name__)
+
+_FAILURE = b"\0codedmr: the replica failed\0"
+_GUARDED_WORKER = "CODEDMR_GUARDED"
+"""This and `_FAILURE` stand in the Java too."""
+_CARRIED = re.compile(r"ReplicaGivenUp: \(([\w-]+)\) (.*)")
+_LENGTH = struct.Struct(">i")
+_END_OF_DATA = -1
+_CHUNK_BYTES = 256 << 10
+_DRAIN_SECONDS = 0.1
+
+
+class ReplicaGivenUp(Exception):
+    """A replica that the job can do without has been given up."""
+
+    def __init__(self, fallback: Fallback) -> None:
+        super().__init__(f"({fallback.code}) {fallback.message}")
+        self.fallback = fallback
+
+
+class _Relayed:
+    """Frames that the guarded child's parent has read for it."""
+
+    def __init__(self, frames: Iterable[bytes]) -> None:
+        self._frames = frames
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._frames)
+
+
+class TrustedStep:
+    """A first step of ours that must act outside its process, as to fetch blocks. It runs outside the guard."""
+
+    def __call__(self, index: int, records: Iterable[bytes]) -> Iterable[bytes]:
+        """The step's frames."""
+        return iter(records) if isinstance(records, _Relayed) else self.frames(index, records)
+
+    def frames(self, index: int, records: Iterable[bytes]) -> Iterable[bytes]:
+        """Do the step."""
+        raise NotImplementedError
+
+
+def checked(frame: bytes) -> bytes:
+    """A record from the JVM. Raises `ReplicaGivenUp` if it says that something beneath has failed."""
+    if not frame.startswith(_FAILURE):
+        return frame
+    cause = frame[len(_FAILURE) :].decode(errors="replace")
+    if carried := _CARRIED.search(cause):
+        raise ReplicaGivenUp(Fallback(carried[1], carried[2].strip()))
+    if "worker exited unexpectedly" in cause:
+        raise ReplicaGivenUp(fallbacks.MAP_HAS_EFFECTS(attempt="act from a UDF"))
+    raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause=cause.strip().rpartition("\n")[2][:300].rstrip(".")))
+
+
+class TaskInput:
+    """What the JVM sends a task. It is read either as records, or as bytes for a child."""
+
+    def __init__(self, stream: IO[bytes], deserializer: Any) -> None:
+        self._stream, self.deserializer = stream, deserializer
+
+    @cached_property
+    def records(self) -> Iterator[Any]:
+        """The records."""
+        records: Iterable[Any] = self.deserializer.load_stream(self._stream)
+        return iter(records)
+
+    @cached_property
+    def chunks(self) -> Iterator[bytes]:
+        """The bytes, up to their end mark."""
+        return self._read_chunks()
+
+    def drain(self) -> None:
+        """Read on for a moment. Spark discards a worker that leaves input unread, and a new one costs more."""
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        with tolerating(Exception, _log, "input that the map did not need cannot be read", logging.INFO):
+            for _ in self.records if "records" in vars(self) else self.chunks:
+                if time.monotonic() > deadline:
+                    return
+
+    def _read_chunks(self) -> Iterator[bytes]:
+        read, chunk, last = self._stream.read, bytearray(), b""
+        while (length := _LENGTH.unpack(head := read(_LENGTH.size))[0]) != _END_OF_DATA:
+            if len(chunk) > _CHUNK_BYTES:
+                yield bytes(chunk)
+                chunk.clear()
+            chunk += head
+            if length > 0:
+                chunk += (last := read(length))
+        checked(last)
+        yield bytes(chunk + head)
+
+
+class Unread(Serializer):
+    """Gives a task's function a `TaskInput` in the place of its records."""
+
+    def __init__(self, deserializer: Any) -> None:
+        self.deserializer = deserializer
+
+    def load_stream(self, stream: IO[bytes]) -> TaskInput:
+        """The input, of which nothing has been read."""
+        return TaskInput(stream, self.deserializer)
+
+
+@contextmanager
+def _giving_up() -> Iterator[None]:
+    try:
+        yield
+    except Effect as attempt:
+        raise ReplicaGivenUp(fallbacks.MAP_HAS_EFFECTS(attempt=attempt)) from None
+    except GivenUp as cause:
+        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause=f"it {cause}")) from None
+    except GuardUnavailable as problem:
+        raise ReplicaGivenUp(fallbacks.GUARD_UNAVAILABLE(problem=problem)) from None
+
+
+class GuardedStep:
+    """One run of a pipeline under the guard. `write` gets its records there, and writes frames to a stream."""
+
+    def __init__(
+        self, step: Step, write: Callable[[Iterable[Any], IO[bytes]], object], is_overdue: Overdue | None = None
+    ) -> None:
+        self._step, self._write, self._is_overdue = step, write, is_overdue
+        self.has_printed = False
+
+    def frames(self, split: int, source: TaskInput) -> Generator[bytes, None, None]:
+        """Yield the frames that were written. Raises `ReplicaGivenUp`."""
+        trusted = first if isinstance(first := first_step(self._step), TrustedStep) else None
+        raw: Any = NoOpSerializer()
+
+        def work(given: IO[bytes], results: IO[bytes], folder: str) -> None:
+            os.environ["SPARK_LOCAL_DIRS"] = folder
+            records = _Relayed(raw.load_stream(given)) if trusted else source.deserializer.load_stream(given)
+            self._write(self._step(split, records), results)
+
+        def relayed(step: TrustedStep) -> Iterator[bytes]:
+            for frame in step(split, map(checked, source.records)):
+                yield _LENGTH.pack(len(frame)) + frame
+
+        folders = worker.local_folders()
+        run = runs.GuardedRun(work, folders[split % len(folders)], self._is_overdue)
+        with _giving_up():
+            yield from run.frames(relayed(trusted) if trusted else source.chunks)
+        self.has_printed = run.has_printed
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A task that yields what `function` makes of a split's records, or nothing if the map acts, prints or fails."""
+
+    step: Step
+    function: Callable[[int, Iterable[Any]], Any]
+    guards: bool
+
+    def __call__(self, split: int, source: Any) -> Iterator[Any]:
+        """Run the task on a `TaskInput`."""
+        if not self.guards:
+            yield self.function(split, self.step(split, source.records))
+            return
+        serializer: Any = CPickleSerializer()
+        guarded = GuardedStep(
+            self.step, lambda records, out: serializer.dump_stream([self.function(split, records)], out)
+        )
+        with tolerating(ReplicaGivenUp, _log, f"split {split} cannot be surveyed", logging.INFO):
+            frames = list(guarded.frames(split, source))
+            yield from () if guarded.has_printed else map(serializer.loads, frames)
+        source.drain()
+
+
+def _command(pickled: bytes) -> Any:
+    """What PySpark's worker makes of a function's bytes. A large function comes as a broadcast."""
+    serializer: Any = CPickleSerializer()
+    command = serializer.loads(pickled)
+    return serializer.loads(command.value) if isinstance(command, Broadcast) else command
+
+
+def guarded_step(pickled: bytes) -> tuple[Any, ...]:
+    """The command of an RDD's Python step, guarded."""
+    step, _, deserializer, serializer = _command(pickled)
+
+    def run(split: int, source: TaskInput) -> Iterator[bytes]:
+        yield from GuardedStep(step, serializer.dump_stream).frames(split, source)
+        source.drain()
+
+    return run, None, Unread(deserializer), NoOpSerializer()
+
+
+def guarded_udf(pickled: bytes) -> Any:
+    """The command of a UDF, in a worker that is guarded from now on."""
+    command = _command(pickled)
+    with _giving_up():
+        _guard_this_worker()
+    return command
+
+
+@cache
+def _guard_this_worker() -> None:
+    if _GUARDED_WORKER not in os.environ:
+        raise GuardUnavailable("this Spark runs the UDF in a worker that it also uses for other tasks")
+    runs.stay_guarded(worker.spark_descriptors(), worker.crash_folder())
