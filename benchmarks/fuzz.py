@@ -104,10 +104,11 @@ def requests(data: bytes) -> None:
 def datagram(data: bytes) -> None:
     """The input as a datagram, and as the body of a genuine one of each kind."""
     datagrams.peek(data)
+    head, body = data[: datagrams.HEAD.size], data[datagrams.HEAD.size :]
     parsers = {b"data": datagrams.parse_data, b"poll": datagrams.parse_poll, b"ack": datagrams.parse_ack}
     for kind, parser in parsers.items():
         assert parser(KEY, data) is None
-        if (parsed := parser(KEY, data + mac(mac(KEY, kind), data, 12))) is None:
+        if (parsed := parser(KEY, datagrams._seal(KEY, kind, head, body))) is None:
             continue
         if kind == b"data":
             incoming = Incoming(0, 0, 20, 8, lambda *_: None)

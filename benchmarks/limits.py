@@ -92,7 +92,7 @@ def straggler(sc: SparkContext) -> None:
     for slow, splits in ("0", 12), ("0", 24), (None, 24):
         maps = {}
         for assignment in 2, 3:
-            groups = coded(source(slow, splits), redundancy=2, assignment=assignment).groupByKey(4)
+            groups = coded(source(slow, splits), redundancy=2, assignment=assignment, pure=True).groupByKey(4)
             assert groups.count() == 800
             report = shuffle_report(groups)
             maps[assignment], abandoned = report.map_seconds, report.abandoned

@@ -3,8 +3,9 @@
     python benchmarks/soak.py [--jobs 100] [--seed 0] [--kind KIND] [--fault FAULT]
 
 It needs root and the `test` extra. Each job is a coded shuffle and then one of Spark's, so that some of its result is
-kept while the rest is lost. A map that does not repeat draws new keys each time. The exit status is 1 if any job was
-wrong or hung, or failed unless its map does not repeat and it said so.
+kept while the rest is lost. A `random` map draws new keys each time, and a `values` map new values. Stock Spark runs
+the same job under the same fault; where the fault cannot touch it, as with our agents, it counts as right. The exit
+status is 1 if any job of ours was wrong, hung, or failed where Spark was right.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +29,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from codedmr_spark import coded, shuffle_report
+from codedmr_spark.spark.settings import Settings
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
@@ -38,9 +41,9 @@ from faults.scenarios import HOSTS, MULTICAST, on_arrival, small_disk  # noqa: E
 import support  # noqa: E402
 
 ROWS, VALUE_BYTES = 450, 1024
-KINDS = "rdd", "rdd-random", "sql", "sql-udf", "sql-random"
+KINDS = "rdd", "rdd-values", "rdd-random", "sql", "sql-udf", "sql-random"
 GATES = "map", "reduce", "end"
-BAD = "unexplained failure", "wrong", "hang"
+BAD = "failed where Spark is right", "wrong", "hung"
 _SETTINGS = {
     "spark.codedmr.timeout": "2s",
     "spark.log.level": "OFF",
@@ -51,7 +54,8 @@ _SETTINGS = {
 
 
 class Job(NamedTuple):
-    number: int
+    number: int | None
+    """That of its coded shuffle. Stock Spark's has none."""
     action: Callable[[], list]
     report: Callable[[], object]
 
@@ -61,7 +65,7 @@ def rdd_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
         jobs.pass_gate(folder, "map")
         for n in numbers:
             key = random.SystemRandom().randrange(ROWS) if kind == "rdd-random" else n
-            yield key, (n, random.Random(n).randbytes(VALUE_BYTES))
+            yield key, (n, random.Random(n).randbytes(VALUE_BYTES), kind == "rdd-values" and os.urandom(8))
 
     def held_at(gate: str, function: Callable) -> Callable:
         def step(pairs: Iterator[tuple]) -> Iterator[tuple]:
@@ -74,7 +78,7 @@ def rdd_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
     placed = via(rig.sc.range(ROWS, numSlices=jobs.SPLITS).mapPartitions(records)).partitionBy(jobs.PARTITIONS)
     digests = placed.mapPartitions(held_at("reduce", lambda row: (0, (row[0], hashlib.sha256(row[1]).digest()))))
     result = digests.partitionBy(1).mapPartitions(held_at("end", tuple))
-    return Job(via is not same and shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
+    return Job(None if via is same else shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
 
 
 def sql_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
@@ -89,7 +93,7 @@ def sql_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
     # The partition's number keeps Spark from merging the two exchanges.
     digests = placed.select(held_at("reduce").alias("id"), F.xxhash64("noise").alias("h"), F.spark_partition_id())
     result = digests.repartition(1, "id").select(held_at("end"), "h", F.expr("`SPARK_PARTITION_ID()` >= 0"))
-    return Job(via is not same and shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
+    return Job(None if via is same else shuffle_report(placed).number, result.collect, lambda: shuffle_report(placed))
 
 
 def same(data: object) -> object:
@@ -108,8 +112,12 @@ class Victim(NamedTuple):
     server: Server
     during: ExitStack
     chance: random.Random
+    started: float
 
     def blocks(self) -> list[Path]:
+        if self.job.number is None:
+            files = ((path, path.stat()) for path in self.server.store.parent.glob("*/shuffle_*.data"))
+            return [path for path, status in files if status.st_size and status.st_mtime > self.started]
         return [path for path in (self.server.store / str(self.job.number)).glob("*") if "." not in path.name]
 
     def freeze_executor(self) -> None:
@@ -140,27 +148,32 @@ FAULTS: dict[str, tuple[int, Callable[[Victim], object]]] = {
     "disk-full": (11, Victim.fill_disk),
 }
 """Each with its weight. Those that cost seconds are rarer."""
+REACH_SPARK = "executor-", "blocks-"
 
 
-def run_one(rig: Rig, kind: str, fault: str, expected: list, chance: random.Random) -> tuple[str, str, list[str]]:
-    """What was done, how the job ended, and its fallbacks or its error."""
+def run_one(rig: Rig, kind: str, fault: str, expected: list, seed: float, *, stock: bool) -> tuple[str, str, list[str]]:
+    """What was done, how the job ended, and its fallbacks."""
+    chance = random.Random(seed)
     (transport,) = chance.choices(["multicast", "tcp", "broadcast"], [7, 2, 1])
     phase = "start" if fault == "disk-full" else chance.choice(["map", "exchange", "reduce", "end"])
     rig.await_executors()
     rig.app.cluster.doubt_multicast()
-    folder = Path(tempfile.mkdtemp(dir=rig.folder))
-    job = build(rig, kind, folder, lambda data: coded(data, transport=transport))
+    rig.app.servers(Settings(redundancy=1))  # Servers are found by their agents.
+    folder, started = Path(tempfile.mkdtemp(dir=rig.folder)), time.time()
+    job = build(rig, kind, folder, same if stock else lambda data: coded(data, transport=transport))
     servers = rig.servers(at_least=1)
     for gate in {phase, "end"} & set(GATES):
         (folder / gate).touch()
 
     def is_time() -> object:
         if phase == "exchange" or (phase, kind) == ("map", "sql"):
-            return any(Victim(rig, job, each, None, chance).blocks() for each in servers)
+            with suppress(FileNotFoundError):
+                return any(Victim(rig, job, each, None, chance, started).blocks() for each in servers)
         return any(folder.glob(f"{phase}-*"))
 
     with ExitStack() as during:
-        victim, delay = Victim(rig, job, servers[chance.randrange(6) % len(servers)], during, chance), chance.random()
+        server, delay = servers[chance.randrange(6) % len(servers)], chance.random()
+        victim = Victim(rig, job, server, during, chance, started)
         if phase == "start":
             FAULTS[fault][1](victim)
         future = in_background(job.action)
@@ -175,15 +188,17 @@ def run_one(rig: Rig, kind: str, fault: str, expected: list, chance: random.Rand
     done = f"{kind}, {transport}, {fault} at the {phase}"
     if not has_ended:
         rig.close()
-        return done, "hang", []
+        return done, "hung", []
     if error := future.exception():
-        if kind.endswith("random") and "gives different records each time" in str(error):
-            return done, "explained failure", []
-        print(error, file=sys.stderr)
-        return done, "unexplained failure", []
+        if not stock:
+            print(error, file=sys.stderr)
+        return done, "failed", []
+    ending = "right" if sorted(future.result()) == expected else "wrong"
+    if stock:
+        return done, ending, []
     report = job.report()
     codes = [code for code, _ in report.fallbacks] + ["left-to-spark"] * (not report.ran)
-    return done, "right" if sorted(future.result()) == expected else "wrong", codes
+    return done, ending, codes
 
 
 def soak(options: argparse.Namespace, folder: Path) -> Counter[str]:
@@ -191,19 +206,25 @@ def soak(options: argparse.Namespace, folder: Path) -> Counter[str]:
     rig.wait_for_pins("1s")
     expected = {kind: sorted(build(rig, kind, folder, same).action()) for kind in KINDS}
     assert all(len(rows) == ROWS for rows in expected.values())
-    endings, fallbacks = Counter[str](), Counter[str]()
+    endings, sparks, fallbacks = Counter[str](), Counter[str](), Counter[str]()
     for number in range(1, options.jobs + 1):
         chance = random.Random(f"{options.seed} {number}")
         kind = options.kind or chance.choice(KINDS)
         fault = options.fault or chance.choices(list(FAULTS), [weight for weight, _ in FAULTS.values()])[0]
-        started = time.monotonic()
-        done, ending, codes = run_one(rig, kind, fault, expected[kind], chance)
-        print(f"{number:>4} {time.monotonic() - started:4.1f} s  {done}: {ending}", *sorted(codes), flush=True)
+        started, run = time.monotonic(), partial(run_one, rig, kind, fault, expected[kind], chance.random())
+        done, ending, codes = run(stock=False)
+        spark = run(stock=True)[1] if fault.startswith(REACH_SPARK) else "untouched"
+        if ending == "failed":
+            ending += " where Spark is right" if spark in ("right", "untouched") else " where Spark is not right"
+        seconds = time.monotonic() - started
+        print(f"{number:>4} {seconds:4.1f} s  {done}: {ending} (Spark: {spark})", *sorted(codes), flush=True)
+        sparks[spark] += 1
         endings[ending] += 1
         fallbacks.update(codes or ["no fallback"] * (ending == "right"))
     rows = [("right", endings["right"]), *((f"  with {code}", count) for code, count in fallbacks.most_common())]
-    for label, count in [*rows, *((ending, endings[ending]) for ending in ("explained failure", *BAD))]:
-        print(f"{label:<30}{count:>4}")
+    rows += [(ending, endings[ending]) for ending in ("failed where Spark is not right", *BAD)]
+    for label, count in [*rows, *((f"Spark: {ending}", count) for ending, count in sparks.most_common())]:
+        print(f"{label:<34}{count:>4}")
     return endings
 
 

@@ -10,7 +10,7 @@ ENTRYPOINT ["/opt/codedmr/docker/entrypoint.sh"]
 RUN mkdir -p /usr/share/man/man1 \
     && apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        bible-kjv default-jre-headless iproute2 nftables procps python3-venv tini \
+        bible-kjv default-jre-headless iproute2 libseccomp2 nftables procps python3-venv tini \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb \
     && useradd --uid 1850 --create-home spark \
     && mkdir /data \

@@ -11,6 +11,7 @@ from typing import Any
 from pyspark import SparkContext
 
 from codedmr_spark.cli import flags, progress
+from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.cluster.application import Application
 from codedmr_spark.spark.cluster.measure import multicast_saving
 from codedmr_spark.spark.cluster.servers import Servers
@@ -100,6 +101,8 @@ def examine(
                     f"The driver has {name} {found.driver[name]}, but executors have {', '.join(sorted(others))}. "
                     "Install one version everywhere."
                 )
+        if servers.guard_problem:
+            found.notes.append(fallbacks.GUARD_UNAVAILABLE(problem=servers.guard_problem).message)
         next_step("Finding hosts and input")
         _locate(app, servers, input_url, found)
         next_step("Measuring the network")

@@ -30,6 +30,8 @@ _HASHED_PLAINLY = frozenset({str, bytes, int, float, bool})
 """Spark's `portable_hash` is `hash` for these, at several times the cost."""
 _RECORDS_TO_JUDGE = 4096
 _MOSTLY_DISTINCT = 0.7
+_SPARK_SPILLS_AT = 0.9
+"""The share of the memory up to which Spark's `groupByKey` keeps a split's values unpickled."""
 _AMPLE_WEIGHT, _AMPLE_RECORDS = 256 << 10, 512
 """Frames this large compress as well as larger ones, whose records leave the processor's cache before their flush."""
 
@@ -113,7 +115,7 @@ class Bucketer:
                 windows = self._fill(stream, shared)
             else:
                 windows = self._group(stream)
-            yield from once_settled(windows, self.memory // 2)
+            yield from once_settled(windows, int(_SPARK_SPILLS_AT * self.memory))
 
     def combined(
         self, records: Iterable[Any], create: Callable[[Any], Any], merge: Callable[[Any, Any], Any]

@@ -136,8 +136,8 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
 
     done = codedmr("submit", "--master", "local[2]", tmp_path / "job.py", "$x y", PYSPARK_PYTHON=str(python))
 
-    assert "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py" in done.stdout, done.stdout + done.stderr
-    assert "reduceByKey  4 servers, redundancy 2, multicast" in done.stdout + done.stderr
+    assert done.stdout == "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py\n", done.stderr
+    assert "reduceByKey  4 servers, redundancy 2, multicast" in done.stderr
 
 
 @pytest.mark.slow
@@ -155,9 +155,10 @@ def test_submit_ends_with_a_summary_and_saves_all_reports_when_the_script_fails(
 
     done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
 
-    ending = done.stdout.partition('KeyError: "the script\'s own"')[2]
+    ending = done.stderr[done.stderr.find("Shuffles run by codedmr") :]
+    assert done.stdout.endswith('KeyError: "the script\'s own"\n') and "special-stage" not in done.stdout
     assert done.returncode == 1 and "Fallback special-stage (#1, groupByKey)" in ending, done.stdout + done.stderr
-    assert ending.splitlines()[-1].startswith("codedmr: 2 shuffles: 1 coded, 1 left to Spark. Ours sent")
+    assert "\ncodedmr: 2 shuffles: 1 coded, 1 left to Spark. Ours sent" in ending
     first, second = json.loads(saved.read_text())
     assert first["fallbacks"][0]["code"] == "special-stage" and first["application"] != second["application"]
     assert (second["name"], second["ran"]) == ("repartition", True) and second["wire_bytes"] > 0
@@ -171,7 +172,7 @@ def test_submit_keeps_the_scripts_status_and_leaves_no_earlier_reports(tmp_path)
     done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
 
     assert (done.returncode, saved.read_text()) == (3, "[]\n")
-    assert done.stdout.splitlines()[-1] == "codedmr: There was no shuffle to code."
+    assert (done.stdout, "codedmr: There was no shuffle to code." in done.stderr) == ("", True)
 
 
 @pytest.mark.slow

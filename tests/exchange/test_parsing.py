@@ -106,7 +106,8 @@ def test_agent_serves_every_request_with_the_answer_that_it_declares():
     assert {kind: get_type_hints(handlers[kind])["return"] for kind in REQUESTS} == declared
 
 
-def test_agent_reads_only_bounded_ranges_of_the_shuffle_that_is_named(tmp_path):
+def test_agent_reads_only_bounded_ranges_of_the_shuffle_that_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("codedmr_spark.exchange.agent.service.watch_silent_senders", lambda *_: None)
     agent = Agent(Address("127.0.0.1", 1), str(tmp_path), AgentConfig("00", "", [], 0.0, 1.0))
     (tmp_path / "1").mkdir()
     (tmp_path / "1" / DIGEST).write_bytes(b"parcel")

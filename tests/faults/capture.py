@@ -1,10 +1,11 @@
-"""Write to a file all packets of this network namespace, until standard input ends."""
+"""Write to a file all packets of this network namespace, or only the multicast ones, until standard input ends."""
 
 import select
 import socket
 import sys
 
 EVERY_PROTOCOL, SO_RCVBUFFORCE = 3, 33
+MULTICAST = bytes.fromhex("01005e")
 
 if __name__ == "__main__":
     with (
@@ -14,4 +15,6 @@ if __name__ == "__main__":
         tap.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20)
         print("listening", flush=True)
         while tap in select.select([tap, sys.stdin], [], [])[0]:
-            file.write(tap.recv(1 << 17))
+            packet = tap.recv(1 << 17)
+            if sys.argv[2:] != ["multicast"] or packet.startswith(MULTICAST):
+                file.write(packet)

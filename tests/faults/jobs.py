@@ -3,20 +3,25 @@
 import hashlib
 import os
 import random
+import re
 import time
 from contextlib import suppress
 from pathlib import Path
-
-from codedmr_spark.spark.private import worker
 
 SPLITS, PARTITIONS = 3, 6
 _VALUE_BYTES = 1000
 
 
+def is_guarded():
+    """Whether this process has more filters of system calls than the first of its machine or container."""
+    own, first = (re.findall(r"Seccomp.*", Path(f"/proc/{name}/status").read_text()) for name in ("self", 1))
+    return own != first
+
+
 def pass_gate(folder, gate, note=""):
-    """If the gate is shut, leave word of having come, and wait."""
+    """If the gate is shut, leave word of having come, and wait. A guarded replica only waits."""
     shut = Path(folder, gate)
-    if shut.exists():
+    if shut.exists() and not is_guarded():
         Path(folder, f"{gate}-{os.urandom(4).hex()}-{note}").touch()
     while shut.exists():
         time.sleep(0.02)
@@ -39,8 +44,8 @@ def records(folder, size, split, _):
 
 
 def unrepeatable(split, _):
-    version = worker.executor().id, os.urandom(8)
-    return ((key, (split, version)) for key in range(60))
+    """Each of 60 ids under a key of this run's own."""
+    return ((random.SystemRandom().randrange(1 << 30), 60 * split + n) for n in range(60))
 
 
 def fingerprint(folder, pairs):

@@ -180,7 +180,8 @@ class Job:
 
     def build(self):
         if self.rdd is None:
-            shuffled = coded(self._rig.source(self.folder, self._size), **self._keywords).partitionBy(jobs.PARTITIONS)
+            source = self._rig.source(self.folder, self._size)  # Each of its replicas must show itself at the gate.
+            shuffled = coded(source, pure=True, **self._keywords).partitionBy(jobs.PARTITIONS)
             self.rdd = shuffled.mapPartitions(partial(jobs.fingerprint, str(self.folder)))
         return self
 

@@ -2,24 +2,32 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 import traceback
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import psutil
 from faults import capture, jobs
 from faults.rig import EXECUTORS, LARGE, PATIENCE, SMALL, Rig
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
+from codedmr_spark import coded, shuffle_report
 from codedmr_spark.cli.doctor import examine
+from codedmr_spark.exchange.storage.room import RESERVE_BYTES
 from codedmr_spark.records.sealing import BlockKey
+from codedmr_spark.streaming.arguments import parse_arguments
+from codedmr_spark.streaming.runner import run_job
 
 import support
 
 HOSTS = [f"h{number}" for number in range(1, EXECUTORS + 1)]
 MULTICAST = "ip daddr 239.0.0.0/8"
+_SECRETS = 1500
 
 
 def inside(name, command, script=None):
@@ -94,6 +102,48 @@ def small_disk(server, job, size):
 
 
 @contextmanager
+def small_disks(servers, job, size):
+    with ExitStack() as mounts:
+        for server in servers:
+            mounts.enter_context(small_disk(server, job, size))
+        yield lambda: None
+
+
+@contextmanager
+def listening(rig):
+    """Capture all that is multicast, as a host that joined every group could. Yields what is found in it afterwards."""
+    file, found = rig.folder / "multicast", {}
+    command = ["ip", "netns", "exec", f"{os.environ['LAB_PREFIX']}-switch", sys.executable, capture.__file__, file]
+    with subprocess.Popen([*command, "multicast"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as tap:
+        assert tap.stdout.readline()
+        yield found
+        tap.communicate()
+    packets = file.read_bytes()
+    found.update(bytes=len(packets), markers=sum(secret(n)[20:36] in packets for n in range(_SECRETS)))
+
+
+def secret(number):
+    """A record that is the same after any compression that we try. It has no tab and no line end."""
+    return random.Random(number).randbytes(400).translate(bytes.maketrans(b"\t\n\r", b"abc"))
+
+
+def hot_keys(rig):
+    """The reports of an RDD, a SQL and a Streaming shuffle. One key is hot, so most of an XOR has one side."""
+    rig.app.cluster.doubt_multicast()
+    records = [(max(0, n % 30 - 24), secret(n)) for n in range(_SECRETS)]
+    for split in range(jobs.SPLITS):
+        lines = [b"%d\t%b\n" % record for record in records[split :: jobs.SPLITS]]
+        (rig.folder / f"secrets-{split}").write_bytes(b"".join(lines))
+    rdd = coded(rig.sc.parallelize(records, jobs.SPLITS), strict=True).groupByKey(EXECUTORS)
+    rows = SparkSession(rig.sc).read.option("lineSep", "\n").text(f"{rig.folder}/secrets-*")
+    query = coded(rows, strict=True).repartition(EXECUTORS, F.expr("substring(value, 1, 1)"))
+    assert sum(map(len, rdd.values().collect())) == len(query.collect()) == _SECRETS
+    arguments = f"-input {rig.folder}/secrets-* -output {rig.folder}/out -mapper cat -numReduceTasks {EXECUTORS}"
+    streamed = run_job(rig.sc, parse_arguments(arguments.split()))
+    return [json.loads(each.to_json()) for each in (shuffle_report(rdd), shuffle_report(query), streamed.report)]
+
+
+@contextmanager
 def overheard(rig, encrypts):
     """Capture at the switch, with or without a key for blocks. Yields a function that counts the values it saw."""
     cluster, file = rig.app.cluster, rig.folder / "capture"
@@ -134,7 +184,7 @@ def scenarios(rig):
         return outcome(rig.job(size).build(), fault)
 
     yield "no fault", probed_before(nullcontext(lambda: None))
-    # By TCP, since an XOR would hide these values even with no key.
+    # By TCP, which like Spark's own shuffle is encrypted only if Spark is set to encrypt.
     yield "clear", outcome(rig.job(transport="tcp"), overheard(rig, encrypts=False))
     yield "sealed", outcome(rig.job(transport="tcp"), overheard(rig, encrypts=True))
     for percent in 1, 5, 20:
@@ -147,13 +197,18 @@ def scenarios(rig):
     overwrite = "@th,800,32 set 0xdeadbeef udp checksum set 0"
     yield "damage", probed_before(on_arrival(f"{MULTICAST} udp length > 1000 numgen inc mod 50 0 counter {overwrite}"))
 
-    # A server maps two of the three splits, and receives a third of the other.
-    for name, splits in ("full in the exchange", 2.15), ("full in the map", 0.5):
+    # A server maps two of the three splits, one of them first, and receives a third of the other.
+    for name, room in ("exchange", RESERVE_BYTES + int(2.15 * LARGE)), ("map", int(1.5 * LARGE)), ("first", LARGE // 2):
         job = rig.job(LARGE).build()
-        yield name, outcome(job, small_disk(rig.servers()[1], job, int(splits * LARGE)))
+        yield f"full in the {name}", outcome(job, small_disks(rig.servers()[1:2], job, room))
 
-    job = rig.job(LARGE, redundancy=1).build()
-    yield "full with no replica", outcome(job, small_disk(rig.servers()[1], job, LARGE // 2))
+    for name, room in ("all nearly full", int(1.2 * LARGE)), ("all full", LARGE // 2):
+        job = rig.job(LARGE).build()
+        yield name, outcome(job, small_disks(rig.servers(), job, room))
+
+    with listening(rig) as heard:
+        reports = hot_keys(rig)
+    yield "listener", {**heard, "reports": reports}
 
     for who, hosts in ("all", HOSTS), ("one", HOSTS[1:2]):
         yield (

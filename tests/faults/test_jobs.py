@@ -77,7 +77,7 @@ def test_secret_is_in_no_log_command_line_environment_or_setting(rig, caplog):
             texts += [*process.cmdline(), *process.environ().values()]
     logs = [Path(server.executor.cwd(), name) for server in servers for name in ("stdout", "stderr")]
     stored = [server.store / name for server in servers for name in ("agent.log", "alive", "launch")]
-    stored += [server.store / str(job.number) / "versions.json" for server in servers]
+    stored += [path for server in servers for path in server.store.glob(f"{job.number}/firsts.txt")]
     texts += [path.read_text(errors="replace") for path in [*logs, *stored]]
     assert not [text for text in texts if config.secret in text]
     assert not [path for path in [*stored, *(server.store for server in servers)] if path.stat().st_mode & 0o077]

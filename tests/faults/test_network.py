@@ -57,13 +57,20 @@ def test_strict_makes_an_error_of_blocked_multicast(outcomes):
     assert "strict is on, and the shuffle had to fall back (multicast-unavailable)" in outcomes["strict"]["error"]
 
 
-@pytest.mark.parametrize("phase", ["map", "exchange"])
-def test_reducers_fetch_the_blocks_that_their_disk_has_no_room_for(outcomes, phase):
-    assert "disk-full" in fallbacks_of_right_answer(outcomes[f"full in the {phase}"])
+@pytest.mark.parametrize("name", ["full in the exchange", "full in the map", "full in the first", "all nearly full"])
+def test_job_finishes_wherever_one_copy_of_its_blocks_has_room(outcomes, name):
+    assert "disk-full" in fallbacks_of_right_answer(outcomes[name])
 
 
-def test_only_replica_that_has_no_room_fails_and_names_the_remedy(outcomes):
-    assert "No space left on device. Free some space there" in outcomes["full with no replica"]["error"]
+def test_map_that_no_server_has_room_for_fails_and_names_the_remedy(outcomes):
+    assert "No space left on device. Free some space there" in outcomes["all full"]["error"]
+
+
+def test_listener_recovers_no_record_of_an_rdd_a_query_or_a_streaming_job_with_a_hot_key(outcomes):
+    heard = outcomes["listener"]
+    assert [(each["transport"], each["redundancy"]) for each in heard["reports"]] == [("multicast", 2)] * 3
+    assert heard["bytes"] > sum(each["coded_bytes"] for each in heard["reports"]) > 400_000
+    assert heard["markers"] == 0
 
 
 def test_answer_is_unchanged_when_speculation_overtakes_a_mapper_and_a_reducer(outcomes):

@@ -11,13 +11,11 @@ import pytest
 from faults import jobs
 from faults.bystander import on_shared_channel
 from faults.rig import EXECUTORS, LARGE, MASTER, SETTINGS, Rig, agent_processes, eventually, is_running
-from py4j.protocol import Py4JJavaError
 from pyspark import SparkConf, SparkContext
-from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from codedmr_spark import coded, shuffle_report
+from codedmr_spark import coded
 from codedmr_spark.spark.private import driver
 from codedmr_spark.spark.report import LeftToSpark
 from codedmr_spark.spark.shuffle.eligibility import check_application
@@ -104,11 +102,11 @@ def test_answer_is_unchanged_as_dynamic_allocation_adds_and_removes_executors(tm
     assert second.is_right()
     unrepeatable = coded(rig.unrepeatable()).partitionBy(2)
     assert second.report().redundancy == 2
+    assert sorted(unrepeatable.values().collect()) == list(range(60 * jobs.SPLITS))
     eventually(lambda: not driver.executors(rig.sc))
     assert second.start().is_right()
     assert "server-lost" in second.fallbacks()
-    assert len(set(unrepeatable.values().collect())) == jobs.SPLITS
-    assert "version-forgotten" in {fallback.code for fallback in shuffle_report(unrepeatable).fallbacks}
+    assert sorted(unrepeatable.values().collect()) == list(range(60 * jobs.SPLITS))
 
 
 @pytest.fixture
@@ -167,10 +165,7 @@ def test_one_action_of_several_jobs_never_mixes_versions(rig, tmp_path):
     rows = SparkSession(rig.sc).range(0, 6000, 1, 6).withColumn("k", F.expr("java_method('java.lang.Math', 'random')"))
     placed = coded(rows).repartition(6, "k").withColumn("p", F.spark_partition_id())
     result = placed.repartition(1, "id").mapInArrow(kill_own_executor_once, "id long, k string, p int")
-    try:
-        assert sorted(row.id for row in result.collect()) == list(range(6000))
-    except (Py4JJavaError, PySparkException) as error:
-        assert "gives different records each time" in str(error)
+    assert sorted(row.id for row in result.collect()) == list(range(6000))
     assert mark.exists()
 
 

@@ -46,7 +46,7 @@ def test_the_answer_is_right_after_a_kill(rig, tmp_path, phase):
     (tmp_path / "shut").touch()
     try:
         if phase in ("first map", "replicas"):
-            shuffled = coded(rows.withColumn("id", wait("id"))).repartition(EXECUTORS, "id")
+            shuffled = coded(rows.withColumn("id", wait("id")), pure=True).repartition(EXECUTORS, "id")
         else:
             install(sql="always")
             shuffled = rows.repartition(EXECUTORS, "id").withColumn("id", wait("id"))

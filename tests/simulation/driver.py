@@ -1,6 +1,7 @@
 """Spark's part: run replicas and the product's reducers, map again what is lost, and retry tasks that fail.
 
-A reducer keeps the manifests that it started with, so a slow one runs beside others that have newer ones.
+A reducer keeps the manifests that it started with, so a slow one runs beside others that have newer ones. What
+reducers give is kept for later jobs, as a later shuffle or a cache would keep it, until the product has it taken back.
 """
 
 import pickle
@@ -26,7 +27,9 @@ from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.assignment import Design, assign
 from codedmr_spark.scheme.placement import Placement, choose_reducers, partitions_by_server
 from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.spark.cluster.versions import Versions
 from codedmr_spark.spark.tasks.local_agent import LocalAgent
+from codedmr_spark.spark.tasks.metrics import MapRun
 from codedmr_spark.spark.tasks.reducing import ReduceTask
 
 ATTEMPTS = 4
@@ -67,7 +70,10 @@ class Driver:
             Channel(0xEFFF0000, self._rng.choice([1, 64]), 1, schedule.piece, 1, False),
             topology,
         )
-        self.reads, self.errors = [], []
+        self.reads, self.errors, self.failed_jobs = [], [], 0
+        self.kept = [[]]
+        """The reads that could be used together. Each rollback starts a new list."""
+        self._versions, self._routings = Versions(), {}
         self.parcels = {}
         """The bytes of every parcel that a map has written, by digest."""
         self._runs, self._task_ids = [0] * schedule.splits, count()
@@ -76,13 +82,24 @@ class Driver:
     def stand_ins(self):
         """The stand-ins, by the names under which the product imports the real things."""
         task = SimpleNamespace(stageId=lambda: getcurrent().stage)
-        return {"worker": SimpleNamespace(task=lambda: task)}
+        return {"worker": SimpleNamespace(task=lambda: task), "RESERVE_BYTES": 0}
 
     def run_job(self, partitions):
         """Whether the job succeeds."""
         self._stage += 1
         self._scheduler.note("JOB %d reads partitions %s", self._stage, partitions)
-        return all(self._in_parallel([partial(self._reduce_with_retries, each, self._stage) for each in partitions]))
+        start = len(self.reads)
+        while missing := sorted(set(partitions) - {each.partition for each in self._kept_since(start)}):
+            if not all(self._in_parallel([partial(self._reduce_with_retries, each, self._stage) for each in missing])):
+                self.failed_jobs += 1
+                return False
+        return True
+
+    def routing(self, version):
+        return 0 if self._schedule.map_kind == "same keys" else version
+
+    def _kept_since(self, start):
+        return [read for read in self.reads[start:] if any(read is each for each in self.kept[-1])]
 
     def _in_parallel(self, functions):
         futures = [Future(self._scheduler) for _ in functions]
@@ -122,19 +139,23 @@ class Driver:
         def run(split, turn):
             manifest = self._run_task(mappers[split][turn], partial(self._map, split, turn))
             if manifest is not _LOST:
+                routing = None if turn else self._routings[manifest.task]
+                if not self._versions.admit(MapRun(SHUFFLE, split, turn, "", manifest.task, not turn, routing, None)):
+                    self._scheduler.note("ROLLBACK, for split %d", split)
+                    self.kept.append([])
                 held[split, turn] = manifest
 
         with self._mapping:
             while missing := [each for each in replicas if each not in held]:
                 self._in_parallel([partial(run, *each) for each in missing])
-            return list(held.values())
+            return list(held.values()), self.kept[-1]
 
     def _map(self, split, turn, agent):
-        spec, started, parcels = self.spec, self._scheduler.now, []
+        spec, started, parcels, version = self.spec, self._scheduler.now, [], None
         self._scheduler.sleep(self._rng.random() * 0.2)
         if turn < spec.redundancy or not agent.try_call(IsReplicaNeedless(SHUFFLE, split, turn), spec):
-            versions = {"always": 0, "never": self._runs[split], "sometimes": int(self._rng.random() < 0.3)}
-            version = versions[self._schedule.map_kind]
+            versions = {"always": 0, "sometimes": int(self._rng.random() < 0.3)}
+            version = versions.get(self._schedule.map_kind, self._runs[split])
             self._runs[split] += 1
             self._scheduler.note("mapped version %d of split %d, as turn %d", version, split, turn)
             shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
@@ -149,6 +170,7 @@ class Driver:
         manifest = Manifest(
             split, turn, next(self._task_ids), agent.address, sizes, digests, started, self._scheduler.now
         )
+        self._routings[manifest.task] = self.routing(version)
         agent.try_call(AnnounceReplica(SHUFFLE, manifest), spec)
         return manifest
 
@@ -156,10 +178,12 @@ class Driver:
         failures = 0
         while failures < ATTEMPTS:
             self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.05, 0.5, 2 * TIMEOUT]) * self._rng.random())
-            task = partial(self._reduce, partition, stage, self._manifests())
+            manifests, kept = self._manifests()
+            task = partial(self._reduce, partition, stage, manifests)
             outcome = self._run_task(self.spec.placement.reducers[partition], task)
             if isinstance(outcome, Read):
                 self.reads.append(outcome)
+                kept.append(outcome)
                 return True
             if outcome is not _LOST:
                 self.errors.append(outcome)

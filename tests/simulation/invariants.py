@@ -7,7 +7,6 @@ from simulation.cluster import SHUFFLE
 from simulation.driver import block
 from simulation.scheduler import Violation
 
-from codedmr_spark.exchange.messages import StartTransfers
 from codedmr_spark.exchange.storage.store import ShuffleStore
 
 
@@ -25,32 +24,20 @@ def check_reads(schedule, driver):
             raise Violation(f"wrong bytes: partition {partition} is not what was mapped")
 
 
-def mixed_splits(driver):
-    """The splits of which reducers that succeeded, in any job, read several versions."""
+def mixed_splits(reads, kind=lambda version: version):
+    """The splits of which these reads have versions of several kinds."""
     seen = defaultdict(set)
-    for read in driver.reads:
+    for read in reads:
         for split, version, *_ in read.frames:
-            seen[split].add(version)
-    return sorted(split for split, versions in seen.items() if len(versions) > 1)
+            seen[split].add(kind(version))
+    return sorted(split for split, kinds in seen.items() if len(kinds) > 1)
 
 
-def check_versions(cluster, driver):
-    """All reducers that succeed read one version of each split, but for the two limits that `docs/api.md` gives."""
-    is_reported = "version-forgotten" in fallbacks(driver)
-    seemed_to_repeat = any("replicas-differ" not in read.fallbacks for read in driver.reads)
-    if (mixed := mixed_splits(driver)) and not (
-        (is_reported or seemed_to_repeat) and _lacked_majority(cluster, driver.spec.roster)
-    ):
-        raise Violation(f"mixed versions: reducers read several of splits {mixed}")
-
-
-def _lacked_majority(cluster, roster):
-    """Whether a coordinator told the servers of a choice, and no more than half of them answered."""
-    answers = defaultdict(int)
-    for request, agent, is_answered in cluster.link.calls:
-        if isinstance(request, StartTransfers) and request.choice and not request.choice.doomed:
-            answers[id(request.choice)] += is_answered and agent in roster
-    return any(2 * count <= len(roster) for count in answers.values())
+def check_versions(driver):
+    """Reads that could be used together, in any job, have one routing of each split."""
+    for reads in driver.kept:
+        if mixed := mixed_splits(reads, driver.routing):
+            raise Violation(f"mixed versions: reducers read several routings of splits {mixed}")
 
 
 def check_parcels(cluster, driver):
@@ -68,23 +55,10 @@ def check_failures(schedule, cluster, driver):
     """Nothing fails or falls back without a cause. Loss, repeats and reordering are none, since repair hides them."""
     if not cluster.harms and (found := driver.errors or fallbacks(driver) - {"replicas-differ"}):
         raise Violation(f"needless failure: no server was harmed, and yet {found}")
-    kinds = set(map(kind_of, driver.errors))
-    if schedule.map_kind == "always" and kinds & {"doomed", "too-few-servers"}:
-        raise Violation("needless failure: a map that repeats was said not to")
-    if "doomed" in kinds and not cluster.harms.keys() & {"kill", "vanish", "forget"}:
-        raise Violation("needless failure: the shuffle is doomed, though no version was lost")
-
-
-def is_beyond_recovery(cluster, driver):
-    """Whether the last task to fail would fail again if no more harm were done."""
-    live, kind = [each for each in cluster.live() if each.address in driver.spec.roster], kind_of(driver.errors[-1])
-    return kind == "doomed" or (kind == "too-few-servers" and 2 * len(live) <= len(driver.spec.roster))
-
-
-def kind_of(error):
-    if "was chosen was lost" in str(error):
-        return "doomed"
-    return "too-few-servers" if "TooFewServers" in str(error) else "task-failed"
+    if len(driver.kept) > 1 and schedule.map_kind in ("always", "same keys"):
+        raise Violation("needless rollback: the map sends the same keys each time")
+    if len(driver.kept) > 1 and not cluster.harms.keys() & {"kill", "vanish", "forget"}:
+        raise Violation("needless rollback: no version was lost")
 
 
 def unfinished(cluster):

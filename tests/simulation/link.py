@@ -92,7 +92,6 @@ class Link:
         self._agents, self._open = {}, defaultdict(list)
         self.cut_until, self.deaf_until = defaultdict(float), defaultdict(float)
         self._vanished = set()
-        self.calls = []
         """Each call that has ended: its request, its agent, and whether it was answered."""
 
     def stand_ins(self):
@@ -192,7 +191,6 @@ class Link:
             greeted.set(False)
             timeout = timeout - client.timeout if greeted.result() else 0.0
         is_over = answer.wait(timeout)
-        self.calls.append((request, agent, is_over and not answer.exception()))
         if not is_over:
             raise TimeoutError(f"{agent} timed out")
         if isinstance(answer.exception(), ConnectionResetError) and not is_new:

@@ -49,8 +49,13 @@ def simulate(seed, say=None, **fixed):
             command = f"PYTHONPATH=tests python -m simulation --replay {seed}"
             replay = f"simulate({seed}, print, **{fixed})" if fixed else command
             raise AssertionError(f"seed {seed}: {violation}\nReplay it with: {replay}") from None
-    seen = {*cluster.harms, *invariants.fallbacks(driver), *map(invariants.kind_of, driver.errors)}
-    return Counter(seen | ({"mixed"} if invariants.mixed_splits(driver) else set()))
+    outcomes = {
+        "task-failed": driver.errors,
+        "job-failed": driver.failed_jobs,
+        "rolled-back": driver.kept[1:],
+        "other-values-accepted": any(map(invariants.mixed_splits, driver.kept)),
+    }
+    return Counter({*cluster.harms, *invariants.fallbacks(driver), *filter(outcomes.get, outcomes)})
 
 
 def _play(scheduler, schedule, cluster, driver):
@@ -63,7 +68,7 @@ def _play(scheduler, schedule, cluster, driver):
     within(JOBS_SECONDS, "the jobs", _run_jobs, scheduler, schedule, cluster, driver)
     within(TRANSFERS_SECONDS, "the transfers", _await_transfers, scheduler, cluster)
     invariants.check_reads(schedule, driver)
-    invariants.check_versions(cluster, driver)
+    invariants.check_versions(driver)
     invariants.check_parcels(cluster, driver)
     invariants.check_failures(schedule, cluster, driver)
 
@@ -77,9 +82,9 @@ def _run_jobs(scheduler, schedule, cluster, driver):
             scheduler.sleep(0.5)
         has_succeeded = driver.run_job(partitions)
     cluster.end_faults()
-    if not has_succeeded and not invariants.is_beyond_recovery(cluster, driver):
+    if not has_succeeded:
         scheduler.sleep(2 * TIMEOUT)  # Until agents no longer pass over those that timed out.
-        if not driver.run_job(schedule.jobs[-1]) and not invariants.is_beyond_recovery(cluster, driver):
+        if not driver.run_job(schedule.jobs[-1]):
             raise Violation(f"needless failure: after the last fault, a job still fails with {driver.errors[-1]!r}")
 
 

@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
     span: int
     """The most pieces beyond a gap, and about those of a delivery. A small one lets short messages meet both limits."""
     map_kind: str
-    """Whether runs of a split's map give the same records: "always", "never" or "sometimes"."""
+    """Whether runs of a split's map give the same records: "always", "never", "sometimes", or only the "same keys"."""
     jobs: list[list[int]]
     """The partitions that each job reads."""
     preemption: float
@@ -73,7 +73,7 @@ def draw(rng):
         transport=rng.choice(["multicast"] * 7 + ["tcp"]),
         piece=rng.choice([24, 64, 1400]),
         span=rng.choice([8, 2048]),
-        map_kind=rng.choice(["always", "always", "never", "sometimes"]),
+        map_kind=rng.choice(["always", "always", "never", "sometimes", "same keys"]),
         jobs=[sorted(rng.sample(range(partitions), rng.randint(1, partitions))) for _ in range(rng.randint(0, 1))]
         + [list(range(partitions))],
         preemption=rng.choice([0.0, 0.0, 0.02, 0.1]),
@@ -81,7 +81,7 @@ def draw(rng):
         faults=_faults(rng, servers),
     )
     if rng.random() < 0.4:
-        kind, faults = rng.choice(["never", "never", "sometimes"]), _faults_while_deciding(rng, servers)
+        kind, faults = rng.choice(["never", "never", "sometimes", "same keys"]), _faults_while_deciding(rng, servers)
         return schedule._replace(splits=rng.randint(1, 3), piece=1400, map_kind=kind, faults=faults)
     return schedule
 
@@ -98,7 +98,7 @@ def _faults(rng, servers):
 
 
 def _faults_while_deciding(rng, servers):
-    """To mix versions takes much at once: some servers must miss the choice, and Spark must map a split again."""
+    """Some servers are cut off while reducers are being told what to read, and Spark maps a split again."""
     step, count = rng.choice([("TakeInventory", servers), ("StartTransfers", rng.randint(1, 2 * servers))])
 
     def fault(harm, victims, latest):

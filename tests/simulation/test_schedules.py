@@ -11,9 +11,9 @@ from simulation.run import simulate
 from simulation.schedule import TIMEOUT, Fault
 
 from codedmr_spark.exchange.agent import service
-from codedmr_spark.exchange.agent.running_shuffle import RunningShuffle
-from codedmr_spark.exchange.coordinator import versions
+from codedmr_spark.exchange.coordinator import ruling
 from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing
+from codedmr_spark.spark.cluster.versions import Versions
 
 SEEDS = 400
 UNREPEATABLE = {
@@ -42,30 +42,21 @@ def run(seeds=SEEDS, **fixed):
 
 def test_promises_hold_under_every_kind_of_fault():
     harms = {"kill", "vanish", "restart", "freeze", "cut", "deafen", "forget", "halt"}
-    assert run().keys() >= harms | {"doomed", "too-few-servers", "multicast-failed", "prefetch-failed", "server-lost"}
+    outcomes = {"rolled-back", "other-values-accepted", "multicast-failed", "prefetch-failed", "server-lost"}
+    assert run().keys() >= harms | outcomes
 
 
-def test_coordinator_that_thaws_gives_out_no_versions_but_its_successors(monkeypatch):
-    run(60, **FROZEN_COORDINATOR)
-    start = RunningShuffle.start_transfers
-    monkeypatch.setattr(RunningShuffle, "start_transfers", lambda self, order: start(self, order) and order.choice)
-    with pytest.raises(AssertionError, match="mixed versions"):
-        run(**FROZEN_COORDINATOR)
+@pytest.mark.parametrize("fixed", [FROZEN_COORDINATOR, CUT_COORDINATOR], ids=["frozen", "cut off"])
+def test_coordinator_that_comes_back_mixes_no_versions(fixed):
+    assert run(60, **fixed)["rolled-back"]
 
 
-def test_coordinator_that_is_cut_off_gives_out_no_versions(monkeypatch):
-    run(60, **CUT_COORDINATOR)
-    monkeypatch.setattr(versions, "require_majority", lambda *_: None)
-    with pytest.raises(AssertionError, match="mixed versions"):
-        run(**CUT_COORDINATOR)
-
-
-def test_reducers_that_wait_together_are_all_told_that_too_few_servers_are_left():
+def test_map_that_does_not_repeat_outlives_most_of_its_servers():
     vanish = Fault("vanish", "TakeInventory", 1, 0.0, [0, 1, 4], TIMEOUT)
     fixed = UNREPEATABLE | {"servers": 5, "partitions": 15, "jobs": [list(range(15))], "faults": [vanish]}
     seen = run(8, **fixed)
-    assert seen["too-few-servers"] == 8
-    assert not seen["task-failed"]
+    assert seen["rolled-back"] == 8
+    assert not seen["job-failed"]
 
 
 def test_job_ends_well_when_all_of_many_servers_vanish_at_once():
@@ -76,8 +67,13 @@ def test_job_ends_well_when_all_of_many_servers_vanish_at_once():
     assert not seen["task-failed"]
 
 
-def choose_afresh(monkeypatch):
-    monkeypatch.setattr(versions, "latest", lambda _: None)
+def never_roll_back(monkeypatch):
+    monkeypatch.setattr(Versions, "admit", lambda *_: True)
+
+
+def read_the_last_replica(monkeypatch):
+    by_split = ruling._by_split
+    monkeypatch.setattr(ruling, "_by_split", lambda *given: [each[::-1] for each in by_split(*given)])
 
 
 def garble_early_pieces(monkeypatch):
@@ -100,7 +96,8 @@ def never_give_up_on_a_sender(monkeypatch):
 @pytest.mark.parametrize(
     ("plant", "violation"),
     [
-        (choose_afresh, "mixed versions"),
+        (never_roll_back, "mixed versions"),
+        (read_the_last_replica, "mixed versions"),
         (garble_early_pieces, "wrong bytes"),
         (never_resend, "hang"),
         (never_give_up_on_a_receiver, "hang"),

@@ -214,3 +214,18 @@ def test_programs_in_the_current_folder_may_be_named_like_modules(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "out/part-00000").read_text() == "A\t\nB\t\n"
+
+
+def test_a_mapper_acts_outside_its_folder_once_and_may_do_as_it_likes_within_it(job, tmp_path):
+    scripts = {"log": f"tee -a {tmp_path}/log\n", "scratch": 'cat >kept; sort kept >"$TMPDIR/x"; cat "$TMPDIR/x"\n'}
+    job.lay_out({**{f"in/{n}": f"{n}\ta\n{n}\tb\n" for n in range(3)}, **{f"{n}.sh": s for n, s in scripts.items()}})
+
+    logged, within = (
+        job.run(f"-files {name}.sh -input in -output {name}-out -mapper {name}.sh -numReduceTasks 2").report
+        for name in scripts
+    )
+
+    assert job.output("log-out") == job.output("scratch-out")
+    assert len((tmp_path / "log").read_text().splitlines()) == 6
+    assert (logged.redundancy, [code for code, _ in logged.fallbacks]) == (1, ["map-has-effects"])
+    assert (within.redundancy, within.fallbacks) == (2, [])

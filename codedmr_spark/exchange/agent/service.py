@@ -5,6 +5,7 @@ Tasks talk to their own server's agent, which passes on what the coordinator mus
 
 import logging
 import os
+import secrets
 import threading
 import time
 from collections import deque
@@ -42,7 +43,7 @@ class Agent:
 
     def __init__(self, me: Address, store: str, config: AgentConfig, inherited: Container[str] = ()) -> None:
         """`inherited` names the shuffles that an earlier run of this agent had begun."""
-        self._store, self._inherited, self._run = store, inherited, os.urandom(8).hex()
+        self._store, self._inherited, self._run = store, inherited, f"{secrets.randbits(64):x}"
         self._shuffles: dict[int, RunningShuffle] = {}
         self._dropped: deque[int] = deque(maxlen=_REMEMBERED_DROPS)
         """Lets no late order bring a shuffle back."""

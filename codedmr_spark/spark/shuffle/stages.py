@@ -47,8 +47,8 @@ def map_stages(
     """Pin every replica from `first_turn` on to its server, and gather their manifests.
 
     There is one stage, in an order that lets the exchange start early. Spare replicas come last, so that they run only
-    for splits that are late. If the map is `staged`, there is a stage for each turn instead, so that a task's number is
-    its split's. Later turns then wait for the first, which fills any cache with the one version that all will read.
+    for splits that are late. If the map is `staged`, there is a stage for each turn instead. Later turns then wait
+    for the first, which fills any cache with the one version that all will read.
     """
     turns = range(first_turn, spec.assignment)
     needed = spec.redundancy - first_turn

@@ -64,7 +64,7 @@ def test_files_are_private_whatever_the_umask(store):
     finally:
         os.umask(former)
     paths = [Path(store.folder), *Path(store.folder).iterdir()]
-    assert sorted(path.stat().st_mode & 0o777 for path in paths) == [0o600, 0o600, 0o600, 0o700]
+    assert sorted(path.stat().st_mode & 0o777 for path in paths) == [0o600] * 4 + [0o700]
 
 
 def test_write_that_fails_leaves_no_file(store):
@@ -101,7 +101,8 @@ def test_block_too_large_for_memory_is_spilled_and_checked_on_disk(store):
         assert file.fileno()
         assert read(store, parcels, 4) == b"four more"
         good = path.read_bytes()
-        store.save(parcels[0].digest, good[:-100] + bytes(100))
+        with store.writing(parcels[0].digest) as replacement:
+            replacement.write(good[:-100] + bytes(100))
         assert file.read(size) == b"".join(data for _, data in frames)
     with pytest.raises(Damaged):
         read(store, parcels, 2)

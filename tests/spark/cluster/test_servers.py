@@ -21,7 +21,7 @@ pytestmark = pytest.mark.skipif(not support.MASTER.startswith("local-cluster"), 
 def cluster(sc):
     """One that has met no executor yet, but shares the application's agents."""
     app = Application.of(sc)
-    fresh = Cluster(sc, {**app.conf, "spark.codedmr.wait": "0s"})
+    fresh = Cluster(sc, {**app.conf, "spark.codedmr.wait": "0s"}, app.cluster.locator.ledger)
     fresh.locator, fresh.client = app.cluster.locator, app.cluster.client
     return fresh
 
@@ -46,7 +46,7 @@ def test_slow_start_is_a_fallback_and_no_error(cluster, monkeypatch):
 
 def test_mtu_caps_the_datagrams(sc):
     app = Application.of(sc)
-    capped = Cluster(sc, {**app.conf, "spark.codedmr.mtu": "1400"})
+    capped = Cluster(sc, {**app.conf, "spark.codedmr.mtu": "1400"}, app.cluster.locator.ledger)
     capped.locator, capped.client = app.cluster.locator, app.cluster.client
     assert capped.servers(Settings()).channel.piece == piece_size(1400) < app.servers(Settings()).channel.piece
 
@@ -62,5 +62,5 @@ def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
     monkeypatch.setattr(
         discovery, "_round", lambda *_: [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
     )
-    locator = discovery.AgentLocator(None, None, virtual=False)
+    locator = discovery.AgentLocator(None, None, virtual=False, logs=None, ledger=None)
     assert discovery.start_agents(None, locator, {"1": "pod-a", "2": "pod-b"}) == {"1": "agent a", "2": "agent b"}

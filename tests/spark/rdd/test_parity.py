@@ -267,12 +267,12 @@ def test_one_hot_key(sc):
 # The map runs twice, and the job cannot tell
 
 
-def test_each_split_really_is_mapped_twice(pairs, tmp_path):
+def test_each_split_of_a_pure_map_really_is_mapped_twice(pairs, tmp_path):
     def leave_a_trace(index, records):
         os.close(tempfile.mkstemp(suffix=f".{index}", dir=tmp_path)[0])
         return records
 
-    assert coded(pairs.mapPartitionsWithIndex(leave_a_trace), redundancy=2).groupByKey().count() == 37
+    assert coded(pairs.mapPartitionsWithIndex(leave_a_trace), redundancy=2, pure=True).groupByKey().count() == 37
 
     runs = Counter(trace.suffix for trace in tmp_path.iterdir())
     assert runs == {f".{index}": 2 for index in range(6)}

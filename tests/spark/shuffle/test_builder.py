@@ -143,7 +143,7 @@ def test_replicas_on_a_stuck_executor_are_abandoned(sc, tmp_path, swallows):
         return [(key, split) for key in range(8)]
 
     seen = sc.parallelize(range(4), 4).flatMap(stuck_on_one_executor)
-    groups = coded(seen, redundancy=2, assignment=3).groupByKey(4)
+    groups = coded(seen, redundancy=2, assignment=3, pure=True).groupByKey(4)
 
     assert groups.mapValues(list).collectAsMap() == {key: [0, 1, 2, 3] for key in range(8)}
     report = shuffle_report(groups)
