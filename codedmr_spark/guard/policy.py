@@ -18,7 +18,7 @@ _HARMLESS = """
 read readv pread64 preadv preadv2 write writev lseek close close_range dup dup2 dup3 pipe pipe2 socketpair sendmsg
 sendfile splice tee copy_file_range fadvise64 readahead getdents getdents64 getcwd chdir fchdir umask
 stat lstat fstat newfstatat statx statfs fstatfs access faccessat faccessat2 readlink readlinkat
-getxattr lgetxattr fgetxattr listxattr llistxattr flistxattr
+getsockname getpeername getsockopt getxattr lgetxattr fgetxattr listxattr llistxattr flistxattr
 brk mmap munmap mremap mprotect madvise mincore mlock munlock membarrier memfd_create mbind get_mempolicy set_mempolicy
 clone clone3 fork vfork execve wait4 waitid pidfd_open exit exit_group futex rseq set_robust_list set_tid_address
 arch_prctl prctl capget getrlimit setrlimit getpriority getrusage times uname sysinfo getcpu getrandom
@@ -68,7 +68,7 @@ _PATH_ARGUMENTS = {
     for name in names.split()
 }
 _ON_A_DESCRIPTOR = re.compile(
-    "pwrite.*|ftruncate|fallocate|f(data)?sync|fch(mod|own)|fcntl|flock|sendto|recv(from|msg)|shutdown|[gs]etsockopt|get.*name"
+    "pwrite.*|ftruncate|fallocate|f(data)?sync|fch(mod|own)|fcntl|flock|sendto|recv(from|msg)|shutdown|setsockopt"
 )
 _REFUSED = re.compile(r".*/__pycache__(/.*)?|/dev/tty")
 """Programs try these unasked, and do as well without."""

@@ -57,6 +57,7 @@ class GuardedProcess:
         self.pid = os.fork()
         if not self.pid:
             try:
+                self._channel.close()
                 confinement.confine(channel, tripwire, printing, kept)
             except BaseException as error:
                 channel.sendall(str(error).encode(errors="replace"))

@@ -114,8 +114,11 @@ def _split(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield frame
 
 
-def stay_guarded(kept: Collection[int], folder: str | None) -> None:
-    """Return in a guarded child, which has the descriptors in `kept`. This process supervises it, and ends with it."""
+def stay_guarded(kept: Collection[int], folder: str | None, on_stop: Callable[[Exception], object]) -> None:
+    """Return in a guarded child, which has the descriptors in `kept`. This process supervises it, and ends with it.
+
+    `on_stop` is given the `Effect`, `GivenUp` or `GuardUnavailable` that stopped the child.
+    """
     process = GuardedProcess(kept, folder)
     if not process.pid:
         return
@@ -123,7 +126,7 @@ def stay_guarded(kept: Collection[int], folder: str | None) -> None:
         with closing(process):
             process.check_ending()
     except (Effect, GivenUp, GuardUnavailable) as error:
-        _log.info("A guarded process was ended: %r", error)
+        on_stop(error)
     finally:
         os._exit(0)
 

@@ -189,6 +189,25 @@ def test_python_in_a_query_acts_once(sc, tmp_path, how):
     result = coded(rows.rdd).groupBy(lambda row: row.id) if how == "rdd" else coded(rows).repartition(3, "id")
     assert (len(result.collect()), len((tmp_path / "log").read_text().splitlines())) == (40, 40)
     assert_ran_once(result)
+    assert f"tried to write to {tmp_path / 'log'}" in str(shuffle_report(result))
+
+
+HARMLESS = {
+    "udf": lambda rows: rows.select(F.udf(lambda n: n * n, "long")("id").alias("id")),
+    "pickled udf": lambda rows: rows.select(F.udf(lambda n: n * n, "long", useArrow=False)("id").alias("id")),
+    "pandas udf": lambda rows: rows.select(F.pandas_udf(lambda n: n * n, "long")("id").alias("id")),
+    "batches": lambda rows: rows.mapInArrow(lambda batches: batches, "id long"),
+    "frames": lambda rows: rows.mapInPandas(lambda frames: (each * 2 for each in frames), "id long"),
+}
+
+
+@pytest.mark.parametrize("how", [pytest.param(how, marks=short if how == "udf" else slow) for how in HARMLESS])
+def test_python_in_a_query_that_only_computes_is_coded(sc, how):
+    rows = HARMLESS[how](SparkSession(sc).range(0, 600, 1, 12))
+    ours = coded(rows).repartition(3, "id")
+    assert sorted(ours.collect()) == sorted(rows.collect())
+    assert (shuffle_report(ours).redundancy, fallbacks(ours)) == (2, [])
+    assert shuffle_report(ours).ran
 
 
 @pytest.mark.parametrize("as_rdd", [False, pytest.param(True, marks=slow)])

@@ -11,6 +11,7 @@ task's last record says why.
 
 import logging
 import os
+import pickle
 import re
 import struct
 import time
@@ -18,6 +19,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
+from pathlib import Path
 from typing import IO, Any
 
 from pyspark import Broadcast
@@ -82,8 +84,8 @@ def checked(frame: bytes) -> bytes:
     cause = frame[len(_FAILURE) :].decode(errors="replace")
     if carried := _CARRIED.search(cause):
         raise ReplicaGivenUp(Fallback(carried[1], carried[2].strip()))
-    if "worker exited unexpectedly" in cause:
-        raise ReplicaGivenUp(fallbacks.MAP_HAS_EFFECTS(attempt="act from a UDF"))
+    if "worker exited unexpectedly" in cause and (note := _stopped_udf()).exists():
+        raise ReplicaGivenUp(pickle.loads(note.read_bytes()))
     raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause=cause.strip().rpartition("\n")[2][:300].rstrip(".")))
 
 
@@ -136,16 +138,20 @@ class Unread(Serializer):
         return TaskInput(stream, self.deserializer)
 
 
+def _fallback_for(stop: Exception) -> Fallback:
+    if isinstance(stop, Effect):
+        return fallbacks.MAP_HAS_EFFECTS(attempt=stop)
+    if isinstance(stop, GivenUp):
+        return fallbacks.REPLICA_FAILED(cause=f"it {stop}")
+    return fallbacks.GUARD_UNAVAILABLE(problem=stop)
+
+
 @contextmanager
 def _giving_up() -> Iterator[None]:
     try:
         yield
-    except Effect as attempt:
-        raise ReplicaGivenUp(fallbacks.MAP_HAS_EFFECTS(attempt=attempt)) from None
-    except GivenUp as cause:
-        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause=f"it {cause}")) from None
-    except GuardUnavailable as problem:
-        raise ReplicaGivenUp(fallbacks.GUARD_UNAVAILABLE(problem=problem)) from None
+    except (Effect, GivenUp, GuardUnavailable) as stop:
+        raise ReplicaGivenUp(_fallback_for(stop)) from None
 
 
 class GuardedStep:
@@ -231,4 +237,15 @@ def guarded_udf(pickled: bytes) -> Any:
 def _guard_this_worker() -> None:
     if _GUARDED_WORKER not in os.environ:
         raise GuardUnavailable("this Spark runs the UDF in a worker that it also uses for other tasks")
-    runs.stay_guarded(worker.spark_descriptors(), worker.crash_folder())
+    runs.stay_guarded(worker.spark_descriptors(), worker.crash_folder(), _note_stopped_udf)
+
+
+def _stopped_udf() -> Path:
+    """Holds why this executor's latest guarded UDF was stopped. Spark says only that its worker has gone."""
+    return Path(worker.local_folders()[0], "codedmr-stopped-udf.pickle")
+
+
+def _note_stopped_udf(stop: Exception) -> None:
+    draft = _stopped_udf().with_suffix(f".{os.getpid()}")
+    draft.write_bytes(pickle.dumps(_fallback_for(stop)))
+    draft.replace(_stopped_udf())
