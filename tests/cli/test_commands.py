@@ -114,7 +114,7 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
     bare = tmp_path / "bare"
     bare.mkdir()
     for entry in Path(sysconfig.get_path("purelib")).iterdir():
-        if entry.name.startswith(("numpy", "pyarrow", "typing_extensions")):
+        if entry.name.startswith(("_cffi", "cryptography", "numpy", "pyarrow", "typing_extensions")):
             (bare / entry.name).symlink_to(entry)
     python = tmp_path / "python"
     python.write_text(f'#!/bin/sh\ncd /\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
