@@ -83,7 +83,7 @@ def rdd_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
 
 def sql_job(rig: Rig, kind: str, folder: str, via: Callable) -> Job:
     def held_at(gate: str) -> object:
-        return F.udf(lambda n: jobs.pass_gate(folder, gate) or n, "long")("id")
+        return F.udf(lambda n: jobs.pass_gate(folder, gate) or n, "long", useArrow=False)("id")
 
     rows = SparkSession(rig.sc).range(0, ROWS, 1, jobs.SPLITS)
     noise = f"transform(sequence(1, {VALUE_BYTES // 64}), n -> unhex(sha2(id || ' ' || n, 512))) AS noise"

@@ -137,7 +137,7 @@ codedmr_spark.install(sql="always")
 spark = SparkSession.builder.master("local[2]").getOrCreate()
 spark.conf.set("spark.sql.legacy.timeParserPolicy", "LEGACY")
 dates = spark.read.csv({str(tmp_path)!r}, "d date", dateFormat="M/d/yy")
-print(dates.select(F.year("d")).distinct().first()[0])
+print(dates.select(F.year("d")).distinct().collect()[0][0])
 [report] = codedmr_spark.shuffle_reports(spark)
 print(report.redundancy, report.fallbacks)
 """
