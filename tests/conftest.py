@@ -5,6 +5,9 @@ import os
 import hypothesis
 import pytest
 from pyspark import cloudpickle
+from pyspark.accumulators import _accumulatorRegistry
+
+from codedmr_spark.spark.private.lineage import OwnAccumulatorParam
 
 import support
 
@@ -20,6 +23,16 @@ def _ship_test_code_by_value(request):
     """Workers cannot import the tests."""
     cloudpickle.register_pickle_by_value(request.module)
     cloudpickle.register_pickle_by_value(support)
+
+
+@pytest.fixture(autouse=True)
+def _forget_accumulators():
+    """PySpark keeps them for ever, and some shuffles are left to Spark while there are any."""
+    before = set(_accumulatorRegistry)
+    yield
+    for number in _accumulatorRegistry.keys() - before:
+        if not isinstance(_accumulatorRegistry[number].accum_param, OwnAccumulatorParam):
+            del _accumulatorRegistry[number]
 
 
 @pytest.fixture

@@ -17,7 +17,8 @@ from functools import cache
 
 from codedmr_spark.guard import policy, seccomp
 
-_SHARED_AND_WRITABLE = re.compile(rb"^(\w+)-(\w+) rw.s", re.MULTILINE)
+_SHARED_AND_WRITABLE = re.compile(rb"^(\w+)-(\w+) rw.s \S+ \S+ \S+ *(.*)", re.MULTILINE)
+_MAP_FIXED = 0x10
 _MEMORY_DEVICES = 1
 """The major number of /dev/null, /dev/urandom and their like."""
 
@@ -48,12 +49,22 @@ def confine(supervisor: socket.socket, tripwire: int, printing: int, kept: Conta
         if not is_ours and os.path.lexists(f"/proc/self/fd/{number}"):  # That of the listing is gone.
             _replace(number, printing if number in (1, 2) else tripwire)
     with open("/proc/self/maps", "rb") as maps:
-        for start, end in _SHARED_AND_WRITABLE.findall(maps.read()):
-            size = ctypes.c_size_t(int(end, 16) - int(start, 16))
-            seccomp.libc().mprotect(ctypes.c_void_p(int(start, 16)), size, mmap.PROT_READ)
+        for start, end, path in _SHARED_AND_WRITABLE.findall(maps.read()):
+            _unshare(int(start, 16), int(end, 16) - int(start, 16), path)
     listener = seccomp.install(program())
     socket.send_fds(supervisor, [b"."], [listener])
     os.close(listener)
+
+
+def _unshare(start: int, size: int, path: bytes) -> None:
+    """Make shared memory read-only. A semaphore, such as the lock of a progress bar, becomes this process's own."""
+    libc, where = seccomp.libc(), (ctypes.c_void_p(start), ctypes.c_size_t(size))
+    if not path.startswith(b"/dev/shm/sem."):
+        libc.mprotect(*where, mmap.PROT_READ)
+        return
+    content, flags = ctypes.string_at(start, size), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_FIXED
+    libc.mmap(*where, mmap.PROT_READ | mmap.PROT_WRITE, flags, -1, ctypes.c_long(0))
+    ctypes.memmove(start, content, size)
 
 
 def _replace(number: int, stand_in: int) -> None:

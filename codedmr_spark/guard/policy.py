@@ -12,7 +12,7 @@ import socket
 import termios
 from typing import NamedTuple
 
-from codedmr_spark.guard.seccomp import Call, Rule
+from codedmr_spark.guard.seccomp import PRETEND, Call, Rule
 
 _HARMLESS = """
 read readv pread64 preadv preadv2 write writev lseek close close_range dup dup2 dup3 pipe pipe2 socketpair sendmsg
@@ -56,7 +56,7 @@ class _PathArgument(NamedTuple):
 _PATH_ARGUMENTS = {
     name: arguments
     for names, arguments in {
-        "open creat truncate chmod chown utime utimes": [_PathArgument(0, follows_link=True)],
+        "open creat truncate chmod chown utime utimes setxattr removexattr": [_PathArgument(0, follows_link=True)],
         "openat fchmodat fchmodat2 fchownat utimensat": [_PathArgument(1, True, follows_link=True)],
         "mkdir rmdir unlink mknod": [_PathArgument(0)],
         "mkdirat unlinkat mknodat": [_PathArgument(1, True)],
@@ -68,9 +68,9 @@ _PATH_ARGUMENTS = {
     for name in names.split()
 }
 _ON_A_DESCRIPTOR = re.compile(
-    "pwrite.*|ftruncate|fallocate|f(data)?sync|fch(mod|own)|fcntl|flock|sendto|recv(from|msg)|shutdown|setsockopt"
+    "pwrite.*|ftruncate|fallocate|f(data)?sync|fch(mod|own)|f(set|remove)xattr|fcntl|flock|sendto|recv(from|msg)|shutdown|setsockopt"
 )
-_REFUSED = re.compile(r".*/__pycache__(/.*)?|/dev/tty")
+_REFUSED = re.compile(r".*/__pycache__(/.*)?|/dev/tty|/dev/shm/sem\..*|/tmp/hsperfdata_.*|/proc/.*/coredump_filter")
 """Programs try these unasked, and do as well without."""
 _NAME_SERVICES = re.compile(r"(/var)?/run/(nscd|systemd/userdb)/.*")
 """The C library asks these for a user's name, and then reads the files instead."""
@@ -95,18 +95,24 @@ class Bounds(NamedTuple):
 
 
 def judge(call: Call, bounds: Bounds) -> int:
-    """0 if a call may go ahead, or the `errno` that it is to fail with. Raises `Effect` if it has an effect."""
+    """0 if a call may go ahead, the `errno` that it is to fail with, or `PRETEND`. Raises `Effect` if it has one."""
     name, first = call.name, call.arguments[0] & _INT
     if name in _PATH_ARGUMENTS:
         return max(_judge_path(call, argument, bounds) for argument in _PATH_ARGUMENTS[name])
     if _ON_A_DESCRIPTOR.fullmatch(name):
         if (target := os.readlink(f"/proc/{call.process}/fd/{first}")) == bounds.tripwire:
             raise Effect("use a file or a connection that its worker had open")
-        is_change = name.startswith("fch") or (name == "flock" and call.arguments[1] & fcntl.LOCK_EX)
+        is_change = name.startswith(("fch", "fset", "fremove")) or (
+            name == "flock" and call.arguments[1] & fcntl.LOCK_EX
+        )
         if is_change and not _is_inside(target, bounds):
+            if _REFUSED.fullmatch(target):
+                return errno.EACCES
             raise Effect(f"change or lock {target}")
         return 0
     if name == "socket":
+        if first == socket.AF_INET6:
+            return errno.EAFNOSUPPORT  # Libraries try one as they load. Code that means to connect goes on to IPv4.
         if first != socket.AF_UNIX or call.arguments[1] & 0xF != socket.SOCK_STREAM:
             raise Effect("use the network")
         return 0
@@ -118,6 +124,8 @@ def judge(call: Call, bounds: Bounds) -> int:
         if not first >> 31 and (not first or os.getpgid(first) == bounds.group):
             return 0
         raise Effect("send a signal")
+    if name in ("setpgid", "setsid", "setpriority"):
+        return PRETEND  # It stays in the group that is killed at the end.
     if name in ("ioctl", "openat2", "io_uring_setup"):
         return errno.ENOSYS  # Libraries try these for speed, and have other ways.
     raise Effect(f"make the system call {name}")
@@ -132,8 +140,10 @@ def _judge_path(call: Call, argument: _PathArgument, bounds: Bounds) -> int:
     path = os.path.join(f"/proc/{call.process}", "cwd" if start == _CURRENT_FOLDER else f"fd/{start}", given)
     folder, last = (path, "") if argument.follows_link else os.path.split(path.rstrip("/"))
     path = os.path.normpath(os.path.join(os.path.realpath(folder), last))
-    if _is_inside(path, bounds):
+    if _is_inside(path, bounds) or (path == bounds.folder and call.name.startswith("open")):  # As for O_TMPFILE.
         return 0
+    if call.name.startswith("mkdir") and os.path.lexists(path):
+        return errno.EEXIST
     if _REFUSED.fullmatch(path):
         return errno.EACCES
     raise Effect(f"write to {path}")

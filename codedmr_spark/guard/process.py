@@ -3,7 +3,7 @@
     state     ends with   when
     running   nothing     it exits with status 0
     running   Effect      it, or a program of its own, makes a call that `policy` forbids, or touches the tripwire
-    running   GivenUp     it exits otherwise, waits for long without computing, or is overdue
+    running   GivenUp     it exits otherwise, is deadlocked, waits for long without computing, or is overdue
 
 However it ends, its whole process group is killed. A forbidden call never returns, so no code can catch or retry it.
 """
@@ -27,8 +27,8 @@ PATIENCE_SECONDS = 10.0
 _LEAST_BUSY = 0.05
 _LOOK_MILLISECONDS = 500
 
-Overdue = Callable[[float], bool]
-"""Says whether a process that has run for so many seconds is to be given up. It is asked now and then."""
+Overdue = Callable[[], bool]
+"""Says whether a process is to be given up. It is asked now and then."""
 
 
 class GivenUp(Exception):
@@ -49,8 +49,7 @@ class GuardedProcess:
         except OSError as error:
             raise GuardUnavailable(str(error)) from None
         self.has_printed = False
-        self._is_overdue, self._started = is_overdue, time.monotonic()
-        self._asked_at = self._started
+        self._is_overdue, self._looked_at = is_overdue, time.monotonic()
         (self._tripwire, tripwire), (self._printed, printing) = os.pipe(), os.pipe()
         self._channel, channel = socket.socketpair()
         self._kept, self._listeners = kept, list[int]()
@@ -89,7 +88,7 @@ class GuardedProcess:
             events = dict(poll.poll(0 if has_ended else _LOOK_MILLISECONDS))
             for descriptor in self._watched & events.keys():
                 self._attend(descriptor, events[descriptor])
-            self._check_overdue()
+            self._look()
             if (ready := [each for each in (*readable, *writable) if each in events]) or (has_ended and not events):
                 return ready
             if ticks is None and time.monotonic() - since > _LOOK_MILLISECONDS / 1000:
@@ -136,19 +135,32 @@ class GuardedProcess:
     def _judge(self, call: seccomp.Call) -> int:
         try:
             return policy.judge(call, self._bounds)
-        except (
-            FileNotFoundError,
-            ProcessLookupError,
-        ) as error:  # Its descriptor or its target is gone.
-            return error.errno or 1
+        except (FileNotFoundError, ProcessLookupError) as error:
+            return error.errno or 1  # Its descriptor or its target is gone.
         except OSError as error:
             raise GuardUnavailable(f"a process cannot look into its child ({error})") from None
 
-    def _check_overdue(self) -> None:
-        if self._is_overdue and (now := time.monotonic()) - self._asked_at > PATIENCE_SECONDS:
-            self._asked_at = now
-            if self._is_overdue(now - self._started):
-                raise GivenUp(f"was still running after {now - self._started:.0f} s, far longer than expected")
+    def _look(self) -> None:
+        if time.monotonic() - self._looked_at < _LOOK_MILLISECONDS / 1000:
+            return
+        self._looked_at = time.monotonic()
+        if self._is_overdue and self._is_overdue():
+            raise GivenUp("was still running after far longer than expected")
+        if self._is_deadlocked():
+            raise GivenUp("waited for a thread or a lock that only its worker has")
+
+    def _is_deadlocked(self) -> bool:
+        """Whether all its threads wait for each other with no time limit, and have not run between two glances."""
+
+        def glance() -> list[tuple[list[str], str]]:
+            threads = Path(f"/proc/{self.pid}/task").iterdir()
+            return [((each / "syscall").read_text().split(), (each / "status").read_text()) for each in threads]
+
+        try:
+            threads, futex = glance(), str(seccomp.number_of("futex"))
+            return all(call[0] == futex and call[4] == "0x0" for call, _ in threads) and glance() == threads
+        except OSError:  # A thread has just ended.
+            return False
 
     def _ticks(self) -> int:
         """The processor time of the process's group."""

@@ -114,12 +114,14 @@ def _split(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield frame
 
 
-def stay_guarded(kept: Collection[int], folder: str | None, on_stop: Callable[[Exception], object]) -> None:
+def stay_guarded(
+    kept: Collection[int], folder: str | None, is_overdue: Overdue, on_stop: Callable[[Exception], object]
+) -> None:
     """Return in a guarded child, which has the descriptors in `kept`. This process supervises it, and ends with it.
 
     `on_stop` is given the `Effect`, `GivenUp` or `GuardUnavailable` that stopped the child.
     """
-    process = GuardedProcess(kept, folder)
+    process = GuardedProcess(kept, folder, is_overdue)
     if not process.pid:
         return
     try:

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
+PRETEND = -1
+"""The answer by which a call seems to succeed, and does nothing."""
 _ALLOW, _NOTIFY, _MASKED_EQUAL = 0x7FFF0000, 0x7FC00000, 7
 _NO_NEW_PRIVILEGES, _PARENT_DEATH_SIGNAL = 38, 1
 _SET_FILTER, _NEW_LISTENER, _CONTINUE = 1, 8, 1
@@ -58,6 +60,11 @@ def _checked(result: int, what: str) -> int:
     return result
 
 
+def number_of(call: str) -> int:
+    """A system call's number, which is negative if this system does not have it."""
+    return int(_libseccomp().seccomp_syscall_resolve_name(call.encode()))
+
+
 def compile_filter(rules: Iterable[Rule]) -> bytes:
     """The filter that lets these calls through. Those that this system does not have are left out."""
     library = _libseccomp()
@@ -65,7 +72,7 @@ def compile_filter(rules: Iterable[Rule]) -> bytes:
         raise OSError("this kernel or libseccomp has no seccomp notifications")
     try:
         for call, argument, mask, value in rules:
-            if (number := library.seccomp_syscall_resolve_name(call.encode())) >= 0:
+            if (number := number_of(call)) >= 0:
                 comparison = _COMPARISON.pack(argument, _MASKED_EQUAL, mask, value)
                 _checked(library.seccomp_rule_add_array(context, _ALLOW, number, bool(mask), comparison), call)
         with open(os.memfd_create("filter"), "rb") as file:
@@ -81,8 +88,9 @@ def install(program: bytes) -> int:
     code, word = ctypes.create_string_buffer(program), ctypes.c_long
     header = struct.pack("HP", len(program) // _INSTRUCTION_BYTES, ctypes.addressof(code))
     _checked(libc().prctl(_NO_NEW_PRIVILEGES, word(1), word(0), word(0), word(0)), "prctl")
-    number = word(_libseccomp().seccomp_syscall_resolve_name(b"seccomp"))
-    return _checked(libc().syscall(number, word(_SET_FILTER), word(_NEW_LISTENER), header), "seccomp")
+    return _checked(
+        libc().syscall(word(number_of("seccomp")), word(_SET_FILTER), word(_NEW_LISTENER), header), "seccomp"
+    )
 
 
 def signal_when_orphaned(number: int) -> None:
@@ -98,6 +106,6 @@ def receive(listener: int) -> Call:
     return Call(identity, process, name.decode() if name else f"number {number}", tuple(arguments))
 
 
-def answer(listener: int, call: Call, error: int) -> None:
-    """Have a call fail with an `errno`, or go ahead if that is 0. Raises `FileNotFoundError` if it no longer waits."""
-    fcntl.ioctl(listener, _SEND, _RESPONSE.pack(call.id, 0, -error, 0 if error else _CONTINUE))
+def answer(listener: int, call: Call, verdict: int) -> None:
+    """Have a call fail with an `errno`, go ahead at 0, or `PRETEND`. Raises `FileNotFoundError` if too late."""
+    fcntl.ioctl(listener, _SEND, _RESPONSE.pack(call.id, 0, -max(verdict, 0), 0 if verdict else _CONTINUE))

@@ -49,6 +49,8 @@ def place(
         mappers = in_turns(mappers)
     elif design.assignment > design.redundancy:
         mappers = spares_last(mappers, design.redundancy)
+    else:  # A sample can stand only for a further replica.
+        mappers = [tuple(sorted(each, key=lambda k: k == (sampled or {}).get(n))) for n, each in enumerate(mappers)]
     # The first replica is the one that must run, so it goes where the input is.
     ordered = [_holders_first(servers, each.holders) for servers, each in zip(mappers, inputs)]
     return Placement(ordered, list(reducers))

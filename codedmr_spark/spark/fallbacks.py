@@ -37,7 +37,7 @@ INPUT_IS_SHUFFLED = FallbackKind(
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",
     "A step beneath a union, zip, coalesce or SQL operator may use an accumulator, which each replica would add to.",
-    "Move the accumulator above that step.",
+    "To have it coded, count in an RDD step just before the shuffle.",
 )
 SPECIAL_STAGE = FallbackKind(
     "special-stage", "The input needs barrier mode or a resource profile.", "Use Spark's own shuffle for it."
@@ -115,7 +115,7 @@ REPLICAS_DIFFER = FallbackKind(
 )
 MAP_HAS_EFFECTS = FallbackKind(
     "map-has-effects",
-    "The map acts outside the job: a repeat of it tried to {attempt}, and was stopped. So it ran once, as on Spark.",
+    "The map acts outside the job: a repeat of it tried to {attempt}, and was stopped. So it ran only as on Spark.",
     "If it may safely run several times, set pure=true.",
 )
 GUARD_UNAVAILABLE = FallbackKind(
@@ -126,7 +126,7 @@ GUARD_UNAVAILABLE = FallbackKind(
 REPLICA_FAILED = FallbackKind(
     "replica-failed",
     "A repeat of the map was given up: {cause}.",
-    "Look for input or a cache that was gone, or for threads and locks that tasks share.",
+    "docs/effects.md says what a repeat cannot do.",
 )
 SERVER_LOST = FallbackKind(
     "server-lost", "The exchange went on without {agents}, which did not answer.", "Read Spark's log of that executor."

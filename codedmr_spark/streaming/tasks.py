@@ -14,7 +14,7 @@ from typing import TypeAlias
 from pyspark import Accumulator, AccumulatorParam
 
 from codedmr_spark.records import routing
-from codedmr_spark.spark.tasks.guarding import TrustedStep
+from codedmr_spark.spark.tasks.deferred import TrustedStep
 from codedmr_spark.streaming.aggregate import aggregate
 from codedmr_spark.streaming.environment import JobEnvironment, TaskEnvironment
 from codedmr_spark.streaming.hadoop import Split

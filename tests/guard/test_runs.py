@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import getpass
 import mmap
+import multiprocessing
 import os
 import pickle
 import select
@@ -12,7 +13,9 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from types import SimpleNamespace
@@ -56,7 +59,9 @@ def outside(tmp_path):
             database=database,
             server=server,
             local=local,
+            addresses=(server.getsockname(), local.getsockname()),
             near=near,
+            lock=multiprocessing.Lock(),
             far=far,
             log=keep((tmp_path / "log").open("a")),
             reading=keep(text.open("rb", 0)),
@@ -86,8 +91,8 @@ EFFECTS = {
     "writes to a mapped file": lambda it, _: it.memory.write(b"x"),
     "uses an open database": lambda it, _: it.database.execute("insert into t values (1)"),
     "opens a database": lambda it, _: sqlite3.connect(it.folder / "db").execute("drop table t"),
-    "connects": lambda it, _: socket.create_connection(it.server.getsockname()),
-    "connects locally": lambda it, _: socket.socket(socket.AF_UNIX).connect(it.local.getsockname()),
+    "connects": lambda it, _: socket.create_connection(it.addresses[0]),
+    "connects locally": lambda it, _: socket.socket(socket.AF_UNIX).connect(it.addresses[1]),
     "sends on an open socket": lambda it, _: it.near.sendall(b"x"),
     "reads an open socket": lambda it, _: it.near.recv(1),
     "signals": lambda it, _: os.kill(os.getppid(), signal.SIGTERM),
@@ -137,6 +142,15 @@ HARMLESS = {
     "runs filters": (lambda it, _: shell("sort -r text | awk '{print $1}' | head -1", cwd=it.folder), "two\n"),
     "runs Python": (lambda *_: subprocess.check_output([sys.executable, "-c", "import re; print(1)"]), b"1\n"),
     "uses its own folder": (in_own_folder, "x\n"),
+    "makes folders that exist": (
+        lambda it, run: os.makedirs(it.folder, exist_ok=True) or shell(f"mkdir -p {run.scratch}/a && echo y"),
+        "y\n",
+    ),
+    "edits in place": (lambda _, run: shell("echo a >f; sed -i s/a/b/ f; cp -p f g; cat g", cwd=run.scratch), "b\n"),
+    "makes a nameless file": (lambda _, run: tempfile.TemporaryFile(dir=run.scratch).write(b"x"), 1),  # noqa: SIM115
+    "leaves its group": (lambda *_: shell("nice timeout 9 echo y", start_new_session=True), "y\n"),
+    "takes a lock of its worker's": (lambda it, _: it.lock.acquire(), True),
+    "waits for its own thread": (lambda *_: ThreadPoolExecutor(1).submit(time.sleep, 1.2).result(), None),
 }
 
 
@@ -148,6 +162,7 @@ def test_code_without_effects_finishes_and_leaves_nothing(outside, name, capfd):
     assert guarded(lambda run: function(outside, run), outside.folder) == expected
 
     assert (contents(outside.folder), os.listdir("/proc/self/fd")) == (before, descriptors)
+    assert outside.lock.acquire(False)
     assert (outside.reading.tell(), capfd.readouterr()) == (0, ("", ""))
 
 
@@ -166,16 +181,21 @@ def test_code_that_fails_is_given_up_with_the_cause(tmp_path, function, words):
         guarded(function, tmp_path)
 
 
-def test_code_that_waits_for_a_thread_of_its_parent_is_given_up(tmp_path, monkeypatch):
+def test_code_that_waits_for_a_thread_of_its_parent_is_given_up(tmp_path):
+    with ThreadPoolExecutor(1) as pool, pytest.raises(GivenUp, match="only its worker has"):
+        pool.submit(int).result()
+        guarded(lambda _: pool.submit(int).result(), tmp_path)
+
+
+def test_code_that_sleeps_for_ever_is_given_up(tmp_path, monkeypatch):
     monkeypatch.setattr(process, "PATIENCE_SECONDS", 0.5)
     with pytest.raises(GivenUp, match="without computing"):
-        guarded(lambda _: threading.Event().wait(), tmp_path)
+        guarded(lambda _: threading.Event().wait(3600), tmp_path)
 
 
-def test_code_that_computes_for_ever_is_given_up_when_it_is_overdue(tmp_path, monkeypatch):
-    monkeypatch.setattr(process, "PATIENCE_SECONDS", 0.2)
+def test_code_that_computes_for_ever_is_given_up_when_it_is_overdue(tmp_path):
     with pytest.raises(GivenUp, match="still running"):
-        list(runs.GuardedRun(lambda *_: any(iter(int, 1)), str(tmp_path), lambda seconds: seconds > 0.3).frames(()))
+        list(runs.GuardedRun(lambda *_: any(iter(int, 1)), str(tmp_path), lambda: True).frames(()))
 
 
 def test_trial_finds_a_guard_here_and_says_why_where_there_is_none(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import sys
+import tempfile
 import threading
 import types
 from contextlib import closing, suppress
@@ -110,7 +111,28 @@ def through_a_handle_of_the_worker(via, pairs, path):
     return via(pairs.map(log)).groupByKey()
 
 
+class Buffering:
+    """Writes a line as it is unpickled, and those of its records as it is dropped."""
+
+    def __init__(self, path):
+        self.path, self.lines = path, None
+
+    def __setstate__(self, state):
+        self.path, self.lines = state["path"], []
+        logging_to(self.path)("opened")
+
+    def __call__(self, pair):
+        self.lines.append(pair)
+        return pair
+
+    def __del__(self):
+        for line in self.lines or ():
+            logging_to(self.path)(line)
+
+
 JOBS = {
+    "in an object's hooks": lambda via, pairs, path: via(pairs.map(Buffering(path))).groupByKey(),
+    "in hooks beneath a union": lambda via, pairs, path: via(pairs.map(Buffering(path)).union(pairs)).groupByKey(2),
     "beneath a union": lambda via, pairs, path: via(pairs.map(logging_to(path)).union(pairs)).groupByKey(2),
     "in a combiner": lambda via, pairs, path: via(pairs).foldByKey(0, lambda a, b: logging_to(path)(0) + a + b),
     "before a sort": lambda via, pairs, path: via(pairs.map(logging_to(path))).sortByKey(numPartitions=2),
@@ -126,7 +148,11 @@ def lines_written(job, via, pairs, path):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=short if "union" in name else slow if name[0] in "it" else ()) for name in JOBS]
+    "name",
+    [
+        pytest.param(name, marks=short if name == "beneath a union" else slow if name[0] in "it" else ())
+        for name in JOBS
+    ],
 )
 def test_effect_happens_as_often_as_on_spark(pairs, tmp_path, name):
     _, expected = lines_written(JOBS[name], lambda rdd: rdd, pairs, tmp_path / "spark")
@@ -148,7 +174,8 @@ def test_map_that_reads_prints_and_pipes_is_coded(sc, pairs, tmp_path):
     (names := tmp_path / "names").write_text("even odd")
 
     def named(pair):
-        print("mapping", pair)
+        with tempfile.TemporaryFile("w") as scratch:
+            print("mapping", pair, scratch.write("x"))
         return f"{names.read_text().split()[pair[1] % 2]} {pair[0]}"
 
     same_as_spark(lambda via: via(pairs.map(named).pipe("sort -r").map(str.split).map(tuple)).groupByKey(), sparse=True)
@@ -217,6 +244,21 @@ def test_code_in_the_jvm_is_not_repeated(sc, tmp_path, as_rdd):
     result = coded(rows.rdd).distinct() if as_rdd else coded(rows).repartition(3, "id")
     assert (len(result.collect()), len(list(tmp_path.iterdir()))) == (8, 8)
     assert (shuffle_report(result).redundancy, fallbacks(result)) == (1, ["guard-unavailable"])
+
+
+@slow
+def test_udf_that_spins_for_what_the_first_replica_used_up_is_given_up(sc, tmp_path):
+    def take_ticket(n):
+        while not (ticket := tmp_path / str(n)).exists():
+            pass
+        ticket.unlink()
+        return n
+
+    (tmp_path / "0").touch()
+    rows = SparkSession(sc).range(0, 1, 1, 1).select(F.udf(take_ticket, "long", useArrow=False)("id").alias("id"))
+    result = coded(rows).repartition(2, "id")
+    assert (len(result.collect()), shuffle_report(result).redundancy, fallbacks(result)) == (1, 1, ["replica-failed"])
+    assert "still running" in str(shuffle_report(result))
 
 
 @slow

@@ -77,6 +77,8 @@ class ShuffleState:
             self.agents.update(summary.agents)
             self.unsettled = self.touched = True
             draft.block_bytes, draft.abandoned = summary.total_bytes, summary.abandoned
+            if summary.abandoned >= draft.splits * (draft.assignment - 1):
+                draft.redundancy = draft.assignment = 1
             draft.conventional_bytes, draft.uncoded_bytes = summary.conventional_bytes, summary.uncoded_bytes
             draft.conventional_crossing_bytes = summary.conventional_crossing_bytes
             draft.crossing_bytes += metrics.crossing_bytes

@@ -24,6 +24,7 @@ from codedmr_spark.spark.cluster.history import ShuffleState
 from codedmr_spark.spark.cluster.servers import Servers
 from codedmr_spark.spark.dataframe import choices
 from codedmr_spark.spark.private import rdds
+from codedmr_spark.spark.private.rdds import Step
 from codedmr_spark.spark.private.rule import Exchange, Slice
 from codedmr_spark.spark.private.slots import Repeats
 from codedmr_spark.spark.settings import Settings
@@ -32,7 +33,8 @@ from codedmr_spark.spark.shuffle.inputs import Located, locate
 from codedmr_spark.spark.shuffle.placing import Placer, design_for, guard_obstacle, unrepeated
 from codedmr_spark.spark.shuffle.sampling import MapSample
 from codedmr_spark.spark.shuffle.stages import Source, map_stages
-from codedmr_spark.spark.tasks.mapping import MapInput
+from codedmr_spark.spark.tasks.deferred import Deferred
+from codedmr_spark.spark.tasks.mapping import Framer, MapInput
 from codedmr_spark.spark.tasks.reducing import ReduceTask
 from codedmr_spark.spark.tasks.slices import Read, SliceTask, numbered
 
@@ -126,7 +128,8 @@ class ExchangeShuffle:
 
     def _source(self, frames: RDD[bytes]) -> Source:
         base = self._meter.metered(frames, 0, self._located.origins) if self._meter else frames
-        return Source(base, MapInput(rdds.unchanged, numbered, 0, self._app.cluster.locator.key, False), self._repeats)
+        code = Deferred[tuple[Step, Framer]]((rdds.unchanged, numbered))
+        return Source(base, MapInput(code, 0, self._app.cluster.locator.key, False), self._repeats)
 
     def _first_spec(self, reducers: list[int]) -> ShuffleSpec:
         """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""

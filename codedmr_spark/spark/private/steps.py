@@ -78,13 +78,6 @@ def lightened(step: Step) -> Step:
         step = before
 
 
-def first_step(step: Step) -> Step:
-    """The step of a pipeline that reads the JVM's records."""
-    while isinstance(step, _Lightened) or _made_by(step) == ("PipelinedRDD.__init__", ()):
-        step = step.first if isinstance(step, _Lightened) else _held(step, "prev_func")
-    return step
-
-
 def _made_by(function: object) -> tuple[str, tuple[str, ...]]:
     if not isinstance(function, FunctionType) or function.__module__ not in ("pyspark.rdd", "pyspark.core.rdd"):
         return "", ()

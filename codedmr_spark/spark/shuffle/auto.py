@@ -55,6 +55,6 @@ def _advise(job: Job, network: Network) -> Advice:
     advice = recommend(job, network)
     ours = predict(job, network, 1)
     if advice.redundancy is None and ours < advice.spark_seconds + job.map_seconds / ceil_div(job.splits, job.servers):
-        reason = "The network is not the limit, so each split is mapped once, and the sample is not mapped again."
+        reason = "The network is not the limit, so each split is mapped once."
         return Advice(1, 1, "combinatorial", ours, advice.spark_seconds, reason)
     return advice

@@ -25,6 +25,7 @@ from codedmr_spark.spark.shuffle.placing import Placer, design_for, guard_obstac
 from codedmr_spark.spark.shuffle.sampling import MapSample
 from codedmr_spark.spark.shuffle.stages import Source, map_stages, reduce_stage
 from codedmr_spark.spark.shuffle.stock import stock_methods
+from codedmr_spark.spark.tasks.deferred import Deferred
 from codedmr_spark.spark.tasks.guarding import Survey, Unread
 from codedmr_spark.spark.tasks.mapping import Framer, MapInput
 from codedmr_spark.spark.tasks.reducing import ReduceTask
@@ -69,7 +70,7 @@ class Shuffle:
         (pipeline,), settings = self._pipelines, self._settings
         if not settings.pure and guard_obstacle(self._servers, [pipeline.base]):
             return None
-        task = Survey(pipeline.step, function, guards=not settings.pure)
+        task = Survey(Deferred(pipeline.step), function, guards=not settings.pure)
         results = rdds.read_through(self._pinned(turn=1), Unread).mapPartitionsWithIndex(task).collect()
         return results if len(results) == self._counts[0] else None
 
@@ -87,7 +88,9 @@ class Shuffle:
         for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
             if meter:
                 base = meter.metered(base, first, origins[first : first + base.getNumPartitions()])
-            map_input = MapInput(lightened(step), framer, first, app.cluster.locator.key, guards=not settings.pure)
+            map_input = MapInput(
+                Deferred((lightened(step), framer)), first, app.cluster.locator.key, guards=not settings.pure
+            )
             sources.append(Source(base, map_input, self._repeats))
         state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
         state.agents.update(servers.roster)
@@ -101,7 +104,6 @@ class Shuffle:
             elif settings.redundancy == "auto":
                 settings = auto.choose(settings, sample)
             spec = Placer(app, servers, settings, state, staged=self._staged).spec(inputs, reducers, sample)
-            # What a hidden step printed in the sample is not known.
             sampled = {} if self._staged else sample.reusable()
             with rdds.named(app.sc, f"codedmr: map of {self._name}"):
                 arguments = spec, servers.slots, app.cluster.locator, sources, sampled

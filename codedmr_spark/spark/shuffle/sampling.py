@@ -1,7 +1,7 @@
 """Learn how large and how slow a map is, by running its first wave: one split on each server, where its input is.
 
-The sample runs under the guard, since Spark would not have run it. Its parcels are kept, so the replicas that would
-have made them again have nothing left to do.
+The sample runs under the guard, since Spark would not have run it. Its parcels are kept, so a further replica that
+would have made them again has nothing left to do.
 """
 
 import time
@@ -31,7 +31,7 @@ from codedmr_spark.spark.tasks.storing import giving_up_spare
 
 
 class Sample(NamedTuple):
-    """One split's run. It is not `reusable` if the map prints or has accumulators, which the map itself must do."""
+    """One split's run. It is not `reusable` if it could stand for a first replica that has accumulators."""
 
     split: int
     output: Output
@@ -138,6 +138,6 @@ class _SampleTask:
         agent, started = self.locator.open(replica.server), time.monotonic()
         store, split = ShuffleStore(agent.store, self.shuffle), self.map_input.first + replica.split
         with giving_up_spare(store), closing(ReplicaWriter(store, split, self.shares, spare=True)) as writer:
-            routing, has_printed = self.map_input.repeat(self.shuffle, replica.split, source, writer, None)
+            routing = self.map_input.repeat(self.shuffle, replica.split, source, writer)
             output = Output(agent.address, writer.finish(), routing)
-        return Sample(split, output, time.monotonic() - started, not has_printed and not has_accumulators())
+        return Sample(split, output, time.monotonic() - started, self.map_input.guards or not has_accumulators())

@@ -14,11 +14,12 @@ import os
 import pickle
 import re
 import struct
+import tempfile
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,12 +29,13 @@ from pyspark.serializers import CPickleSerializer, NoOpSerializer, Serializer
 from codedmr_spark.exchange.logs import tolerating
 from codedmr_spark.guard import runs
 from codedmr_spark.guard.policy import Effect
-from codedmr_spark.guard.process import GivenUp, GuardUnavailable, Overdue
+from codedmr_spark.guard.process import GivenUp, GuardUnavailable
 from codedmr_spark.spark import fallbacks
 from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.private.rdds import Step
-from codedmr_spark.spark.private.steps import first_step
+from codedmr_spark.spark.tasks.deferred import Deferred, Relayed, skim
+from codedmr_spark.spark.tasks.overdue import is_overdue
 
 _log = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ _GUARDED_WORKER = "CODEDMR_GUARDED"
 """This and `_FAILURE` stand in the Java too."""
 _CARRIED = re.compile(r"ReplicaGivenUp: \(([\w-]+)\) (.*)")
 _LENGTH = struct.Struct(">i")
+_TASK = struct.Struct(">q")
 _END_OF_DATA = -1
 _CHUNK_BYTES = 256 << 10
 _DRAIN_SECONDS = 0.1
@@ -53,28 +56,6 @@ class ReplicaGivenUp(Exception):
     def __init__(self, fallback: Fallback) -> None:
         super().__init__(f"({fallback.code}) {fallback.message}")
         self.fallback = fallback
-
-
-class _Relayed:
-    """Frames that the guarded child's parent has read for it."""
-
-    def __init__(self, frames: Iterable[bytes]) -> None:
-        self._frames = frames
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self._frames)
-
-
-class TrustedStep:
-    """A first step of ours that must act outside its process, as to fetch blocks. It runs outside the guard."""
-
-    def __call__(self, index: int, records: Iterable[bytes]) -> Iterable[bytes]:
-        """The step's frames."""
-        return iter(records) if isinstance(records, _Relayed) else self.frames(index, records)
-
-    def frames(self, index: int, records: Iterable[bytes]) -> Iterable[bytes]:
-        """Do the step."""
-        raise NotImplementedError
 
 
 def checked(frame: bytes) -> bytes:
@@ -155,32 +136,38 @@ def _giving_up() -> Iterator[None]:
 
 
 class GuardedStep:
-    """One run of a pipeline under the guard. `write` gets its records there, and writes frames to a stream."""
+    """One run of users' pickled code under the guard. There, `work` gets the code, its input and a stream for frames.
+
+    Its input is a function, which takes the deserializer that the code would have read the JVM's bytes with.
+    """
 
     def __init__(
-        self, step: Step, write: Callable[[Iterable[Any], IO[bytes]], object], is_overdue: Overdue | None = None
+        self, pickled: bytes, work: Callable[[Any, Callable[[Any], Iterable[Any]], IO[bytes]], object]
     ) -> None:
-        self._step, self._write, self._is_overdue = step, write, is_overdue
+        self._pickled, self._trusted = skim(pickled)
+        self._work = work
         self.has_printed = False
 
     def frames(self, split: int, source: TaskInput) -> Generator[bytes, None, None]:
         """Yield the frames that were written. Raises `ReplicaGivenUp`."""
-        trusted = first if isinstance(first := first_step(self._step), TrustedStep) else None
         raw: Any = NoOpSerializer()
 
         def work(given: IO[bytes], results: IO[bytes], folder: str) -> None:
-            os.environ["SPARK_LOCAL_DIRS"] = folder
-            records = _Relayed(raw.load_stream(given)) if trusted else source.deserializer.load_stream(given)
-            self._write(self._step(split, records), results)
+            def read(deserializer: Any) -> Any:
+                return Relayed(raw.load_stream(given)) if self._trusted else deserializer.load_stream(given)
 
-        def relayed(step: TrustedStep) -> Iterator[bytes]:
-            for frame in step(split, map(checked, source.records)):
-                yield _LENGTH.pack(len(frame)) + frame
+            os.environ["SPARK_LOCAL_DIRS"] = os.environ["TMPDIR"] = tempfile.tempdir = folder
+            self._work(pickle.loads(self._pickled), read, results)
 
+        if self._trusted:
+            frames = self._trusted(split, map(checked, source.records))
+            feed: Iterable[bytes] = (_LENGTH.pack(len(frame)) + frame for frame in frames)
+        else:
+            feed = source.chunks
         folders = worker.local_folders()
-        run = runs.GuardedRun(work, folders[split % len(folders)], self._is_overdue)
+        run = runs.GuardedRun(work, folders[split % len(folders)], partial(is_overdue, worker.task().taskAttemptId()))
         with _giving_up():
-            yield from run.frames(relayed(trusted) if trusted else source.chunks)
+            yield from run.frames(feed)
         self.has_printed = run.has_printed
 
 
@@ -188,56 +175,66 @@ class GuardedStep:
 class Survey:
     """A task that yields what `function` makes of a split's records, or nothing if the map acts, prints or fails."""
 
-    step: Step
+    step: Deferred[Step]
     function: Callable[[int, Iterable[Any]], Any]
     guards: bool
 
     def __call__(self, split: int, source: Any) -> Iterator[Any]:
         """Run the task on a `TaskInput`."""
         if not self.guards:
-            yield self.function(split, self.step(split, source.records))
+            yield self.function(split, self.step.load()(split, source.records))
             return
         serializer: Any = CPickleSerializer()
-        guarded = GuardedStep(
-            self.step, lambda records, out: serializer.dump_stream([self.function(split, records)], out)
-        )
+
+        def work(step: Step, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+            serializer.dump_stream([self.function(split, step(split, read(source.deserializer)))], results)
+
+        guarded = GuardedStep(self.step.pickled, work)
         with tolerating(ReplicaGivenUp, _log, f"split {split} cannot be surveyed", logging.INFO):
             frames = list(guarded.frames(split, source))
             yield from () if guarded.has_printed else map(serializer.loads, frames)
         source.drain()
 
 
-def _command(pickled: bytes) -> Any:
-    """What PySpark's worker makes of a function's bytes. A large function comes as a broadcast."""
-    serializer: Any = CPickleSerializer()
-    command = serializer.loads(pickled)
-    return serializer.loads(command.value) if isinstance(command, Broadcast) else command
-
-
 def guarded_step(pickled: bytes) -> tuple[Any, ...]:
     """The command of an RDD's Python step, guarded."""
-    step, _, deserializer, serializer = _command(pickled)
 
     def run(split: int, source: TaskInput) -> Iterator[bytes]:
-        yield from GuardedStep(step, serializer.dump_stream).frames(split, source)
+        def work(command: Any, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+            step, _, deserializer, serializer = command
+            serializer.dump_stream(step(split, read(deserializer)), results)
+
+        yield from GuardedStep(pickled, work).frames(split, source)
         source.drain()
 
-    return run, None, Unread(deserializer), NoOpSerializer()
+    return run, None, Unread(NoOpSerializer()), NoOpSerializer()
 
 
 def guarded_udf(pickled: bytes) -> Any:
     """The command of a UDF, in a worker that is guarded from now on."""
-    command = _command(pickled)
     with _giving_up():
-        _guard_this_worker()
-    return command
+        os.write(_guard_this_worker(), _TASK.pack(worker.task().taskAttemptId()))
+    command = pickle.loads(pickled)
+    return pickle.loads(command.value) if isinstance(command, Broadcast) else command
 
 
 @cache
-def _guard_this_worker() -> None:
+def _guard_this_worker() -> int:
+    """Returns a pipe, through which the supervisor is to be told the id of each task."""
     if _GUARDED_WORKER not in os.environ:
         raise GuardUnavailable("this Spark runs the UDF in a worker that it also uses for other tasks")
-    runs.stay_guarded(worker.spark_descriptors(), worker.crash_folder(), _note_stopped_udf)
+    (told, telling), task = os.pipe(), -1
+    os.set_blocking(told, False)
+
+    def is_task_overdue() -> bool:
+        nonlocal task
+        with tolerating(BlockingIOError, _log, "a guarded worker has no new task", logging.DEBUG):
+            *_, (task,) = _TASK.iter_unpack(os.read(told, 1 << 16))
+        return is_overdue(task)
+
+    kept = [*worker.spark_descriptors(), telling]
+    runs.stay_guarded(kept, worker.crash_folder(), is_task_overdue, _note_stopped_udf)
+    return telling
 
 
 def _stopped_udf() -> Path:

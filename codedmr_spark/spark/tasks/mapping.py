@@ -27,7 +27,6 @@ from codedmr_spark.exchange.messages import (
 from codedmr_spark.exchange.storage import room
 from codedmr_spark.exchange.storage.parcels import ReplicaWriter
 from codedmr_spark.exchange.storage.store import ShuffleStore
-from codedmr_spark.guard.process import Overdue
 from codedmr_spark.guard.runs import write_frame
 from codedmr_spark.records import codec, routing
 from codedmr_spark.records.sealing import BlockKey
@@ -40,9 +39,11 @@ from codedmr_spark.spark.private.rdds import Step
 from codedmr_spark.spark.report import refusal
 from codedmr_spark.spark.tasks import storing
 from codedmr_spark.spark.tasks.abandon import unless_needless
+from codedmr_spark.spark.tasks.deferred import Deferred
 from codedmr_spark.spark.tasks.guarding import GuardedStep, ReplicaGivenUp, TaskInput
 from codedmr_spark.spark.tasks.local_agent import AgentLocator, LocalAgent
 from codedmr_spark.spark.tasks.metrics import MapRun
+from codedmr_spark.spark.tasks.overdue import watching
 from codedmr_spark.spark.tasks.tables import HasTables
 
 _log = logging.getLogger(__name__)
@@ -54,8 +55,6 @@ _NUMBER_BYTES = 4
 _ROUTING = -1
 """Stands for a partition before the last of a map's packed frames, which is its routing."""
 _STOPPED_FILE = "stopped.pickle"
-_OVERDUE = 10
-"""How many times longer than the first replica a guarded one may take."""
 
 
 class Replica(NamedTuple):
@@ -82,42 +81,42 @@ Sampled = dict[tuple[int, Address], Output]
 class MapInput:
     """One input of a shuffle, whose splits are numbered from `first` among those of all inputs."""
 
-    step: Step
-    framer: Framer
+    code: Deferred[tuple[Step, Framer]]
     first: int
     key: BlockKey
     guards: bool
-    """Whether `step` or `framer` runs code that may act outside the job."""
+    """Whether `code` may act outside the job."""
+
+    def has_accumulators(self) -> bool:
+        """Whether the code holds any. Asking unpickles it, so this is not for a replica that is to be guarded."""
+        self.code.load()
+        return has_accumulators()
 
     def run(self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter) -> int:
         """Map a split into a writer, as Spark would, and return its routing."""
-        return _collect(self._packed(shuffle, split, self.step(split, source.records), routed=True), writer)
+        return _collect(self._packed(self.code.load(), shuffle, split, source.records, routed=True), writer)
 
-    def repeat(
-        self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter, is_overdue: Overdue | None
-    ) -> tuple[int, bool]:
-        """As `run`, but under the guard if that is needed. Also returns whether it printed, which is lost.
-
-        Only a sample, which cannot be overdue, may come to stand for a first replica, and so has a routing.
-        """
+    def repeat(self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter) -> int:
+        """As `run`, but under the guard if that is needed. It then has no routing, which only a first needs."""
         if not self.guards:
-            return self.run(shuffle, split, source, writer), False
+            return self.run(shuffle, split, source, writer)
 
-        def write(records: Iterable[Any], stream: IO[bytes]) -> None:
-            for partition, packed in self._packed(shuffle, split, records, routed=not is_overdue):
-                write_frame(stream, partition.to_bytes(_NUMBER_BYTES, "big", signed=True), packed)
+        def work(code: tuple[Step, Framer], read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+            for partition, packed in self._packed(code, shuffle, split, read(source.deserializer), routed=False):
+                write_frame(results, partition.to_bytes(_NUMBER_BYTES, "big", signed=True), packed)
 
-        guarded = GuardedStep(self.step, write, is_overdue)
-        with closing(guarded.frames(split, source)) as frames:
+        with closing(GuardedStep(self.code.pickled, work).frames(split, source)) as frames:
             pairs = (
                 (int.from_bytes(each[:_NUMBER_BYTES], "big", signed=True), each[_NUMBER_BYTES:]) for each in frames
             )
-            return _collect(pairs, writer), guarded.has_printed
+            return _collect(pairs, writer)
 
-    def _packed(self, shuffle: int, split: int, records: Iterable[Any], *, routed: bool) -> Iterator[tuple[int, bytes]]:
-        seal = cache(partial(self.key.seal, shuffle, self.first + split))
+    def _packed(
+        self, code: tuple[Step, Framer], shuffle: int, split: int, records: Iterable[Any], *, routed: bool
+    ) -> Iterator[tuple[int, bytes]]:
+        (step, framer), seal = code, cache(partial(self.key.seal, shuffle, self.first + split))
         with routing.noting(wanted=routed) as noted:
-            for partition, frame in self.framer(records):
+            for partition, frame in framer(step(split, records)):
                 yield partition, codec.pack(frame, seal(partition))
         yield _ROUTING, noted.digest.to_bytes(8, "big")
 
@@ -198,13 +197,16 @@ class _ReplicaRun:
         if sampled := self._sampled():
             return sampled
         write = self._write_spare if turn else self._write_first
-        must_finish = not turn and (not self._task.may_abandon_first or has_accumulators())
+        must_finish = not turn and (not self._task.may_abandon_first or self._task.map_input.has_accumulators())
         if must_finish or spec.assignment == spec.redundancy or worker.task().attemptNumber():
             return write()
         request = IsReplicaNeedless(spec.shuffle, self.split, turn)
         return unless_needless(write, lambda: bool(self.agent.try_call(request, spec)))
 
     def _sampled(self) -> Output | None:
+        """A guarded run cannot be the first: it may have left an effect in a buffer, which ended with its process."""
+        if not (self._replica.turn or self._task.pure):
+            return None
         if output := self._task.sampled.get((self.split, self.agent.address)):
             digests = [digest for digest, size in output.parcels if size]
             with tolerating(OSError, _log, f"shuffle {self._spec.shuffle}: a sample cannot be kept"):
@@ -230,17 +232,19 @@ class _ReplicaRun:
             self.fallback = pickle.loads(stopped.read_bytes())
             return None
         try:
-            with storing.giving_up_spare(self._store), self._writer(spare=True) as writer:
-                arguments = self._spec.shuffle, self._replica.split, self._source, writer, self._is_overdue
-                digest, _ = self._task.map_input.repeat(*arguments)
+            with (
+                storing.giving_up_spare(self._store),
+                self._writer(spare=True) as writer,
+                watching(self._first_seconds),
+            ):
+                digest = self._task.map_input.repeat(self._spec.shuffle, self._replica.split, self._source, writer)
                 return Output(self.agent.address, writer.finish(), digest)
         except ReplicaGivenUp as given_up:
             self.fallback = given_up.fallback
-        if self.fallback.code == fallbacks.MAP_HAS_EFFECTS.code:
+        if self.fallback.code != fallbacks.DISK_FULL.code:
             with tolerating(OSError, _log, "this server will try again"), self._store.writing(_STOPPED_FILE) as file:
                 pickle.dump(self.fallback, file)
         return None
 
-    def _is_overdue(self, seconds: float) -> bool:
-        first = self.agent.try_call(TimeFirstReplica(self._spec.shuffle, self.split), self._spec)
-        return first is not None and seconds > _OVERDUE * first
+    def _first_seconds(self) -> float | None:
+        return self.agent.try_call(TimeFirstReplica(self._spec.shuffle, self.split), self._spec)

@@ -29,7 +29,7 @@ from codedmr_spark.spark.fallbacks import Fallback
 from codedmr_spark.spark.private import worker
 from codedmr_spark.spark.report import refusal
 from codedmr_spark.spark.tasks.decisions import Decisions
-from codedmr_spark.spark.tasks.guarding import TrustedStep
+from codedmr_spark.spark.tasks.deferred import TrustedStep
 from codedmr_spark.spark.tasks.local_agent import AgentLocator
 from codedmr_spark.spark.tasks.metrics import ReduceMetrics
 from codedmr_spark.spark.tasks.outputs import AcceptedOutputs

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from codedmr_spark.records import routing
-from codedmr_spark.spark.tasks.guarding import TrustedStep, checked
+from codedmr_spark.spark.tasks.deferred import TrustedStep
+from codedmr_spark.spark.tasks.guarding import checked
 from codedmr_spark.spark.tasks.outputs import AcceptedOutputs
 from codedmr_spark.spark.tasks.reducing import BlockReader, ReduceTask
 from codedmr_spark.spark.tasks.tables import HasTables
