@@ -23,7 +23,7 @@ from pyspark.sql import SparkSession
 import codedmr_spark
 from codedmr_spark.bench import lab
 from codedmr_spark.bench.workloads import WORKLOADS, Size, read_text
-from codedmr_spark.spark.session import application
+from codedmr_spark.cluster.session import application
 
 ROOT = Path(__file__).resolve().parent.parent
 RECORDS = 1_500_000

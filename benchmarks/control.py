@@ -3,7 +3,7 @@
     python benchmarks/control.py SERVERS SPLITS PARTITIONS [--redundancy 2] [--new-coordinator]
 
 It places the shuffle. Each map task then unpickles its function and announces a made-up manifest. Each reducer
-unpickles its function, gets the decision and unpacks it. The coordinator plans and orders the whole exchange, and
+unpickles its function, gets the listing and unpacks it. The coordinator plans and orders the whole exchange, and
 agents take their orders. No block is written, sent or read. With --new-coordinator nothing is announced, as if the
 coordinator had been replaced after the map, so one reducer must bring it all the manifests.
 """
@@ -21,11 +21,19 @@ from types import SimpleNamespace
 
 import psutil
 
-from codedmr_spark.exchange.agent.service import Agent
-from codedmr_spark.exchange.agent.supervisor import collect_garbage_seldom
-from codedmr_spark.exchange.agent.transfers import Transfers
-from codedmr_spark.exchange.coordinator.ruling import Sources
-from codedmr_spark.exchange.messages import (
+from codedmr_spark.scheme.assignment import choose_design
+from codedmr_spark.scheme.placement import choose_reducers, partitions_by_server, place
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.shuffle.tasks.listings import Listings
+from codedmr_spark.shuffle.tasks.mapping import MapTask, Replica
+from codedmr_spark.shuffle.tasks.metrics import ReduceMetrics
+from codedmr_spark.shuffle.tasks.reducing import ReduceTask
+from codedmr_spark.transport.agent.service import Agent
+from codedmr_spark.transport.agent.supervisor import collect_garbage_seldom
+from codedmr_spark.transport.agent.transfers import Transfers
+from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.messages import (
     Address,
     AgentConfig,
     AnnounceReplica,
@@ -35,17 +43,9 @@ from codedmr_spark.exchange.messages import (
     TakeInventory,
     TaskIds,
 )
-from codedmr_spark.exchange.rpc.client import Client
-from codedmr_spark.exchange.rpc.server import serve
-from codedmr_spark.exchange.storage.groups import GroupMember
-from codedmr_spark.scheme.assignment import choose_design
-from codedmr_spark.scheme.placement import choose_reducers, partitions_by_server, place
-from codedmr_spark.scheme.redundancy import SplitInput
-from codedmr_spark.scheme.topology import Topology
-from codedmr_spark.spark.tasks.decisions import Decisions
-from codedmr_spark.spark.tasks.mapping import MapTask, Replica
-from codedmr_spark.spark.tasks.metrics import ReduceMetrics
-from codedmr_spark.spark.tasks.reducing import ReduceTask
+from codedmr_spark.transport.rpc.client import Client
+from codedmr_spark.transport.rpc.server import serve
+from codedmr_spark.transport.storage.groups import GroupMember
 
 CONFIG = AgentConfig(secrets.token_hex(32), "", [], 0.0, 60.0)
 PARCEL_BYTES = 1 << 20
@@ -100,8 +100,8 @@ def shuffle(options: argparse.Namespace, roster: list[Address]) -> ShuffleSpec:
             return client.call(address, request, spec=spec, timeout=patience * CONFIG.timeout)
 
         agent = SimpleNamespace(address=address, client=client, call=call)
-        decisions = Decisions(task.spec, outputs, agent, ReduceMetrics(1, 1, 0.0), sys.exit)
-        assert len(Sources(decisions.agreed(server)).rows) == options.splits
+        listings = Listings(task.spec, outputs, agent, ReduceMetrics(1, 1, 0.0), sys.exit)
+        assert len(Sources(listings.agreed(server)).rows) == options.splits
     return spec
 
 

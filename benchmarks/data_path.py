@@ -20,14 +20,14 @@ from statistics import median
 import psutil
 from exchange import await_parcels, check_parcels, in_lab, map_splits, on_host, start_agents
 
-from codedmr_spark.exchange.agent.launch import SUPERVISOR
-from codedmr_spark.exchange.coordinator.manifests import task_ids
-from codedmr_spark.exchange.messages import Drop, PrepareReduce, ShuffleSpec
-from codedmr_spark.exchange.multicast.sockets import Transmitter, joined
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import place
 from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.transport.agent.launch import SUPERVISOR
+from codedmr_spark.transport.coordinator.manifests import task_ids
+from codedmr_spark.transport.messages import Drop, PrepareReduce, ShuffleSpec
+from codedmr_spark.transport.multicast.sockets import Transmitter, joined
 
 SERVERS, SPLITS = 4, 12
 SINK, GROUP = ("10.77.0.2", 7398), ("239.255.100.1", 7398)

@@ -20,9 +20,13 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from codedmr_spark.exchange.agent.launch import ensure_agent
-from codedmr_spark.exchange.coordinator.manifests import task_ids
-from codedmr_spark.exchange.messages import (
+from codedmr_spark.scheme.assignment import Design
+from codedmr_spark.scheme.placement import partitions_by_server, place
+from codedmr_spark.scheme.redundancy import SplitInput
+from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.transport.agent.launch import ensure_agent
+from codedmr_spark.transport.coordinator.manifests import task_ids
+from codedmr_spark.transport.messages import (
     NETWORK_TEST,
     Address,
     AgentConfig,
@@ -34,16 +38,12 @@ from codedmr_spark.exchange.messages import (
     PrepareReduce,
     ShuffleSpec,
 )
-from codedmr_spark.exchange.multicast.datagrams import piece_size
-from codedmr_spark.exchange.parsing import parse
-from codedmr_spark.exchange.rpc.client import Client
-from codedmr_spark.exchange.storage import fetch
-from codedmr_spark.exchange.storage.parcels import Index, ReplicaWriter
-from codedmr_spark.exchange.storage.store import ShuffleStore
-from codedmr_spark.scheme.assignment import Design
-from codedmr_spark.scheme.placement import partitions_by_server, place
-from codedmr_spark.scheme.redundancy import SplitInput
-from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.transport.multicast.datagrams import piece_size
+from codedmr_spark.transport.parsing import parse
+from codedmr_spark.transport.rpc.client import Client
+from codedmr_spark.transport.storage import fetch
+from codedmr_spark.transport.storage.parcels import Index, ReplicaWriter
+from codedmr_spark.transport.storage.store import ShuffleStore
 from codedmr_spark.units import parse_rate
 
 NETLAB = str(Path(__file__).resolve().parent.parent / "lab" / "netlab.sh")

@@ -24,15 +24,15 @@ import atheris
 
 with atheris.instrument_imports(include=["codedmr_spark"], enable_loader_override=False):
     from codedmr_spark.errors import SettingsError
-    from codedmr_spark.exchange.messages import Digest, ParcelRef, Request, digest_of
-    from codedmr_spark.exchange.multicast import datagrams
-    from codedmr_spark.exchange.multicast.repair import Incoming
-    from codedmr_spark.exchange.parsing import Malformed, answer_type, parse_request, request_to_json
-    from codedmr_spark.exchange.rpc.client import parse_answer
-    from codedmr_spark.exchange.rpc.connection import Connection, Handshake
-    from codedmr_spark.exchange.storage.checks import Damaged, check_parcel, checked_index
-    from codedmr_spark.exchange.storage.parcels import ENTRY, HEADER, Index
     from codedmr_spark.streaming.arguments import parse_arguments
+    from codedmr_spark.transport.messages import Digest, ParcelRef, Request, digest_of
+    from codedmr_spark.transport.multicast import datagrams
+    from codedmr_spark.transport.multicast.repair import Incoming
+    from codedmr_spark.transport.parsing import Malformed, answer_type, parse_request, request_to_json
+    from codedmr_spark.transport.rpc.client import parse_answer
+    from codedmr_spark.transport.rpc.connection import Connection, Handshake
+    from codedmr_spark.transport.storage.checks import Damaged, check_parcel, checked_index
+    from codedmr_spark.transport.storage.parcels import ENTRY, HEADER, Index
 
 KEY, NONCE = b"k" * 32, b"n" * 16
 REQUESTS = Request.__subclasses__()

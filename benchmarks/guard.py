@@ -17,8 +17,8 @@ import numpy as np
 from pyspark import RDD
 
 from codedmr_spark import coded, shuffle_report
+from codedmr_spark.cluster.session import application
 from codedmr_spark.guard.runs import GuardedRun, write_frame
-from codedmr_spark.spark.session import application
 
 RUNS = 7
 

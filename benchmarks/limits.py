@@ -19,8 +19,8 @@ import psutil
 from pyspark import SparkContext
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.spark.private import worker
-from codedmr_spark.spark.session import application
+from codedmr_spark.cluster.session import application
+from codedmr_spark.jvm import worker
 
 LIMIT = 128 << 20
 

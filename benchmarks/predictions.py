@@ -17,10 +17,10 @@ from codedmr_spark import coded, shuffle_report
 from codedmr_spark.bench.race import race
 from codedmr_spark.bench.results import summarise
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
+from codedmr_spark.cluster.session import application
 from codedmr_spark.scheme.model import Job, predict
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.session import application
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.application import Application
 
 
 def described(run, size: Size, servers: int) -> Job:

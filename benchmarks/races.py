@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from codedmr_spark.bench.figure import COLORS, figure
-from codedmr_spark.bench.results import Row, table
+from codedmr_spark.bench.results import RaceResult, table
 from codedmr_spark.units import parse_rate
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -86,10 +86,10 @@ def run(name: str) -> None:
     subprocess.run([*lab, *bench, *race.flags.split()], env=environment, check=True)
 
 
-def saved() -> dict[str, list[Row]]:
+def saved() -> dict[str, list[RaceResult]]:
     files = {name: RESULTS / f"{name}.json" for name in RACES}
     return {
-        name: [Row(**row) for row in json.loads(file.read_text())["rows"]]
+        name: [RaceResult(**row) for row in json.loads(file.read_text())["rows"]]
         for name, file in files.items()
         if file.exists()
     }

@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 from pyspark import SparkContext
 
-from codedmr_spark.spark.session import application
+from codedmr_spark.cluster.session import application
 from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.runner import Outcome, run_job
 

@@ -22,7 +22,7 @@ from pyspark.sql import SparkSession
 
 import codedmr_spark
 from codedmr_spark.bench import lab
-from codedmr_spark.spark.session import application
+from codedmr_spark.cluster.session import application
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("TPCH_DATA") or Path(tempfile.gettempdir(), "codedmr-tpch"))

@@ -4,7 +4,7 @@
     python benchmarks/wire.py --servers 32 --redundancy 2 --design combinatorial --splits 496 --records 200000
 
 The defaults have the sizes of a TeraSort of 3 million records on 16 servers at r = 8. Replicas are announced as if
-mapped over `--map-seconds`, and then a reducer on each server asks for the decision. Bytes are the kernel's, with all
+mapped over `--map-seconds`, and then a reducer on each server asks for the listing. Bytes are the kernel's, with all
 headers. What Spark itself would send, such as its tasks, is not here.
 """
 
@@ -19,12 +19,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 from exchange import await_parcels, check_parcels, in_lab, map_splits, start_agents, wire_bytes
 
-from codedmr_spark.exchange.coordinator.manifests import task_ids
-from codedmr_spark.exchange.messages import AnnounceReplica, Drop, PrepareReduce, ShuffleSpec
 from codedmr_spark.scheme.assignment import choose_design
 from codedmr_spark.scheme.placement import place
 from codedmr_spark.scheme.redundancy import SplitInput
 from codedmr_spark.scheme.topology import Topology
+from codedmr_spark.transport.coordinator.manifests import task_ids
+from codedmr_spark.transport.messages import AnnounceReplica, Drop, PrepareReduce, ShuffleSpec
 
 ETHERNET = 14
 KINDS = {

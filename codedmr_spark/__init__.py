@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from codedmr_spark.errors import CodedError
 
 if TYPE_CHECKING:
-    from codedmr_spark.spark.api import coded, shuffle_report, shuffle_reports
-    from codedmr_spark.spark.explanation import explain
-    from codedmr_spark.spark.patch import install, uninstall
-    from codedmr_spark.spark.report import ShuffleReport
+    from codedmr_spark.api import coded, shuffle_report, shuffle_reports
+    from codedmr_spark.explanation import explain
+    from codedmr_spark.patch import install, uninstall
+    from codedmr_spark.shuffle.reporting.report import ShuffleReport
 
 __version__ = "0.2.0"
 __all__ = [
@@ -33,11 +33,11 @@ _HOMES = {
     "explain": "explanation",
     "install": "patch",
     "uninstall": "patch",
-    "ShuffleReport": "report",
+    "ShuffleReport": "shuffle.reporting.report",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.spark.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -7,7 +7,7 @@ import pytest
 from pyspark import cloudpickle
 from pyspark.accumulators import _accumulatorRegistry
 
-from codedmr_spark.spark.private.lineage import OwnAccumulatorParam
+from codedmr_spark.jvm.lineage import OwnAccumulatorParam
 
 import support
 

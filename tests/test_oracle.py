@@ -2,7 +2,7 @@
 
 import pytest
 
-from codedmr_spark.spark.shuffle import placing
+from codedmr_spark.shuffle import placing
 
 from oracle import same_as_spark
 

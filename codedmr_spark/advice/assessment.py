@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 
 from codedmr_spark.advice.events import Log, read_log
 from codedmr_spark.advice.files import LogError, find_logs
-from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Cluster, Forecast, Forecaster, Prices
-from codedmr_spark.advice.shuffles import Shuffle, find_shuffles
+from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast, Forecaster, LoggedCluster, Prices
+from codedmr_spark.advice.shuffles import LoggedShuffle, find_shuffles
 from codedmr_spark.scheme.model import Network
 
 _POINTS_A_DECADE = 4
@@ -58,9 +58,9 @@ class Assessment:
     spark_version: str
     is_complete: bool
     logged_seconds: float
-    cluster: Cluster
+    cluster: LoggedCluster
     question: Question
-    shuffles: list[Shuffle]
+    shuffles: list[LoggedShuffle]
     spark: Forecast
     best: Forecast
     break_even: float | None
@@ -167,7 +167,7 @@ def _doubt(log: Log) -> Doubt | None:
     return None if log.is_complete else "unfinished"
 
 
-def _cluster(log: Log, question: Question, notes: list[str]) -> Cluster:
+def _cluster(log: Log, question: Question, notes: list[str]) -> LoggedCluster:
     servers = question.servers or log.servers
     hosts = min(servers, question.hosts or question.servers or log.hosts)
     if hosts == 1 < servers and not question.hosts:
@@ -175,7 +175,7 @@ def _cluster(log: Log, question: Question, notes: list[str]) -> Cluster:
         hosts = servers
     if servers != log.servers:
         notes.append(f"Its stages keep the times that they had on the log's executors, which were {log.servers:,}.")
-    return Cluster(servers, hosts, log.cores)
+    return LoggedCluster(servers, hosts, log.cores)
 
 
 def _curve(forecaster: Forecaster, network: Network) -> list[Point]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from codedmr_spark.advice import wording
 from codedmr_spark.advice.assessment import Assessment, Ranking
-from codedmr_spark.advice.shuffles import Shuffle
+from codedmr_spark.advice.shuffles import LoggedShuffle
 from codedmr_spark.scheme.model import Advice
 
 
@@ -49,7 +49,7 @@ def _application(app: Assessment) -> dict[str, Any]:
     }
 
 
-def _stage(shuffle: Shuffle) -> dict[str, Any]:
+def _stage(shuffle: LoggedShuffle) -> dict[str, Any]:
     shown = ("name", "kind", "splits", "holders", "map_seconds", "reduce_seconds", "wait_seconds")
     return {
         "id": shuffle.id,

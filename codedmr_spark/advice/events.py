@@ -14,7 +14,7 @@ from typing import Any
 
 from codedmr_spark.advice.codecs import Cut, decompress
 from codedmr_spark.advice.files import LogError, LogFiles
-from codedmr_spark.advice.plans import BYTES_METRIC, Exchange, exchanges
+from codedmr_spark.advice.plans import BYTES_METRIC, LoggedExchange, exchanges
 
 _LONGEST_EVENT = 32 << 20
 _LONGEST_NAME = 200
@@ -31,7 +31,7 @@ Event = dict[str, Any]
 
 
 @dataclass(slots=True)
-class Stage:
+class LoggedStage:
     """What a stage is, and its tasks' totals over all attempts, as in Spark's UI. Times are in seconds."""
 
     id: int
@@ -96,8 +96,8 @@ class Log:
     is_coded: bool = False
     """Whether the application ran with us."""
     is_python: bool = True
-    stages: dict[int, Stage] = field(default_factory=dict)
-    exchanges: dict[int, Exchange] = field(default_factory=dict)
+    stages: dict[int, LoggedStage] = field(default_factory=dict)
+    exchanges: dict[int, LoggedExchange] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -286,7 +286,7 @@ class _Reader:
     def _plan(self, event: Event) -> None:
         self._log.exchanges.update(exchanges(event["sparkPlanInfo"]))
 
-    def _described(self, info: Event) -> Stage:
+    def _described(self, info: Event) -> LoggedStage:
         stage = self._stage(info["Stage ID"])
         stage.parents = tuple(map(_count, info["Parent IDs"]))
         if top := max(info["RDD Info"], key=lambda rdd: _count(rdd["RDD ID"]), default=None):
@@ -294,9 +294,9 @@ class _Reader:
             stage.is_pyspark |= bool(_PYSPARK_REPARTITION.match(top.get("Callsite", "")))
         return stage
 
-    def _stage(self, number: object) -> Stage:
+    def _stage(self, number: object) -> LoggedStage:
         key = _count(number)
-        return self._log.stages.get(key) or self._log.stages.setdefault(key, Stage(key))
+        return self._log.stages.get(key) or self._log.stages.setdefault(key, LoggedStage(key))
 
     def _saw(self, time: float) -> None:
         self._log.start, self._log.end = min(self._log.start, time), max(self._log.end, time)

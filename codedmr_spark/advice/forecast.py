@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from math import sqrt
 from typing import NamedTuple
 
-from codedmr_spark.advice.shuffles import Shuffle
+from codedmr_spark.advice.shuffles import LoggedShuffle
+from codedmr_spark.cluster.measure import TCP_PAYLOAD, measuring_bytes
 from codedmr_spark.scheme import model
 from codedmr_spark.scheme.model import Job, Network
-from codedmr_spark.spark.cluster.measure import TCP_PAYLOAD, measuring_bytes
 
 SQL_FRAME_RATIO = 0.75
 """The size of a SQL exchange in our column-wise frames, over its size in Spark's shuffle files under zstd, in TPC-H."""
@@ -26,7 +26,7 @@ _MOST_REDUNDANCY = 8
 _SAMPLE = 100
 
 
-class Cluster(NamedTuple):
+class LoggedCluster(NamedTuple):
     """The executors that ran an application, or that it is imagined on."""
 
     servers: int
@@ -45,7 +45,7 @@ class Prices(NamedTuple):
     per_core_hour: float
 
 
-class Outcome(NamedTuple):
+class ShuffleForecast(NamedTuple):
     """One shuffle's seconds, and its bytes between hosts or zones. `redundancy` is None if it is left to Spark."""
 
     seconds: float
@@ -64,7 +64,7 @@ class Forecast:
     redundancy: int | None
     seconds: float
     sent_bytes: float
-    outcomes: dict[int, Outcome]
+    outcomes: dict[int, ShuffleForecast]
 
     @property
     def is_coded(self) -> bool:
@@ -81,7 +81,9 @@ class Forecast:
 class Forecaster:
     """Predicts one application, which took `seconds` in its log, and whose driver sent and received `driver_bytes`."""
 
-    def __init__(self, shuffles: Sequence[Shuffle], cluster: Cluster, seconds: float, driver_bytes: int) -> None:
+    def __init__(
+        self, shuffles: Sequence[LoggedShuffle], cluster: LoggedCluster, seconds: float, driver_bytes: int
+    ) -> None:
         self.cluster = cluster
         self._driver_bytes = driver_bytes
         self._seconds = seconds
@@ -156,7 +158,7 @@ class Forecaster:
                 forecast = self._total(network, redundancy, outcomes)
                 yield replace(forecast, sent_bytes=forecast.sent_bytes + measures * measuring_bytes(network, sites))
 
-    def _total(self, network: Network, redundancy: int | None, outcomes: dict[int, Outcome]) -> Forecast:
+    def _total(self, network: Network, redundancy: int | None, outcomes: dict[int, ShuffleForecast]) -> Forecast:
         seconds = self._seconds
         sent = self._driver_bytes * (1 - 1 / network.zones if network.zones > 1 else 1.0)
         for each, weight in self._shuffles:
@@ -166,11 +168,11 @@ class Forecaster:
         seconds = max(0.0, seconds) + (AGENTS_START_SECONDS if redundancy else 0)
         return Forecast(redundancy, seconds, sent / TCP_PAYLOAD, outcomes)
 
-    def _by_spark(self, shuffle: Shuffle, network: Network) -> Outcome:
+    def _by_spark(self, shuffle: LoggedShuffle, network: Network) -> ShuffleForecast:
         job = self._job(shuffle, network)
-        return Outcome(model.predict(job, network, None), model.sent_bytes(job, network, 1))
+        return ShuffleForecast(model.predict(job, network, None), model.sent_bytes(job, network, 1))
 
-    def _by_us(self, shuffle: Shuffle, network: Network, most: int) -> Outcome | None:
+    def _by_us(self, shuffle: LoggedShuffle, network: Network, most: int) -> ShuffleForecast | None:
         """None if no design fits, or if a SQL exchange would have one replica, which Spark has already."""
         job = self._job(shuffle, network)
         if shuffle.kind == "sql":
@@ -181,7 +183,7 @@ class Forecaster:
         best = min(options, key=lambda outcome: outcome.sent_bytes, default=None)
         return None if best and shuffle.kind == "sql" and best.redundancy == 1 else best
 
-    def _job(self, shuffle: Shuffle, network: Network) -> Job:
+    def _job(self, shuffle: LoggedShuffle, network: Network) -> Job:
         """The model takes times on our record path, and adds PySpark's cost for plain Spark. So that is taken off."""
         servers, hosts, _ = self.cluster
         records = shuffle.shuffle_bytes / servers / model.RECORD_RATE
@@ -199,12 +201,12 @@ class Forecaster:
         return Job(servers, splits, size, mapping, reducing, partitions, hosts, holders, shuffle.input_bytes)
 
 
-def _warmed_up(shuffle: Shuffle) -> Shuffle:
+def _warmed_up(shuffle: LoggedShuffle) -> LoggedShuffle:
     """The warm-up stays in the application's time, whoever shuffles."""
     return replace(shuffle, map_seconds=shuffle.map_seconds - shuffle.warm_up_seconds, warm_up_seconds=0.0)
 
 
-def _coded(shuffle: Shuffle, job: Job, network: Network, redundancy: int) -> Outcome | None:
+def _coded(shuffle: LoggedShuffle, job: Job, network: Network, redundancy: int) -> ShuffleForecast | None:
     first_map = 0.0
     if shuffle.kind == "sql":  # The first map is Spark's own. Only the further replicas overlap the exchange.
         first_map = shuffle.map_seconds
@@ -212,4 +214,4 @@ def _coded(shuffle: Shuffle, job: Job, network: Network, redundancy: int) -> Out
     if not (best := model.best_design(job, network, redundancy)):
         return None
     design, seconds = best
-    return Outcome(first_map + seconds, model.sent_bytes(job, network, redundancy, design), redundancy, design)
+    return ShuffleForecast(first_map + seconds, model.sent_bytes(job, network, redundancy, design), redundancy, design)

@@ -25,16 +25,16 @@ _NOT_DETERMINISTIC = re.compile(
 Node = dict[str, Any]
 
 
-class Exchange(NamedTuple):
+class LoggedExchange(NamedTuple):
     """Why an exchange is left to Spark, if it is, and whether AQE reads it on the hosts that wrote it."""
 
     reason: str | None
     is_read_locally: bool
 
 
-def exchanges(plan: Node) -> dict[int, Exchange]:
+def exchanges(plan: Node) -> dict[int, LoggedExchange]:
     """Every shuffle of a plan, by the id of the accumulator that counts its bytes."""
-    found: dict[int, Exchange] = {}
+    found: dict[int, LoggedExchange] = {}
     pending = [(plan, False)]
     while pending:
         node, is_local = pending.pop()
@@ -42,7 +42,7 @@ def exchanges(plan: Node) -> dict[int, Exchange]:
             is_local = "local" in node["simpleString"].split()
         elif (key := _accumulator(node)) is not None:
             is_local &= key not in found or found[key].is_read_locally
-            found[key], is_local = Exchange(_reason(node), is_local), False
+            found[key], is_local = LoggedExchange(_reason(node), is_local), False
         pending += [(child, is_local) for child in node["children"]]
     return found
 

@@ -9,16 +9,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from codedmr_spark.advice.events import Log, Stage
-from codedmr_spark.spark.private.lineage import Lineage
-from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle.eligibility import Candidate, reasons_against
+from codedmr_spark.advice.events import Log, LoggedStage
+from codedmr_spark.jvm.lineage import Lineage
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.eligibility import Candidate, reasons_against
 
 Kind = Literal["sql", "pyspark", "jvm"]
 
 
 @dataclass(frozen=True, slots=True)
-class Shuffle:
+class LoggedShuffle:
     """One stage's output, as Spark shuffled it. `reason` says why we could not code it, and is None if we could.
 
     `map_seconds` and `reduce_seconds` are work alone, and `wait_seconds` is what its readers waited for it. `holders`
@@ -44,7 +44,7 @@ class Shuffle:
     reason: str | None
 
 
-def find_shuffles(log: Log) -> list[Shuffle]:
+def find_shuffles(log: Log) -> list[LoggedShuffle]:
     """A shuffle for each map stage that ran, in order."""
     ran = sorted((stage for stage in log.stages.values() if stage.tasks), key=lambda stage: stage.id)
     sources = _sources(log, ran)
@@ -64,7 +64,7 @@ def find_shuffles(log: Log) -> list[Shuffle]:
             waiting[source.id] += share * waited
             partitions[source.id] = max(partitions.get(source.id, 1), stage.splits)
 
-    shuffles: dict[int, Shuffle] = {}
+    shuffles: dict[int, LoggedShuffle] = {}
     for stage in filter(lambda stage: stage.is_map, ran):
         exchange = None if stage.accumulator is None else log.exchanges.get(stage.accumulator)
         inputs = [shuffles.get(source.id) for source in sources[stage.id]]
@@ -75,7 +75,7 @@ def find_shuffles(log: Log) -> list[Shuffle]:
             reason = "AQE read it on the hosts that wrote it, so none of it crosses the network."
         if not reason and stage.id not in partitions and log.is_complete:
             reason = "No stage read it, so none of it crosses the network."
-        shuffles[stage.id] = Shuffle(
+        shuffles[stage.id] = LoggedShuffle(
             id=stage.id,
             name=stage.name,
             kind="pyspark" if stage.is_pyspark else "jvm" if stage.accumulator is None else "sql",
@@ -95,11 +95,11 @@ def find_shuffles(log: Log) -> list[Shuffle]:
     return list(shuffles.values())
 
 
-def _is_coded_rdd(shuffle: Shuffle | None) -> bool:
+def _is_coded_rdd(shuffle: LoggedShuffle | None) -> bool:
     return shuffle is not None and shuffle.kind == "pyspark" and shuffle.reason is None
 
 
-def _reason(log: Log, stage: Stage, after_spark: bool) -> str | None:
+def _reason(log: Log, stage: LoggedStage, after_spark: bool) -> str | None:
     if not stage.written_bytes:
         return "It wrote nothing."
     if stage.is_streaming:
@@ -113,7 +113,7 @@ def _reason(log: Log, stage: Stage, after_spark: bool) -> str | None:
     return reasons[0].message if reasons else None
 
 
-def _holders(log: Log, stage: Stage) -> int | None:
+def _holders(log: Log, stage: LoggedStage) -> int | None:
     """Spark logs no locations, but it does log whether each task ran beside its input."""
     if stage.read_bytes:
         return 1
@@ -124,9 +124,9 @@ def _holders(log: Log, stage: Stage) -> int | None:
     return log.hdfs_copies if stage.tasks_beside_input >= stage.tasks_away_from_input else 1
 
 
-def _sources(log: Log, ran: Iterable[Stage]) -> dict[int, list[Stage]]:
+def _sources(log: Log, ran: Iterable[LoggedStage]) -> dict[int, list[LoggedStage]]:
     """The stages whose output each stage read. Under AQE its parent is a skipped twin of the stage that wrote it."""
-    writers: dict[int | None, Stage] = {}
+    writers: dict[int | None, LoggedStage] = {}
     sources = {}
     for stage in ran:
         parents = [log.stages[key] for key in stage.parents if key in log.stages and stage.read_bytes]
@@ -137,7 +137,7 @@ def _sources(log: Log, ran: Iterable[Stage]) -> dict[int, list[Stage]]:
     return sources
 
 
-def _elapsed(stages: Iterable[Stage]) -> dict[int, float]:
+def _elapsed(stages: Iterable[LoggedStage]) -> dict[int, float]:
     """Each stage's share of the time that passed, by how many tasks it had running on average."""
     timed = {stage.id: stage for stage in stages if stage.task_seconds}
     edges = sorted(

@@ -5,7 +5,7 @@ Names from a log pass through unchanged. Whoever shows them must first make them
 
 from codedmr_spark.advice.assessment import Assessment, Doubt, Money, Ranking
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast
-from codedmr_spark.advice.shuffles import Shuffle
+from codedmr_spark.advice.shuffles import LoggedShuffle
 from codedmr_spark.tables import Table
 from codedmr_spark.units import format_rate, format_size
 
@@ -71,7 +71,7 @@ def facts(app: Assessment) -> list[str]:
     ]
 
 
-def largest(app: Assessment, most: int) -> list[Shuffle]:
+def largest(app: Assessment, most: int) -> list[LoggedShuffle]:
     """The largest shuffles, in the order of their stages."""
     return sorted(sorted(app.shuffles, key=lambda each: -each.shuffle_bytes)[:most], key=lambda each: each.id)
 
@@ -180,7 +180,7 @@ def _on_money(app: Assessment, money: Money) -> str:
     )
 
 
-def _fate(app: Assessment, shuffle: Shuffle) -> str:
+def _fate(app: Assessment, shuffle: LoggedShuffle) -> str:
     if shuffle.reason:
         return f"No. {shuffle.reason}"
     choice = app.money.choice if app.money and app.money.choice.redundancy else app.best
@@ -192,7 +192,7 @@ def _fate(app: Assessment, shuffle: Shuffle) -> str:
     return f"Yes, at redundancy={redundancy}{lowered}."
 
 
-def _redundancy(choice: Forecast, shuffle: Shuffle) -> int | None:
+def _redundancy(choice: Forecast, shuffle: LoggedShuffle) -> int | None:
     return choice.outcomes[shuffle.id].redundancy if shuffle.id in choice.outcomes else None
 
 

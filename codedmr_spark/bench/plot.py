@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from codedmr_spark.bench.figure import COLORS, figure
-from codedmr_spark.bench.results import Row
+from codedmr_spark.bench.results import RaceResult
 
 
-def plot_race(rows: Sequence[Row], path: Path) -> None:
+def plot_race(rows: Sequence[RaceResult], path: Path) -> None:
     """Plot to `path` a panel for each workload, with a bar for each side's median and a line over its spread."""
     workloads = list(dict.fromkeys(row.workload for row in rows))
     with figure(path, len(workloads)) as panels:

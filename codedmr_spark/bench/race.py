@@ -8,11 +8,11 @@ from typing import Any
 
 from pyspark import SparkContext
 
+from codedmr_spark.api import coded, shuffle_report
 from codedmr_spark.bench import lab
 from codedmr_spark.bench.workloads import WORKLOADS, Job, Size
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.spark.api import coded, shuffle_report
-from codedmr_spark.spark.private.driver import stages_of_group
+from codedmr_spark.jvm.driver import stages_of_group
 
 SIDES = ("spark", "r1", "r2", "r3", "r4", "uncoded", "coded", "auto")
 _WARM_UP_RECORDS, _WARM_UP_TEXT, _WARM_UP_TASKS = 20_000, 50_000, 256

@@ -9,7 +9,7 @@ from codedmr_spark.units import format_size
 
 
 @dataclass(frozen=True)
-class Row:
+class RaceResult:
     """The medians of one side's runs of one workload. `speedup` is over the quickest of Spark's sides, if any ran."""
 
     workload: str
@@ -36,7 +36,7 @@ def _median(values: Sequence[float | None]) -> float | None:
     return median(known) if known else None
 
 
-def summarise(runs: Sequence[Run]) -> list[Row]:
+def summarise(runs: Sequence[Run]) -> list[RaceResult]:
     """Reduce the runs to a row for each workload and side, with Spark's sides first in each workload."""
     rows = []
     for workload in dict.fromkeys(run.workload for run in runs):
@@ -47,7 +47,7 @@ def summarise(runs: Sequence[Run]) -> list[Row]:
         sent = {side: median(run.wire_bytes for run in own) for side, own in sides.items()}
         peer = min((side for side in sides if side.startswith("spark")), key=lambda s: median(times[s]), default=None)
         rows += [
-            Row(
+            RaceResult(
                 workload,
                 side,
                 len(own),
@@ -70,7 +70,7 @@ def summarise(runs: Sequence[Run]) -> list[Row]:
     return rows
 
 
-def table(rows: Sequence[Row]) -> str:
+def table(rows: Sequence[RaceResult]) -> str:
     """Lay the rows out as aligned text under a header, with `-` for a figure that is unknown."""
 
     def shown(value: float | None, form: str = "{:.1f}") -> str:

@@ -10,13 +10,13 @@ def main() -> None:
     """Run the script that is named first among the arguments. When it and its threads have ended, sum up."""
     sys.argv = sys.argv[1:]
     sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
-    from codedmr_spark.spark.cluster import console
-    from codedmr_spark.spark.cluster.application import Application
-    from codedmr_spark.spark.cluster.report_file import save_reports
-    from codedmr_spark.spark.patch import install
-    from codedmr_spark.spark.private.driver import submitted_setting
-    from codedmr_spark.spark.settings import PREFIX
-    from codedmr_spark.spark.summary import summarise
+    from codedmr_spark.cluster import console
+    from codedmr_spark.jvm.driver import submitted_setting
+    from codedmr_spark.patch import install
+    from codedmr_spark.settings import PREFIX
+    from codedmr_spark.shuffle.application import Application
+    from codedmr_spark.shuffle.reporting.report_file import save_reports
+    from codedmr_spark.shuffle.reporting.summary import summarise
 
     applications: list[Application] = []
     Application.observers.append(applications.append)

@@ -16,12 +16,12 @@ from codedmr_spark.bench.race import SIDES, Run, race
 from codedmr_spark.bench.results import summarise, table
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.cli import flags, progress
+from codedmr_spark.cluster.session import application
 from codedmr_spark.errors import CodedError, SettingsError
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.private.files import scratch_folder
-from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.session import application
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.streaming.files import scratch_folder
 from codedmr_spark.streaming.hadoop import explained
 
 _CODECS = ("zstd", "lz4", "snappy")

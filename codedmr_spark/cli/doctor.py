@@ -10,16 +10,16 @@ from typing import Any
 
 from pyspark import SparkContext
 
+from codedmr_spark import fallbacks
 from codedmr_spark.cli import flags, progress
-from codedmr_spark.spark import fallbacks
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.measure import multicast_saving
-from codedmr_spark.spark.cluster.servers import Servers
-from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.session import application, java_version
-from codedmr_spark.spark.settings import Settings
-from codedmr_spark.spark.shuffle.eligibility import check_application
-from codedmr_spark.spark.shuffle.inputs import locate
+from codedmr_spark.cluster.measure import multicast_saving
+from codedmr_spark.cluster.servers import Servers
+from codedmr_spark.cluster.session import application, java_version
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.shuffle.eligibility import check_application
+from codedmr_spark.shuffle.inputs import locate
 from codedmr_spark.streaming.hadoop import explained
 from codedmr_spark.units import format_rate
 
@@ -35,7 +35,7 @@ _STEPS = 5
 
 
 @dataclass
-class Findings:
+class Diagnosis:
     """All that the doctor found. `--json` prints these fields."""
 
     java: int
@@ -80,9 +80,9 @@ def _versions_task(slots: Iterable[Any]) -> Iterator[dict[str, str]]:
 
 def examine(
     sc: SparkContext, java: int, input_url: str | None = None, bar: progress.Progress | None = None
-) -> Findings:
+) -> Diagnosis:
     """Check an application's executors, measure the network between them, and see which of them hold an input."""
-    found, app = Findings(java, _versions()), Application.of(sc)
+    found, app = Diagnosis(java, _versions()), Application.of(sc)
     next_step = (bar or progress.Progress()).next_step
     if not sc.version.startswith(".".join(found.driver["PySpark"].split(".")[:2]) + "."):
         found.problems.append(
@@ -113,7 +113,7 @@ def examine(
     return found
 
 
-def _locate(app: Application, servers: Servers, input_url: str | None, found: Findings) -> None:
+def _locate(app: Application, servers: Servers, input_url: str | None, found: Diagnosis) -> None:
     found.hosts = dict(Counter(agent.host for agent in servers.roster))
     if servers.topology.is_zoned:
         found.zones = dict(Counter(zone or host for zone, host in zip(servers.zones, servers.hosts)))
@@ -130,7 +130,7 @@ def _locate(app: Application, servers: Servers, input_url: str | None, found: Fi
         found.notes += located.notes() if held else ["No host is nearer to the input than another."]
 
 
-def _measure(app: Application, servers: Servers, found: Findings) -> None:
+def _measure(app: Application, servers: Servers, found: Diagnosis) -> None:
     network = app.network(servers)
     found.one_host, found.multicast = servers.channel.loopback, network.multicast
     found.bytes_per_second, found.shape = network.rate, network.shape
@@ -138,7 +138,7 @@ def _measure(app: Application, servers: Servers, found: Findings) -> None:
         found.multicast_saving = multicast_saving(app.cluster, servers, network)
 
 
-def _advice(found: Findings) -> str:
+def _advice(found: Diagnosis) -> str:
     if found.problems or found.bytes_per_second is None:
         return "Put the problems right, and run this again."
     if found.one_host:
@@ -171,7 +171,7 @@ def _advice(found: Findings) -> str:
     return 'Coding can pay here. Use redundancy="auto", or ask `codedmr plan` about your job at this rate and shape.'
 
 
-def describe(found: Findings) -> str:
+def describe(found: Diagnosis) -> str:
     """The findings as a table."""
 
     def listed(versions: dict[str, str]) -> str:

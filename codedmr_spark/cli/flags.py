@@ -3,7 +3,7 @@
 import argparse
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.settings import KEYWORDS, PREFIX, TRANSPORTS, Settings
+from codedmr_spark.settings import KEYWORDS, PREFIX, TRANSPORTS, Settings
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:

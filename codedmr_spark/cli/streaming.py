@@ -2,7 +2,7 @@
 
 import sys
 
-from codedmr_spark.spark.settings import check_conf
+from codedmr_spark.settings import check_conf
 from codedmr_spark.streaming.arguments import parse_arguments
 
 USAGE = """\
@@ -53,7 +53,7 @@ def main(arguments: list[str]) -> int:
             print(f"{name}={value}", file=sys.stderr)
 
     # Imported late, so that help and mistakes do not wait for PySpark.
-    from codedmr_spark.spark.session import application
+    from codedmr_spark.cluster.session import application
     from codedmr_spark.streaming.runner import run_job
 
     name = parsed.settings.get("mapreduce.job.name") or parsed.settings.get("mapred.job.name") or "codedmr streaming"

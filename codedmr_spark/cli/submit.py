@@ -7,10 +7,10 @@ import tempfile
 
 from pyspark.find_spark_home import _find_spark_home
 
+from codedmr_spark.cluster.session import java_version
+from codedmr_spark.cluster.shipping import archive
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.cluster.shipping import archive
-from codedmr_spark.spark.session import java_version
-from codedmr_spark.spark.settings import CONNECT_REFUSAL, PREFIX, NetworkSettings, check_conf
+from codedmr_spark.settings import CONNECT_REFUSAL, PREFIX, NetworkSettings, check_conf
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 

@@ -11,12 +11,11 @@ from operator import add
 
 from pyspark import RDD, SparkContext
 
-from codedmr_spark.cli import flags
+from codedmr_spark.api import coded, shuffle_report
+from codedmr_spark.cli import flags, words
+from codedmr_spark.cluster.session import application
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.records import text
-from codedmr_spark.spark.api import coded, shuffle_report
-from codedmr_spark.spark.private import files
-from codedmr_spark.spark.session import application
+from codedmr_spark.streaming import files
 from codedmr_spark.streaming.hadoop import explained
 
 _SPLITS = 12
@@ -42,12 +41,12 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 def main(arguments: list[str]) -> int:
     """Run the command, and return its exit status."""
     options = _parse(arguments)
-    conf, encoding = flags.spark_conf(options), text.check_encoding(options.encoding)
+    conf, encoding = flags.spark_conf(options), words.check_encoding(options.encoding)
     if options.top is not None and options.top < 0:
         raise SettingsError(f"--top {options.top} is impossible. Give 0 or more.")
     urls = [name for name in options.inputs if _URL.match(name)]
     paths = [name for name in options.inputs if name not in urls]
-    splits = text.cut_into_splits(text.find_files(paths), encoding, _SPLITS) if paths else []
+    splits = words.cut_into_splits(words.find_files(paths), encoding, _SPLITS) if paths else []
     remote = options.output if _URL.match(options.output or "") else None
     if options.output is not None and not remote:
         _check_output(options.output)
@@ -81,11 +80,11 @@ def _rank(pair: tuple[str, int]) -> tuple[int, str]:
     return -pair[1], pair[0]
 
 
-def _count_split(ranges: Iterable[text.FileRange]) -> Iterable[tuple[str, int]]:
+def _count_split(ranges: Iterable[words.TextRange]) -> Iterable[tuple[str, int]]:
     counts: Counter[str] = Counter()
     for each in ranges:
-        for words in text.words(each):
-            counts.update(words)
+        for found in words.read(each):
+            counts.update(found)
     return counts.items()
 
 
@@ -109,7 +108,7 @@ def _count_lines(url: str, encoding: str, lines: Iterable[str | bytes]) -> Itera
                 raise UnicodeError
             counts.update(line.decode(encoding).split())
         except UnicodeError:
-            raise text.undecodable(url, encoding) from None
+            raise words.undecodable(url, encoding) from None
     return counts.items()
 
 

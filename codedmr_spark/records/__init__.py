@@ -1,1 +1,1 @@
-"""Records to frames and back: bucketing, pickling, compressing, sealing, grouping, sorting and spilling."""
+"""What the front ends share of records and frames: pickling, compressing, sealing, routing and spilling."""

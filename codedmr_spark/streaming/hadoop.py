@@ -18,11 +18,11 @@ from pyspark.errors.exceptions.captured import CapturedException
 from pyspark.serializers import NoOpSerializer
 
 from codedmr_spark.errors import CodedError, SettingsError
-from codedmr_spark.spark.private import janino
+from codedmr_spark.jvm import janino
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.failure import abridged
 from codedmr_spark.streaming.fieldselection import SEPARATOR
-from codedmr_spark.streaming.job import Builtin, Job
+from codedmr_spark.streaming.job import Builtin, StreamingJob
 
 JAVA_ERRORS = (Py4JJavaError, CapturedException)  # the second, once the process has had a SparkSession
 
@@ -63,7 +63,7 @@ class Hadoop:
         self._sc: Any = sc
         self._jvm = cast(Any, sc._jvm)
         self._classes = self._jvm.org.apache.hadoop
-        self._bridge = janino.load(sc, "Bridge")
+        self._bridge = janino.load(sc, "streaming/java/Bridge")
         self._splits: Any = None  # Hadoop's own, once they are listed
         self.conf = self._classes.mapred.JobConf(self._sc._jsc.hadoopConfiguration())
         self.set({"mapreduce.job.maps": "1"})
@@ -122,7 +122,7 @@ class Hadoop:
         words = self._bridge.describe(self._splits).split("\0")
         return list(map(Split, words[0::4], map(int, words[1::4]), map(int, words[2::4]), map(int, words[3::4])))
 
-    def configure(self, job: Job) -> None:
+    def configure(self, job: StreamingJob) -> None:
         """Set the job's output format, and raise `CodedError` if its codec or separator cannot work on the driver."""
         self.set({"mapred.output.format.class": job.output_format})
         if not job.writes_lines:
@@ -135,12 +135,12 @@ class Hadoop:
             with explained(f"{SEPARATOR} is not a regular expression", "Write one, or use a mapper such as `cut`."):
                 self._jvm.java.util.regex.Pattern.compile(self.conf.get(SEPARATOR, "\t"))
 
-    def read(self, job: Job) -> "RDD[bytes]":
+    def read(self, job: StreamingJob) -> "RDD[bytes]":
         """Make an RDD with a partition of frames for each of `splits`, which prefers the hosts that hold it."""
         reader = self._bridge.reader(self.conf, job.reads_keys, job.mapper is Builtin.FIELD_SELECTION)
         return RDD(self._bridge.located(self._sc._jsc.sc(), self._splits).flatMap(reader), self._sc, NoOpSerializer())
 
-    def write(self, parts: "RDD[bytes]", pending: str, job: Job) -> list[str]:
+    def write(self, parts: "RDD[bytes]", pending: str, job: StreamingJob) -> list[str]:
         """Run the job. Returns the names of the folders in `pending` that the successful attempts wrote."""
         if job.writes_lines:
             writer = self._bridge.lineWriter(self.conf, pending, job.lazy_output)

@@ -100,7 +100,7 @@ class LineFormat:
 
 
 @dataclass(frozen=True)
-class Job:
+class StreamingJob:
     """All that a job's tasks need to know of its options. Each step is a command or a `Builtin`."""
 
     input_format: str
@@ -126,7 +126,7 @@ class Job:
         return self.output_format == _TEXT_OUTPUT and self.reducer is not Builtin.FIELD_SELECTION
 
 
-def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped: Collection[str]) -> Job:
+def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped: Collection[str]) -> StreamingJob:
     """Work out the job from its options and settings, or raise `SettingsError` for what is not supported.
 
     `shipped` has the names of the side files.
@@ -163,7 +163,7 @@ def define_job(options: Mapping[str, str], settings: Mapping[str, str], shipped:
     if Builtin.FIELD_SELECTION in (mapper, reducer):
         check_selections(settings, reducer is Builtin.FIELD_SELECTION and output_format == _SEQUENCE_OUTPUT)
     ignores_keys = is_true(settings, "stream.map.input.ignoreKey", input_format == _OFFSET_FORMATS[0])
-    return Job(
+    return StreamingJob(
         input_format=input_format,
         reads_keys=isinstance(mapper, Builtin) or not ignores_keys,
         mapper=mapper,

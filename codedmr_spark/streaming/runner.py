@@ -15,16 +15,16 @@ from urllib.parse import quote_plus
 
 from pyspark import RDD, SparkContext
 
+from codedmr_spark.api import shuffle_report
 from codedmr_spark.errors import CodedError
-from codedmr_spark.spark.api import shuffle_report
-from codedmr_spark.spark.report import ShuffleReport
-from codedmr_spark.spark.settings import Settings, encrypts
-from codedmr_spark.spark.shuffle.builder import shuffle_frames_or_spark
+from codedmr_spark.settings import Settings, encrypts
+from codedmr_spark.shuffle.builder import shuffle_frames_or_spark
+from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.environment import JobEnvironment, launch_folder, launch_folder_off_path
 from codedmr_spark.streaming.failure import marked_message
 from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
-from codedmr_spark.streaming.job import Job, define_job, is_true, whole_number
+from codedmr_spark.streaming.job import StreamingJob, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import BUNDLE_SUFFIX, SideFile, bundle, list_side_files
 from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks, UnpackSideFiles
@@ -101,7 +101,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
             raise CodedError(_explain(java_message(error))) from None
         raise
 
-    counters = Counter({("Job", "Map tasks"): len(splits), ("Job", "Reduce tasks"): job.reducers})
+    counters = Counter({("StreamingJob", "Map tasks"): len(splits), ("StreamingJob", "Reduce tasks"): job.reducers})
     for _, progress in finished.values():
         counters.update(progress.counters)
     statuses = {task: progress.status for task, (_, progress) in finished.items() if progress.status}
@@ -127,7 +127,7 @@ def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings
 
 
 def _derived_settings(
-    arguments: Arguments, given: Mapping[str, str], job: Job, job_id: str, output: Output, splits: int
+    arguments: Arguments, given: Mapping[str, str], job: StreamingJob, job_id: str, output: Output, splits: int
 ) -> dict[str, str]:
     """The settings that Hadoop adds when it submits a job."""
     steps = {"map": job.mapper, "combine": job.combiner, "reduce": job.reducer}

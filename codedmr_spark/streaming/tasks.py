@@ -14,11 +14,11 @@ from typing import TypeAlias
 from pyspark import Accumulator, AccumulatorParam
 
 from codedmr_spark.records import routing
-from codedmr_spark.spark.tasks.deferred import TrustedStep
+from codedmr_spark.shuffle.tasks.deferred import TrustedStep
 from codedmr_spark.streaming.aggregate import aggregate
 from codedmr_spark.streaming.environment import JobEnvironment, TaskEnvironment
 from codedmr_spark.streaming.hadoop import Split
-from codedmr_spark.streaming.job import Builtin, Job, LineFormat
+from codedmr_spark.streaming.job import Builtin, LineFormat, StreamingJob
 from codedmr_spark.streaming.partitioning import text_hashes
 from codedmr_spark.streaming.program import Program, TaskProgress
 from codedmr_spark.streaming.records import (
@@ -71,7 +71,7 @@ class UnpackSideFiles(TrustedStep):
 class Tasks:
     """The functions that Spark runs on a job's partitions. Each adds its task to `finished` when it ends."""
 
-    job: Job
+    job: StreamingJob
     splits: Sequence[Split]
     environment: JobEnvironment
     finished: "Accumulator[Finished]"
@@ -106,7 +106,7 @@ def _describe(split: Split) -> str:
 
 
 class _Task:
-    def __init__(self, job: Job, environment: TaskEnvironment, source: str, encrypted: bool) -> None:
+    def __init__(self, job: StreamingJob, environment: TaskEnvironment, source: str, encrypted: bool) -> None:
         self.progress = TaskProgress()
         self._job, self._environment, self._source, self._encrypted = job, environment, source, encrypted
 

@@ -3,8 +3,8 @@
 import pytest
 
 from codedmr_spark.advice.forecast import AGENTS_START_SECONDS, SQL_FRAME_RATIO
+from codedmr_spark.cluster.measure import TCP_PAYLOAD
 from codedmr_spark.scheme.model import GOODPUT, Job, Network, predict
-from codedmr_spark.spark.cluster.measure import TCP_PAYLOAD
 
 from eventlogs import MB, SCAN, EventLog, exchange, node
 

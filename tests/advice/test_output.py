@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from codedmr_spark.spark.settings import check_conf
+from codedmr_spark.settings import check_conf
 
 from eventlogs import MB, EventLog
 from support import ROOT

@@ -15,10 +15,10 @@ from faults import jobs
 from pyspark import cloudpickle
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.exchange.agent import launch
-from codedmr_spark.exchange.messages import Address, GetCounters
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.private import driver
+from codedmr_spark.jvm import driver
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.transport.agent import launch
+from codedmr_spark.transport.messages import Address, GetCounters
 
 import support
 

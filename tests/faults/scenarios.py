@@ -18,10 +18,10 @@ from pyspark.sql import functions as F
 
 from codedmr_spark import coded, shuffle_report
 from codedmr_spark.cli.doctor import examine
-from codedmr_spark.exchange.storage.room import RESERVE_BYTES
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.runner import run_job
+from codedmr_spark.transport.storage.room import RESERVE_BYTES
 
 import support
 

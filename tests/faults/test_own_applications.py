@@ -16,9 +16,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from codedmr_spark import coded
-from codedmr_spark.spark.private import driver
-from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.shuffle.eligibility import check_application
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.jvm import driver
+from codedmr_spark.shuffle.eligibility import check_application
 
 import support
 

@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 from codedmr_spark import coded, shuffle_report
 from codedmr_spark.bench.lab import kernel_bytes
 from codedmr_spark.cli.doctor import examine
-from codedmr_spark.spark.private import driver
+from codedmr_spark.jvm import driver
 from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.runner import run_job
 

@@ -5,8 +5,8 @@ import weakref
 
 import pytest
 
-from codedmr_spark.records import garbage
-from codedmr_spark.records.garbage import rare_collections
+from codedmr_spark.rdd.records import garbage
+from codedmr_spark.rdd.records.garbage import rare_collections
 
 
 class Node:

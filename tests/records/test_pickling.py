@@ -20,8 +20,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import cloudpickle
 
-from codedmr_spark.records import chunks, codec, grouping
-from codedmr_spark.records.bucketing import Bucketer
+from codedmr_spark.rdd.records import grouping
+from codedmr_spark.rdd.records.bucketing import Bucketer
+from codedmr_spark.records import chunks, codec
 
 Point = namedtuple("Point", "x y")
 

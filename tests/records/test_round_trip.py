@@ -17,8 +17,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pyspark.rdd import portable_hash
 
-from codedmr_spark.records import chunks, codec, grouping, sorting
-from codedmr_spark.records.bucketing import Bucketer
+from codedmr_spark.rdd.records import grouping, sorting
+from codedmr_spark.rdd.records.bucketing import Bucketer
+from codedmr_spark.records import chunks, codec
 from codedmr_spark.records.spill import SpilledValues
 
 MEMORIES = [20_000, 300_000, 1 << 30]
@@ -146,7 +147,7 @@ def test_packed_bytes_keep_their_zeros_and_subclasses_their_type():
 def test_two_processes_make_the_same_frames():
     script = (
         "import hashlib, sys; from pyspark.rdd import portable_hash\n"
-        "from codedmr_spark.records.bucketing import Bucketer\n"
+        "from codedmr_spark.rdd.records.bucketing import Bucketer\n"
         "ballast = [bytes(1000) for _ in range(int(sys.argv[1]))]\n"
         "pairs = ((str(n % 999), (n, 'x' * (n % 50))) for n in range(20000))\n"
         "frames = list(Bucketer(3, portable_hash, 200000).grouped(pairs))\n"

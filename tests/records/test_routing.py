@@ -9,8 +9,8 @@ from operator import add
 import pytest
 from pyspark.rdd import portable_hash
 
+from codedmr_spark.rdd.records.bucketing import Bucketer
 from codedmr_spark.records import routing
-from codedmr_spark.records.bucketing import Bucketer
 
 FRAMERS = {
     "flat": Bucketer.flat,

@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
+from codedmr_spark.cli import words
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.records import text
 
 CLEAN = "naïve words, and 数据\n  and\tmore words\n" * 3000
 
@@ -25,8 +25,8 @@ SAVED = {
 
 
 def count(*names, encoding="utf-8"):
-    splits = text.cut_into_splits(text.find_files(list(map(str, names))), encoding, 12)
-    return Counter(word for split in splits for part in split for words in text.words(part) for word in words)
+    splits = words.cut_into_splits(words.find_files(list(map(str, names))), encoding, 12)
+    return Counter(word for split in splits for part in split for found in words.read(part) for word in found)
 
 
 @pytest.mark.parametrize("form", SAVED)
@@ -64,7 +64,7 @@ def test_other_encodings_are_named_and_then_read(tmp_path, content, encoding):
 
     with pytest.raises(SettingsError, match=r"old\.txt.*--encoding"):
         count(tmp_path)
-    assert count(tmp_path, encoding=text.check_encoding(encoding)) == {content.decode(encoding): 1}
+    assert count(tmp_path, encoding=words.check_encoding(encoding)) == {content.decode(encoding): 1}
 
 
 def test_cut_archive_is_an_error_and_not_a_smaller_count(tmp_path):

@@ -8,8 +8,8 @@ from simulation.schedule import TIMEOUT
 from simulation.scheduler import Process, Signal
 from simulation.threads import Future
 
-from codedmr_spark.exchange.agent.service import Agent
-from codedmr_spark.exchange.messages import Address, AgentConfig, Halt
+from codedmr_spark.transport.agent.service import Agent
+from codedmr_spark.transport.messages import Address, AgentConfig, Halt
 
 SHUFFLE = 1
 CONFIG = AgentConfig("5e" * 32, "", [], 0.0, TIMEOUT)

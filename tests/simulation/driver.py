@@ -17,20 +17,20 @@ from simulation.cluster import CONFIG, SHUFFLE
 from simulation.schedule import TIMEOUT
 from simulation.threads import Future, Lock
 
+from codedmr_spark.cluster.local_agent import LocalAgent
 from codedmr_spark.errors import ShuffleError
-from codedmr_spark.exchange.coordinator.manifests import task_ids
-from codedmr_spark.exchange.messages import AnnounceReplica, Channel, IsReplicaNeedless, Manifest, ShuffleSpec
-from codedmr_spark.exchange.storage.parcels import ReplicaWriter
-from codedmr_spark.exchange.storage.store import ShuffleStore
 from codedmr_spark.records import codec
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.assignment import Design, assign
 from codedmr_spark.scheme.placement import Placement, choose_reducers, partitions_by_server
 from codedmr_spark.scheme.topology import Topology
-from codedmr_spark.spark.cluster.versions import Versions
-from codedmr_spark.spark.tasks.local_agent import LocalAgent
-from codedmr_spark.spark.tasks.metrics import MapRun
-from codedmr_spark.spark.tasks.reducing import ReduceTask
+from codedmr_spark.shuffle.recovery.versions import Versions
+from codedmr_spark.shuffle.tasks.metrics import MapRun
+from codedmr_spark.shuffle.tasks.reducing import ReduceTask
+from codedmr_spark.transport.coordinator.manifests import task_ids
+from codedmr_spark.transport.messages import AnnounceReplica, Channel, IsReplicaNeedless, Manifest, ShuffleSpec
+from codedmr_spark.transport.storage.parcels import ReplicaWriter
+from codedmr_spark.transport.storage.store import ShuffleStore
 
 ATTEMPTS = 4
 _LOST = object()

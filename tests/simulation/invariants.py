@@ -7,7 +7,7 @@ from simulation.cluster import SHUFFLE
 from simulation.driver import block
 from simulation.scheduler import Violation
 
-from codedmr_spark.exchange.storage.store import ShuffleStore
+from codedmr_spark.transport.storage.store import ShuffleStore
 
 
 def fallbacks(driver):

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from simulation.scheduler import Signal
 from simulation.threads import Future
 
-from codedmr_spark.exchange.messages import FileRange, UnknownShuffle
-from codedmr_spark.exchange.rpc.client import Client, Refused
+from codedmr_spark.transport.messages import FileRange, UnknownShuffle
+from codedmr_spark.transport.rpc.client import Client, Refused
 
 
 class Weather(NamedTuple):

@@ -5,7 +5,7 @@ import random
 from collections import Counter
 from itertools import combinations, count
 
-from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing, PollFilter, Sender
+from codedmr_spark.transport.multicast.repair import Incoming, Outgoing, PollFilter, Sender
 
 PIECE, FRAME, SMALL_FRAME = 1448, 1514, 76
 

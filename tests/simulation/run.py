@@ -23,7 +23,7 @@ JOBS_SECONDS = 300 * TIMEOUT
 TRANSFERS_SECONDS = 15 * TIMEOUT
 """So long after the last job and fault, all transfers must have ended, without a `Halt`."""
 
-_PRODUCT = ("codedmr_spark.exchange.", "codedmr_spark.spark.tasks.")
+_PRODUCT = ("codedmr_spark.transport.", "codedmr_spark.shuffle.tasks.", "codedmr_spark.cluster.local_agent")
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 

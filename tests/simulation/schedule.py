@@ -12,7 +12,7 @@ _STEPS = {
     "RecordReplicas": 6,
     "TakeInventory": 6,
     "StartTransfers": 12,
-    "Decide": 4,
+    "ListParcels": 4,
     "ReadParcel": 4,
     "burst": 20,
 }

@@ -10,10 +10,10 @@ import pytest
 from simulation.run import simulate
 from simulation.schedule import TIMEOUT, Fault
 
-from codedmr_spark.exchange.agent import service
-from codedmr_spark.exchange.coordinator import ruling
-from codedmr_spark.exchange.multicast.repair import Incoming, Outgoing
-from codedmr_spark.spark.cluster.versions import Versions
+from codedmr_spark.shuffle.recovery.versions import Versions
+from codedmr_spark.transport.agent import service
+from codedmr_spark.transport.coordinator import selection
+from codedmr_spark.transport.multicast.repair import Incoming, Outgoing
 
 SEEDS = 400
 UNREPEATABLE = {
@@ -60,7 +60,7 @@ def test_map_that_does_not_repeat_outlives_most_of_its_servers():
 
 
 def test_job_ends_well_when_all_of_many_servers_vanish_at_once():
-    vanish = Fault("vanish", "Decide", 1, 0.0, list(range(16)), TIMEOUT)
+    vanish = Fault("vanish", "ListParcels", 1, 0.0, list(range(16)), TIMEOUT)
     fixed = UNREPEATABLE | {"servers": 16, "map_kind": "always", "faults": [vanish]}
     seen = run(8, **fixed)
     assert seen["vanish"] == 8
@@ -72,8 +72,8 @@ def never_roll_back(monkeypatch):
 
 
 def read_the_last_replica(monkeypatch):
-    by_split = ruling._by_split
-    monkeypatch.setattr(ruling, "_by_split", lambda *given: [each[::-1] for each in by_split(*given)])
+    by_split = selection._by_split
+    monkeypatch.setattr(selection, "_by_split", lambda *given: [each[::-1] for each in by_split(*given)])
 
 
 def garble_early_pieces(monkeypatch):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from greenlet import getcurrent
 from simulation.scheduler import Signal, crash
 
-from codedmr_spark.exchange.messages import UnknownShuffle
+from codedmr_spark.transport.messages import UnknownShuffle
 
 
 class Lock:

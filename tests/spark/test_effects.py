@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from codedmr_spark import coded, install, shuffle_report, uninstall
-from codedmr_spark.spark.cluster.application import Application
+from codedmr_spark.shuffle.application import Application
 
 from oracle import fallbacks, same_as_spark
 

@@ -13,8 +13,8 @@ from pyspark.sql import functions as F
 from codedmr_spark import coded, shuffle_report
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.records.sealing import BlockKey
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.settings import encrypts
+from codedmr_spark.settings import encrypts
+from codedmr_spark.shuffle.application import Application
 
 import scratch
 import support

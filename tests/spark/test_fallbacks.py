@@ -2,7 +2,7 @@
 
 import re
 
-from codedmr_spark.spark import fallbacks
+from codedmr_spark import fallbacks
 
 import support
 

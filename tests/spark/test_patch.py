@@ -10,7 +10,7 @@ from pyspark import RDD
 import codedmr_spark
 from codedmr_spark import coded, shuffle_report, shuffle_reports
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.rdd.operations import OPERATIONS
+from codedmr_spark.rdd.operations import OPERATIONS
 
 from oracle import fallbacks
 

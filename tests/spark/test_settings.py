@@ -2,7 +2,7 @@ import pytest
 
 from codedmr_spark import coded
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.settings import NetworkSettings, Settings
+from codedmr_spark.settings import NetworkSettings, Settings
 
 
 def test_keywords_beat_spark_settings_which_beat_defaults():

@@ -2,11 +2,10 @@
 
 from xml.etree import ElementTree
 
-from codedmr_spark import ShuffleReport, coded, shuffle_report, shuffle_reports
-from codedmr_spark.spark import fallbacks
-from codedmr_spark.spark.notebook import ShuffleReports
-from codedmr_spark.spark.report import ONE_LARGE_SPLIT, with_savings
-from codedmr_spark.spark.summary import summarise
+from codedmr_spark import ShuffleReport, coded, fallbacks, shuffle_report, shuffle_reports
+from codedmr_spark.shuffle.reporting.notebook import ShuffleReports
+from codedmr_spark.shuffle.reporting.report import ONE_LARGE_SPLIT, with_savings
+from codedmr_spark.shuffle.reporting.summary import summarise
 
 ODD = "<img src=x onerror=alert(1)>&\x1b[2J\n"
 

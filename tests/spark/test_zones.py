@@ -1,8 +1,8 @@
 import pytest
 
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.spark.settings import NetworkSettings
-from codedmr_spark.spark.zones import zone_of
+from codedmr_spark.settings import NetworkSettings
+from codedmr_spark.zones import zone_of
 
 
 def zones(text):

@@ -5,8 +5,8 @@ import subprocess
 import sys
 import zipfile
 
-from codedmr_spark.spark.cluster.shipping import archive
-from codedmr_spark.spark.private import janino
+from codedmr_spark.cluster.shipping import archive
+from codedmr_spark.jvm import janino
 from codedmr_spark.streaming.failure import CLOSING, OPENING
 
 import support
@@ -15,7 +15,7 @@ PACKAGE = support.ROOT / "codedmr_spark"
 
 
 def test_a_file_is_compiled_and_shipped_once(sc):
-    first, second = janino.load(sc, "Bridge"), janino.load(sc, "Bridge")
+    first, second = janino.load(sc, "streaming/java/Bridge"), janino.load(sc, "streaming/java/Bridge")
 
     assert first.getClass().getName() == "codedmr.streaming.Bridge"
     assert first.getClass().equals(second.getClass())
@@ -23,12 +23,12 @@ def test_a_file_is_compiled_and_shipped_once(sc):
 
 
 def test_java_marks_a_failure_as_python_does():
-    assert f'"{OPENING}" + sentence + "{CLOSING}"' in janino.source("Bridge")
+    assert f'"{OPENING}" + sentence + "{CLOSING}"' in janino.source("streaming/java/Bridge")
 
 
 def test_the_shipped_zip_has_the_java_and_the_log_settings():
     with zipfile.ZipFile(io.BytesIO(archive())) as zipped:
-        for path in PACKAGE / "spark/quiet.properties", *PACKAGE.rglob("*.java"):
+        for path in PACKAGE / "cluster/quiet.properties", *PACKAGE.rglob("*.java"):
             assert zipped.read(str(path.relative_to(support.ROOT))) == path.read_bytes()
 
 
@@ -36,11 +36,11 @@ def test_java_can_be_read_from_the_shipped_zip(tmp_path):
     zipped = tmp_path / "package.zip"
     zipped.write_bytes(archive())
     script = (
-        "import sys; sys.path.insert(0, sys.argv[1]); from codedmr_spark.spark.private import janino;"
-        "print(janino.__file__); print(janino.source('Bridge'), end='')"
+        "import sys; sys.path.insert(0, sys.argv[1]); from codedmr_spark.jvm import janino;"
+        "print(janino.__file__); print(janino.source('streaming/java/Bridge'), end='')"
     )
 
     origin, _, text = subprocess.check_output([sys.executable, "-c", script, zipped], text=True).partition("\n")
 
     assert origin.startswith(str(zipped))
-    assert text == (PACKAGE / "spark/private/java/Bridge.java").read_text()
+    assert text == (PACKAGE / "streaming/java/Bridge.java").read_text()

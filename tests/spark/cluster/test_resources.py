@@ -19,7 +19,7 @@ def stores_and_agents(sc):
     agents = []
     for process in psutil.process_iter(["cmdline", "cwd"]):
         is_ours = os.path.dirname(process.info["cwd"] or "") in folders
-        if is_ours and "codedmr_spark.exchange.agent.supervisor" in process.info["cmdline"] and not process.children():
+        if is_ours and "codedmr_spark.transport.agent.supervisor" in process.info["cmdline"] and not process.children():
             agents.append((process.info["cwd"], process))
     assert agents
     return agents

@@ -4,13 +4,13 @@ from unittest import mock
 
 import pytest
 
-from codedmr_spark.exchange.multicast.datagrams import piece_size
-from codedmr_spark.spark.cluster import discovery, servers
-from codedmr_spark.spark.cluster.application import Application
-from codedmr_spark.spark.cluster.servers import Cluster
-from codedmr_spark.spark.private import driver
-from codedmr_spark.spark.report import LeftToSpark
-from codedmr_spark.spark.settings import Settings
+from codedmr_spark.cluster import discovery, servers
+from codedmr_spark.cluster.servers import Cluster
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.jvm import driver
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.transport.multicast.datagrams import piece_size
 
 import support
 

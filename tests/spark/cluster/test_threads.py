@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from codedmr_spark.spark.cluster.threads import at_once
+from codedmr_spark.cluster.threads import at_once
 
 LATE = """
 import threading
-from codedmr_spark.spark.cluster.threads import at_once
+from codedmr_spark.cluster.threads import at_once
 threading.Thread(target=lambda: (threading.main_thread().join(), print(at_once(abs, [-1, -2])))).start()
 """
 

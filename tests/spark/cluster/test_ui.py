@@ -8,7 +8,7 @@ import pytest
 from pyspark.sql import SparkSession
 
 from codedmr_spark import coded, shuffle_report
-from codedmr_spark.spark.private.stages import StagePages
+from codedmr_spark.shuffle.reporting.stage_pages import StagePages
 from codedmr_spark.units import format_size
 
 import support

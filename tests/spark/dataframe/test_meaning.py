@@ -14,7 +14,7 @@ from faults.rig import agent_processes
 from pyspark.sql import functions as F
 
 from codedmr_spark import install, shuffle_reports, uninstall
-from codedmr_spark.spark.private import sql
+from codedmr_spark.jvm import sessions
 
 import support
 
@@ -70,7 +70,7 @@ def test_exchange_is_left_to_spark_only_where_its_sizes_matter_and_cannot_be_cop
 def test_plan_can_be_written_as_json(spark):
     spark.conf.set("spark.sql.adaptive.enabled", False)
     install(sql="always")
-    plan = sql.physical_plan(spark.range(9).join(spark.range(9).where("rand() < 1"), "id"))
+    plan = sessions.physical_plan(spark.range(9).join(spark.range(9).where("rand() < 1"), "id"))
     assert {"CodedExchange", "BesideCodedExchange"} <= {
         node["class"].rpartition(".")[2] for node in json.loads(plan.toJSON())
     }

@@ -11,7 +11,7 @@ from pyspark.sql import Observation, SparkSession, Window
 from pyspark.sql import functions as F
 
 from codedmr_spark import CodedError, coded, shuffle_report, shuffle_reports
-from codedmr_spark.spark.private.driver import forget_accumulator
+from codedmr_spark.jvm.driver import forget_accumulator
 
 slow = pytest.mark.slow
 

@@ -11,9 +11,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from codedmr_spark import coded, explain, install, shuffle_report, shuffle_reports, uninstall
-from codedmr_spark.spark.dataframe.coding import SqlCoding
-from codedmr_spark.spark.dataframe.shuffle import READ_WHERE_MAPPED, ExchangeShuffle
-from codedmr_spark.spark.private import sql
+from codedmr_spark.jvm import objects, sessions
+from codedmr_spark.sql.coding import SqlCoding
+from codedmr_spark.sql.shuffle import READ_WHERE_MAPPED, ExchangeShuffle
 
 import support
 
@@ -29,7 +29,7 @@ def rows(data):
 
 
 def final_plan(data):
-    return sql.physical_plan(data).toString().partition("== Initial Plan")[0]
+    return sessions.physical_plan(data).toString().partition("== Initial Plan")[0]
 
 
 def both_ways(spark, query, **keywords):
@@ -157,11 +157,11 @@ def test_the_ui_names_the_step_counts_rows_once_and_has_the_bytes_sent(spark):
     store = spark._jsparkSession.sharedState().statusStore()
     number = store.executionsList().last().executionId()
     support.eventually(lambda: store.execution(number).get().metricValues())
-    values = {each._1(): each._2() for each in sql.items(store.executionMetrics(number))}
+    values = {each._1(): each._2() for each in objects.items(store.executionMetrics(number))}
     shown = {
         (node.name(), metric.name()): values.get(metric.accumulatorId())
-        for node in sql.items(store.planGraph(number).allNodes())
-        for metric in sql.items(node.metrics())
+        for node in objects.items(store.planGraph(number).allNodes())
+        for metric in objects.items(node.metrics())
     }
     assert (shown["Range", "number of output rows"], shown["Filter", "number of output rows"]) == ("6,000", "1,200")
     assert shown["CodedExchange", "shuffle records written"] == shown["CodedExchange", "records read"] == "1,200"

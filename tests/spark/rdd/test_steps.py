@@ -6,8 +6,8 @@ from operator import add
 import pytest
 
 from codedmr_spark import coded
-from codedmr_spark.spark.private.rdds import take_apart
-from codedmr_spark.spark.private.steps import lightened
+from codedmr_spark.jvm.rdds import take_apart
+from codedmr_spark.shuffle.steps import lightened
 
 from oracle import same_as_spark
 

@@ -11,7 +11,7 @@ import pytest
 
 from codedmr_spark import ShuffleReport, coded, shuffle_report, shuffle_reports
 from codedmr_spark.errors import SettingsError, ShuffleError
-from codedmr_spark.spark.shuffle import broadcast, eligibility
+from codedmr_spark.shuffle import broadcast, eligibility
 
 import support
 from oracle import fallbacks, same_as_spark

@@ -20,7 +20,7 @@ def test_logs_in_a_folder_outlive_the_application_and_trace_the_protocol(tmp_pat
     text = (folder / "0.log").read_text()
     for line in (
         r"INFO task\[\d+\] shuffle 1: replica 0 of split 0 stored \d+ bytes",
-        r"INFO agent\[\d+\] shuffle 1: decided for stage",
+        r"INFO agent\[\d+\] shuffle 1: listed parcels for stage",
         r"DEBUG agent\[\d+\] shuffle 1: message \w+: burst 2 has pieces",
         r"INFO task\[\d+\] shuffle 1: read partition 0",
     ):

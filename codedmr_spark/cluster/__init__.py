@@ -1,0 +1,1 @@
+"""The executors of an application, their agents and the network between them."""

@@ -1,0 +1,136 @@
+"""Find the executors, and start an agent on each."""
+
+import logging
+import os
+import pickle
+import re
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pyspark import SparkContext
+
+from codedmr_spark import fallbacks
+from codedmr_spark.cluster.local_agent import AgentLocator
+from codedmr_spark.cluster.shipping import ship_package
+from codedmr_spark.fallbacks import Fallback, LeftToSpark
+from codedmr_spark.guard import runs
+from codedmr_spark.jvm import driver, worker
+from codedmr_spark.jvm.pinning import ExecutorSlots
+from codedmr_spark.jvm.rdds import named
+from codedmr_spark.records import sealing
+from codedmr_spark.settings import is_on
+from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters
+
+_log = logging.getLogger(__name__)
+
+_ROUNDS = 4
+_SETTLING_SECONDS = 2.0
+
+
+class FoundAgent(NamedTuple):
+    """An executor's agent, and the zone that `CODEDMR_ZONE` gives there."""
+
+    address: Address
+    zone: str | None
+    guard_problem: str | None
+    """Why users' code cannot be guarded there."""
+
+
+def expected_executors(conf: Mapping[str, str]) -> int | None:
+    """How many executors the application asked for, where its settings say."""
+    if cluster := re.match(r"local-cluster\[\s*(\d+)", conf.get("spark.master", "")):
+        return int(cluster[1])
+    if is_on(conf, "spark.dynamicAllocation.enabled"):
+        return None
+    if conf.get("spark.master", "").startswith("spark://"):
+        total, each = conf.get("spark.cores.max"), conf.get("spark.executor.cores")
+        return int(total) // int(each) if total and each else None
+    return int(conf.get("spark.executor.instances", 0)) or None
+
+
+def await_executors(sc: SparkContext, expected: int | None, needed: int, seconds: float) -> dict[str, str]:
+    """Wait until the expected executors have registered or, with no such number, until enough have and no more come."""
+    deadline = changed_at = time.monotonic()
+    deadline += seconds
+    found = driver.executors(sc)
+    while (now := time.monotonic()) < deadline:
+        if len(found) >= (expected or needed) and (expected or now - changed_at > _SETTLING_SECONDS):
+            break
+        time.sleep(0.1)
+        if (latest := driver.executors(sc)) != found:
+            found, changed_at = latest, time.monotonic()
+    return found
+
+
+def location(executor: str, host: str) -> str:
+    """An executor's name among Spark's preferred locations."""
+    return f"executor_{host}_{executor}"
+
+
+@dataclass(frozen=True)
+class _AgentStarter:
+    locator: AgentLocator
+
+    def __call__(self, index: int) -> tuple[str, str, FoundAgent] | Fallback:
+        if problem := sealing.obstacle():
+            return fallbacks.ENCRYPTION(problem=problem)
+        agent = self.locator.open(index)
+        # Loaded now, while the agent starts, the first map need not wait for them.
+        import codedmr_spark.rdd.records.bucketing
+        import codedmr_spark.shuffle.tasks.mapping  # noqa: F401
+
+        agent.call(GetCounters(NETWORK_TEST), patience=6)
+        zone = os.environ.get("CODEDMR_ZONE", "").strip() or None
+        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()))
+        return str(index) if self.locator.virtual else worker.executor().id, worker.executor().host, found
+
+
+def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, FoundAgent]:
+    """Start the agent of each executor in `wanted`, which maps ids to hosts, and return them.
+
+    Spark may run a task elsewhere than it was pinned, so this tries several times.
+    """
+    agents: dict[str, FoundAgent] = {}
+    shipped = False
+    for _ in range(_ROUNDS):
+        if not (missing := [key for key in wanted if locator.virtual or key not in agents]):
+            break
+        answers = _round(sc, locator, [(host := wanted[key]) and location(key, host) for key in missing])
+        if refusal := next((answer for answer in answers if isinstance(answer, Fallback)), None):
+            raise LeftToSpark(*refusal)
+        for key, host, agent in (answer for answer in answers if not isinstance(answer, str)):
+            agents[_executor_id(key, host, wanted)] = agent
+        problem = next((answer for answer in answers if isinstance(answer, str)), None)
+        if problem and "No module named 'codedmr_spark" in problem and not shipped:
+            _log.info("Executors lack codedmr_spark, so it is being sent to them.")
+            ship_package(sc)
+            shipped = True
+        elif problem:
+            raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor could not start its own ({problem})"))
+        elif locator.virtual:
+            break
+    return agents
+
+
+def _executor_id(given: str, host: str, wanted: Mapping[str, str | None]) -> str:
+    """An executor in a Kubernetes stateful set has only a placeholder among its arguments, but a pod of its own."""
+    there = [key for key in wanted if wanted[key] == host]
+    return there[0] if given == worker.UNKNOWN_ID and len(there) == 1 else given
+
+
+def _round(sc: SparkContext, locator: AgentLocator, locations: Sequence[str | None]) -> list[Any]:
+    starter = pickle.dumps(_AgentStarter(locator))
+
+    # Pickled by value, this runs even where our package is missing, and can say so.
+    def start(index: int, slots: Iterable[Any]) -> Iterator[Any]:
+        list(slots)
+        try:
+            yield pickle.loads(starter)(index)
+        except (ImportError, OSError) as error:
+            yield str(error)
+
+    with named(sc, "codedmr: start agents"):
+        return ExecutorSlots(sc, locations).tasks(range(len(locations))).mapPartitionsWithIndex(start).collect()

@@ -1,0 +1,98 @@
+"""A SparkContext for one run of a `codedmr` command."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import pyspark
+from pyspark import SparkConf, SparkContext
+
+from codedmr_spark.cluster.shipping import ship_package
+from codedmr_spark.cluster.signals import stoppable
+from codedmr_spark.errors import CodedError, SettingsError
+from codedmr_spark.settings import CONNECT_REFUSAL, check_conf
+
+_MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s)://.+")
+_OUR_ERROR = re.compile(r"^codedmr_spark\.errors\.\w+: (.+)$", re.MULTILINE)
+"""One of our errors, in the traceback of a failed task."""
+_LOG_SETTINGS = os.path.join(os.path.dirname(__file__), "quiet.properties")
+
+
+def java_version() -> int:
+    """The major version of the Java that Spark will use. Raises `CodedError` if it is missing or too old."""
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
+    oldest = 17 if int(pyspark.__version__.split(".")[0]) >= 4 else 8
+    remedy = f"Install Java {max(oldest, 17)} (Debian: apt install default-jre-headless), or set JAVA_HOME to it."
+    if not java:
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise CodedError(f"Spark needs Java, and there is none {where}. {remedy}")
+    printed = subprocess.run([java, "-version"], capture_output=True, text=True, errors="replace").stderr
+    if not (match := re.search(r'version "(?:1\.)?(\d+)', printed)):
+        raise CodedError(f"Spark needs Java, and {java} does not run. {remedy}")
+    if int(match[1]) < oldest:
+        raise CodedError(
+            f"PySpark {pyspark.__version__} needs Java {oldest} or later, and {java} is {match[1]}. {remedy}"
+        )
+    return int(match[1])
+
+
+def check_master(master: str) -> None:
+    """Raise `SettingsError` unless this is the URL of a master that can run coded shuffles."""
+    if master.startswith("sc://"):
+        raise SettingsError(CONNECT_REFUSAL)
+    if not _MASTER.fullmatch(master):
+        raise SettingsError(
+            f"{master!r} is not a master URL. Give local[N], spark://HOST:7077, yarn or k8s://HOST:PORT."
+        )
+
+
+@contextmanager
+def application(name: str, master: str | None, conf: Mapping[str, str] | None = None) -> Iterator[SparkContext]:
+    """Start Spark for a command, and stop it afterwards.
+
+    With no `master`, it uses that of `spark-submit`, or else this machine.
+    """
+    submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+    settings = {
+        "spark.ui.showConsoleProgress": str(sys.stderr.isatty()).lower(),
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.python.unix.domain.socket.dir": "/tmp",
+    }
+    if not submitted:
+        master = master or "local[*]"
+        check_master(master)
+        java_version()
+        if " " not in _LOG_SETTINGS:
+            options = f"-Dlog4j2.configurationFile={_LOG_SETTINGS} {os.environ.get('SPARK_SUBMIT_OPTS', '')}"
+            os.environ["SPARK_SUBMIT_OPTS"] = options
+        if master.startswith("local"):
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            settings["spark.ui.enabled"] = "false"
+    check_conf({"spark.master": master or "", **(conf or {})})
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # No command uses pandas.
+    spark_conf = SparkConf().setAppName(name).setAll([*settings.items(), *(conf or {}).items()])
+    try:
+        sc = SparkContext(master, conf=spark_conf)
+    except Exception as error:
+        cause = " ".join(str(error).splitlines()[:2])
+        raise CodedError(
+            f"Spark did not start on {master or 'its master'}. Check the URL and the cluster. {cause}"
+        ) from error
+    with sc, stoppable(sc):
+        if submitted:
+            sc.setLogLevel("WARN")
+        if not str(sc.master).startswith("local"):
+            ship_package(sc)
+        try:
+            yield sc
+        except Exception as error:
+            if not isinstance(error, CodedError) and (ours := _OUR_ERROR.search(str(error))):
+                raise CodedError(ours[1]) from error
+            raise

@@ -1,0 +1,146 @@
+"""Build the JVM's RDDs that pin tasks to executors, and that carry manifests from the map to the reducers."""
+
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+from pyspark import RDD, SparkContext
+from pyspark.rdd import Partitioner, PipelinedRDD
+from pyspark.serializers import NoOpSerializer
+
+from codedmr_spark.jvm import janino
+from codedmr_spark.jvm.objects import jvm_of, scala_object, set_field
+from codedmr_spark.jvm.rdds import Step
+
+_UNIT = "jvm/java/Tasks"
+
+
+def _like(model: RDD[Any], jrdd: Any) -> RDD[Any]:
+    return RDD(jrdd, model.ctx, model._jrdd_deserializer)
+
+
+def _keep(sc: SparkContext, jrdd: Any, indices: Iterable[int]) -> Any:
+    """Only these partitions, in rising order. The indices cross to the JVM as one bitmap."""
+    jvm, indices = jvm_of(sc), list(indices)
+    bitmap = bytearray(max(indices) // 8 + 1)
+    for index in indices:
+        bitmap[index // 8] |= 1 << index % 8
+    wanted = scala_object(sc, "scala.collection.immutable.BitSet").fromBitMaskNoCopy(
+        jvm.java.util.BitSet.valueOf(bitmap).toLongArray()
+    )
+    return jvm.org.apache.spark.rdd.PartitionPruningRDD(jrdd.rdd(), wanted, jrdd.classTag()).toJavaRDD()
+
+
+class Repeats(NamedTuple):
+    """How the JVM treats tasks that Spark would not have run."""
+
+    guarded: bool
+    """Python code beneath them runs under the guard."""
+    forgiven: bool
+    """They fill no cache, and an error beneath them becomes their last record."""
+
+
+def unguardable_code(rdd: RDD[Any]) -> str | None:
+    """The name of a class that a further replica of this RDD would run, and that is not known to be harmless."""
+    name: str | None = janino.load(rdd.ctx, _UNIT).foreignCode(rdd._jrdd.rdd())
+    return name
+
+
+class ExecutorSlots:
+    """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
+
+    def __init__(self, sc: SparkContext, locations: Sequence[str | None]) -> None:
+        jvm = jvm_of(sc)
+        pair, to_seq = jvm.scala.Tuple2, jvm.PythonUtils.toSeq
+        rows = [pair(bytearray(), to_seq([location] if location else [])) for location in locations]
+        anything = scala_object(sc, "scala.reflect.ClassTag").AnyRef()
+        self._jrdd = sc._jsc.sc().makeRDD(to_seq(rows), anything).toJavaRDD()
+        self.locations = [location or "" for location in locations]
+        """Spark's name for each server's executor. That of a virtual server is empty."""
+        self._sc = sc
+        self._count = len(locations)
+
+    def replicas(self, base: RDD[Any], first: int, tasks: Sequence[tuple[int, int, int]], repeats: Repeats) -> RDD[Any]:
+        """A partition for each `(split, server, turn)`, which must be in rising order.
+
+        Each task takes `first` plus its split for its partition's number. One whose turn is not 0 `repeats`.
+        """
+        sc, indices = self._sc, (split * self._count + server for split, server, _ in tasks)
+        pinned = _keep(sc, base._jrdd.cartesian(self._jrdd).keys(), indices)
+        numbers = array("i", (~(first + split) if turn else first + split for split, _, turn in tasks)).tobytes()
+        includes = "\n".join(sc._python_includes or ())
+        java = janino.load(sc, _UNIT).replicas(pinned.rdd(), numbers, repeats.forgiven, repeats.guarded, includes)
+        return _like(base, java.toJavaRDD())
+
+    def tasks(self, servers: Iterable[int]) -> RDD[Any]:
+        """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
+        return RDD(_keep(self._sc, self._jrdd, servers), self._sc, NoOpSerializer())
+
+    def readers(
+        self,
+        stages: Sequence["ManifestShuffle"],
+        servers: Sequence[int],
+        partition_function: Callable[[Any], int] | None = None,
+    ) -> RDD[bytes]:
+        """A partition on each of `servers`, in any order, that tells its task of the outputs of these stages.
+
+        A partitioner is declared to both Python and the JVM. Without both, `union` and `join` would not use it.
+        """
+        sc, count = self._sc, len(servers)
+        partitioner = partition_function and jvm_of(sc).PythonPartitioner(count, id(partition_function))
+        items, dependencies = [each.items.rdd() for each in stages], [each.dependency for each in stages]
+        locations = "\n".join(self.locations[server] for server in servers)
+        java = janino.load(sc, _UNIT).reducers(items, dependencies, locations, partitioner)
+        readers = RDD[bytes](java.toJavaRDD(), sc, NoOpSerializer())
+        readers.partitioner = Partitioner(count, partition_function) if partition_function else None
+        return readers
+
+
+class ManifestShuffle:
+    """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
+
+    def __init__(
+        self, bases: Sequence[RDD[Any]], steps: Sequence[Callable[[int, Any], Iterable[bytes]]], splits: Sequence[int]
+    ) -> None:
+        self.splits = splits
+        """The split that each task maps."""
+        self._sc = sc = bases[0].ctx
+        jvm, sides = jvm_of(sc), []
+        for base, step in zip(bases, steps):
+            keyed = PipelinedRDD(base, _keyed(step))
+            keyed._bypass_serializer = True
+            sides.append(keyed._jrdd)
+        pairs = jvm.PairwiseRDD(reduce(lambda a, b: a.union(b), sides).rdd()).asJavaPairRDD()
+        shuffled = pairs.partitionBy(jvm.org.apache.spark.HashPartitioner(2))
+        self.dependency = shuffled.rdd().dependencies().head()
+        if ".celeborn." in self.dependency.shuffleHandle().getClass().getName():
+            _keep_on_executors(sc, self.dependency)
+        self._values = shuffled.values()
+        self.items = _keep(sc, self._values, [0])
+
+    def collect(self) -> list[bytes]:
+        """Run the stage, and bring its manifests to the driver."""
+        return RDD[bytes](self.items, self._sc, NoOpSerializer()).collect()
+
+    def before(self, base: RDD[Any]) -> RDD[Any]:
+        """`base`, to be computed only once these tasks are done. The second partition is empty, so nothing is read."""
+        return _like(base, _keep(self._sc, self._values, [1]).glom().cartesian(base._jrdd).values())
+
+
+def _keep_on_executors(sc: SparkContext, dependency: Any) -> None:
+    """Celeborn passes a shuffle with Spark's own handle on to Spark.
+
+    It would otherwise keep a split's first manifest for good, also after the split has been lost and mapped again.
+    """
+    handle = jvm_of(sc).org.apache.spark.shuffle.BaseShuffleHandle(dependency.shuffleId(), dependency)
+    set_field(sc, dependency, "org.apache.spark.ShuffleDependency", "shuffleHandle", handle)
+
+
+def _keyed(step: Callable[[int, Any], Iterable[bytes]]) -> Step:
+    def keyed(index: int, records: Iterable[Any]) -> Iterator[bytes]:
+        for item in step(index, records):
+            yield bytes(8)  # The key: a long, which is 0.
+            yield item
+
+    return keyed

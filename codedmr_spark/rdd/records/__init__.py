@@ -1,0 +1,1 @@
+"""Python records into frames and back: bucketing, grouping and sorting, within a memory limit."""

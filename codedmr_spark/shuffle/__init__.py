@@ -1,0 +1,1 @@
+"""One coded shuffle: how it is planned, its tasks, its recovery and its report."""

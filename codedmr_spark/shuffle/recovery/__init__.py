@@ -1,0 +1,1 @@
+"""What the driver does about lost, replaced and unwanted output of a map."""

@@ -1,0 +1,1 @@
+"""The account of every shuffle, and its reports, summaries and figures in Spark's UI."""

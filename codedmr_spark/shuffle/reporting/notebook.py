@@ -1,0 +1,18 @@
+"""Show the reports of several shuffles in a notebook."""
+
+from codedmr_spark.shuffle.reporting.report import ShuffleReport
+from codedmr_spark.shuffle.reporting.summary import summarise
+from codedmr_spark.tables import html_rows, html_table, html_text, notebook_output
+
+
+class ShuffleReports(list[ShuffleReport]):
+    """A list of reports. A notebook shows their summary, and each in full behind a click."""
+
+    def _repr_html_(self) -> str:
+        table, remarks, total = summarise(self)
+        parts = [f"<p><b>{html_text(total)}</b></p>", *(html_table(table) if table else ())]
+        if remarks:
+            parts.append(html_rows(remarks))
+        if self:
+            parts += ["<details><summary>Full reports</summary>", *(each._repr_html_() for each in self), "</details>"]
+        return notebook_output("".join(parts))

@@ -1,1 +1,0 @@
-"""The coded shuffle as Spark sees it: transforms, tasks, settings and reports."""

@@ -1,1 +1,0 @@
-"""What the driver knows of its application: servers, their network, and every shuffle so far."""

@@ -1,1 +1,0 @@
-"""One coded shuffle on the driver: eligibility, then placement, then stages."""

@@ -1,0 +1,52 @@
+"""Decide whether a SQL exchange can be coded, from what lies beneath it. Nothing here runs a job or records anything.
+
+`install` repeats only what nobody can tell has run twice. A mark from `coded` asks for the rest too.
+"""
+
+from collections.abc import Mapping
+
+from codedmr_spark import fallbacks
+from codedmr_spark.jvm import lineage
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle.eligibility import Candidate, Reason, reasons_against
+from codedmr_spark.sql.rule import Findings
+
+_MUST_RUN_ONCE = {
+    "code": "It runs code other than Spark's own ({}), which must run only once.",
+    "random": "It is not deterministic ({}).",
+    "source": "It reads something other than files or a cache ({}), which must be read only once.",
+    "rdd": "It reads an RDD or a list from Python ({}), which may run code that must run only once.",
+}
+
+
+def is_plain(findings: Findings) -> bool:
+    """Whether the map is Spark's own code over files, caches and ranges, and gives the same rows each time.
+
+    A cache is "unstable" if it would be filled with other rows after a loss.
+    """
+    return not findings.kinds.keys() & {*_MUST_RUN_ONCE, "unstable"}
+
+
+def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, marked: bool) -> list[Reason]:
+    """Every reason not to code an exchange, the weightiest first."""
+    kinds, found = findings.kinds, []
+    if "streaming" in kinds and not marked:
+        found.append(Reason(*fallbacks.STREAMING()))
+    if "single" in kinds and not (marked and kinds["single"].startswith("REPARTITION")):
+        found.append(Reason(None, "There is no key to shuffle by, so all rows go to one task."))
+    may_count = findings.may_count or ("source" in kinds and lineage.has_accumulators())
+    own = lineage.Lineage(shuffled="shuffled" in kinds, hidden_accumulator=may_count)
+    found += reasons_against(Candidate(conf, settings, 1, 1, [own, *findings.scanned]))
+    if "partition-dependent" in kinds and "inexact" in kinds:
+        found.append(Reason(*fallbacks.PARTITIONS_MATTER(what=kinds["partition-dependent"])))
+    if "observed" in kinds:
+        found.append(Reason(*fallbacks.OBSERVED_INPUT()))
+    if not marked:
+        if settings.sql == "off":
+            found.insert(0, Reason(None, "spark.codedmr.sql is off."))
+        found += [
+            Reason(None, f"{sentence.format(kinds[kind])} coded() asks for it all the same.")
+            for kind, sentence in _MUST_RUN_ONCE.items()
+            if kind in kinds
+        ]
+    return found

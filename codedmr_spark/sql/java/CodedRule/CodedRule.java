@@ -1,0 +1,155 @@
+// The rule on the physical plan, and the door through which Python reaches the classes of this folder.
+//
+// Spark applies columnar rules last: to the whole plan, or under adaptive execution to each stage as it is made. So
+// the rule sees exchanges that Spark has settled on, and only after Spark has looked for an equal one to reuse.
+
+package codedmr.sql;
+
+import java.util.*;
+import java.util.concurrent.*;
+import java.util.function.Function;
+import org.apache.spark.rdd.RDD;
+import org.apache.spark.sql.SparkSessionExtensions;
+import org.apache.spark.sql.catalyst.rules.Rule;
+import org.apache.spark.sql.catalyst.trees.*;
+import org.apache.spark.sql.execution.*;
+import org.apache.spark.sql.execution.exchange.*;
+import org.apache.spark.sql.internal.SQLConf;
+import org.apache.spark.sql.internal.SessionState;
+
+public class CodedRule extends ColumnarRule {
+    private static final String PREFIX = "spark.codedmr.";
+    private final Set marks = ConcurrentHashMap.newKeySet(), streams = ConcurrentHashMap.newKeySet();
+    private final Map extended = new WeakHashMap();
+    private volatile Function driver, onFault;
+    private volatile boolean installed, obeysSessions, shipped;
+
+    /** `driver` is offered each exchange when its map is due, and `onFault` is told if the rule itself fails. */
+    public void connect(Function driver, Function onFault) {
+        this.driver = driver;
+        this.onFault = onFault;
+    }
+
+    /** Add the rule to a session, and to those that will be made from it. */
+    public synchronized void attach(SparkSessionExtensions extensions, SessionState state) {
+        if (extended.put(extensions, Boolean.TRUE) == null) extensions.injectColumnar(new Constant(this));
+        List rules = Scala.list(state.columnarRules());
+        if (rules.contains(this)) return;
+        rules.add(0, this);  // The first is applied last.
+        Reflection.set(state, SessionState.class, "columnarRules", Scala.seq(rules));
+    }
+
+    /** With `obeysSessions`, a session's own setting may turn the rule off. */
+    public void setInstalled(boolean installed, boolean obeysSessions) {
+        this.installed = installed;
+        this.obeysSessions = obeysSessions;
+    }
+
+    /** Note that executors have these classes. */
+    public void setShipped() { shipped = true; }
+
+    /** Put a mark on every node of a plan, so that some keep it however Spark optimises. */
+    public void mark(TreeNode plan, int mark) {
+        plan.setTagValue(Findings.MARK, Integer.valueOf(mark));
+        for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) mark((TreeNode) each.next(), mark);
+    }
+
+    /** Have the exchanges over a mark offered, whether or not the rule is installed. */
+    public void activate(int mark) { marks.add(Integer.valueOf(mark)); }
+
+    /** The findings of each exchange in a plan. */
+    public List survey(QueryExecution query) {
+        List all = new ArrayList();
+        Findings.collect(query.executedPlan(), query, all);
+        return all;
+    }
+
+    /** Spark's numbers for the exchanges that have been offered in a plan. */
+    public String offered(SparkPlan plan) {
+        StringBuilder numbers = new StringBuilder(plan instanceof CodedExchange ? plan.id() + " " : "");
+        for (Iterator each = Scala.within(plan).iterator(); each.hasNext();) numbers.append(offered((SparkPlan) each.next()));
+        return numbers.toString();
+    }
+
+    /** A session's own settings for coding, with a zero after each name and each value. */
+    public static String settings(SQLConf conf) {
+        StringBuilder text = new StringBuilder();
+        for (Iterator each = Scala.list(conf.getAllConfs()).iterator(); each.hasNext();) {
+            scala.Tuple2 setting = (scala.Tuple2) each.next();
+            if (((String) setting._1()).startsWith(PREFIX)) text.append(setting._1() + "\0" + setting._2() + "\0");
+        }
+        return text.toString();
+    }
+
+    public Rule postColumnarTransitions() { return new Rewrite(this); }
+
+    boolean isShipped() { return shipped; }
+
+    void offer(CodedExchange exchange) { driver.apply(exchange); }
+
+    /** A first guess, by which an exchange is named until Python has decided. */
+    boolean mayCode(Findings findings, SQLConf conf) {
+        boolean isPlain = !findings.has("code") && !findings.has("random") && !findings.has("source") && !findings.has("rdd");
+        return isMarked(findings) || isPlain && !findings.has("streaming") && !findings.has("single");
+    }
+
+    SparkPlan rewriteSafely(SparkPlan plan) {
+        if (!installed && marks.isEmpty()) return plan;
+        try {
+            return rewrite(plan, new HashMap());
+        } catch (Exception fault) {
+            onFault.apply(fault.toString());
+        } catch (LinkageError fault) {
+            onFault.apply(fault.toString());
+        }
+        return plan;
+    }
+
+    private SparkPlan rewrite(SparkPlan plan, Map reducers) {
+        List before = Scala.children(plan), children = new ArrayList();
+        for (int n = 0; n < before.size(); n++) children.add(rewrite((SparkPlan) before.get(n), reducers));
+        children = BesideCodedExchange.paired(plan, children, this);
+        for (int n = 0; n < before.size(); n++) {
+            if (children.get(n) == before.get(n)) continue;
+            plan = (SparkPlan) plan.withNewChildren(Scala.seq(children));
+            break;
+        }
+        if (plan.getClass() != ShuffleExchangeExec.class) return plan;
+        String stream = plan.sparkContext().getLocalProperty("sql.streaming.queryId");
+        String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
+        QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
+        Findings findings = new Findings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);
+        if (!isOffered(findings, stream, plan.conf())) return plan;
+        findings.noteDependence((ShuffleExchangeExec) plan, query);
+        // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.
+        if (!reducers.containsKey(plan.canonicalized())) reducers.put(plan.canonicalized(), new Reducers());
+        return new CodedExchange((ShuffleExchangeExec) plan, this, findings, (Reducers) reducers.get(plan.canonicalized()));
+    }
+
+    /** Python also hears of exchanges that it will refuse, so that it can say why; of a streaming query's, only once. */
+    private boolean isOffered(Findings findings, String stream, SQLConf conf) {
+        if (findings.has("shuffled")) return false;
+        if (isMarked(findings)) return true;
+        if (!installed || findings.has("single")) return false;
+        if (obeysSessions && conf.getConfString(PREFIX + "sql", "").equals("off")) return false;
+        return stream == null || streams.add(stream);
+    }
+
+    private boolean isMarked(Findings findings) { return !Collections.disjoint(findings.marks, marks); }
+}
+
+class Rewrite extends Rule {
+    private final CodedRule rule;
+
+    Rewrite(CodedRule rule) { this.rule = rule; }
+
+    public TreeNode apply(TreeNode plan) { return rule.rewriteSafely((SparkPlan) plan); }
+}
+
+class Constant extends scala.runtime.AbstractFunction1 {
+    private final Object value;
+
+    Constant(Object value) { this.value = value; }
+
+    public Object apply(Object session) { return value; }
+}

@@ -1,0 +1,48 @@
+"""An agent's part in tests of the network, which move zeros and touch no store."""
+
+import threading
+import time
+
+from codedmr_spark.transport.messages import ZEROS, Address, ReadParcel, TimeFetching, TryMulticast
+from codedmr_spark.transport.multicast.loop import MulticastLoop, Reception, group_address
+from codedmr_spark.transport.multicast.repair import Outgoing
+from codedmr_spark.transport.rpc.client import Client
+from codedmr_spark.transport.rpc.connection import MAX_PAYLOAD_BYTES
+
+
+def try_multicast(request: TryMulticast, me: Address, multicast: MulticastLoop) -> bool:
+    """Send and receive the request's streams. Return whether this agent's own reached everyone."""
+    shuffle, roster, channel = request.shuffle, request.roster, request.channel
+    server, sent, ended = roster.index(me), [], threading.Semaphore(0)
+    for tag, sender, receivers, size in request.streams:
+        address = group_address(channel, [sender, *receivers])
+        if server in receivers:
+            reception = Reception(shuffle, roster[sender], tag, server, size, lambda *_: None, lambda _: None)
+            multicast.expect(channel, address, reception)
+        elif server == sender:
+            peers: dict[int, object] = {member: roster[member] for member in receivers}
+            sent.append(
+                Outgoing(tag, size, channel.piece, peers, lambda _, n: bytes(n), request.timeout, ended.release)
+            )
+            multicast.send(channel, address, sent[-1], len({stream.sender for stream in request.streams}))
+    for _ in sent:
+        ended.acquire()
+    return not any(message.dropped for message in sent)
+
+
+def time_fetching(request: TimeFetching, client: Client) -> int:
+    """How many zeros can be fetched in the time given. Reads grow for as long as they are quick."""
+
+    def read(size: int) -> int:
+        return len(client.call(request.holder, ReadParcel(request.shuffle, ZEROS, 0, size)))
+
+    read(1)
+    size, total, now = 8 << 10, 0, time.monotonic()
+    deadline = now + request.seconds
+    while now < deadline:
+        asked_at, count = now, read(size)
+        now = time.monotonic()
+        total += count if now < deadline else int(count * (deadline - asked_at) / (now - asked_at))
+        if now - asked_at < request.seconds / 32:
+            size = min(2 * size, MAX_PAYLOAD_BYTES)
+    return total
