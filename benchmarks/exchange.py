@@ -39,7 +39,6 @@ from codedmr_spark.transport.messages import (
     ShuffleSpec,
 )
 from codedmr_spark.transport.multicast.datagrams import piece_size
-from codedmr_spark.transport.parsing import parse
 from codedmr_spark.transport.rpc.client import Client
 from codedmr_spark.transport.storage import fetch
 from codedmr_spark.transport.storage.parcels import Index, ReplicaWriter
@@ -60,7 +59,7 @@ def wire_bytes() -> int:
 
 def start_agent() -> None:
     store, host, owner, config = json.load(sys.stdin)
-    print(json.dumps(ensure_agent(store, host, owner, parse(AgentConfig, config))))
+    print(json.dumps(ensure_agent(store, host, owner, AgentConfig(*config))))
 
 
 def sink() -> None:

@@ -11,7 +11,6 @@ import argparse
 import hashlib
 import hmac
 import io
-import json
 import struct
 import sys
 import tempfile
@@ -25,10 +24,10 @@ import atheris
 with atheris.instrument_imports(include=["codedmr_spark"], enable_loader_override=False):
     from codedmr_spark.errors import SettingsError
     from codedmr_spark.streaming.arguments import parse_arguments
+    from codedmr_spark.transport.encoding import Malformed, answer_type, decode_request, encode
     from codedmr_spark.transport.messages import Digest, ParcelRef, Request, digest_of
     from codedmr_spark.transport.multicast import datagrams
     from codedmr_spark.transport.multicast.repair import Incoming
-    from codedmr_spark.transport.parsing import Malformed, answer_type, parse_request, request_to_json
     from codedmr_spark.transport.rpc.client import parse_answer
     from codedmr_spark.transport.rpc.connection import Connection, Handshake
     from codedmr_spark.transport.storage.checks import Damaged, check_parcel, checked_index
@@ -62,7 +61,7 @@ class Tape:
 
 
 def frames(data: bytes) -> None:
-    """The input as a whole stream, as what follows genuine sizes, and as a genuine frame's JSON."""
+    """The input as a whole stream, as what follows genuine sizes, and as a genuine frame's body."""
     key = mac(KEY, NONCE + NONCE)
     handshake = Handshake(NONCE, NONCE + mac(key, b"proof", 16))
 
@@ -86,19 +85,12 @@ def frames(data: bytes) -> None:
 
 
 def requests(data: bytes) -> None:
-    """A request that is taken is what was sent, is strict JSON, and has no negative number."""
+    """A request that is taken can be passed on unchanged."""
     try:
-        body = json.loads(data)
-    except (ValueError, RecursionError):
+        request = decode_request(data)
+    except Malformed:
         return
-
-    def unsigned(text: str) -> float:
-        assert float(text) >= 0, f"{text} was taken"
-        return float(text)
-
-    with suppress(Malformed):
-        sent = json.dumps(request_to_json(parse_request(body)), allow_nan=False)
-        assert json.loads(sent, parse_float=unsigned) == body
+    assert decode_request(encode(request)) == request
 
 
 def datagram(data: bytes) -> None:
@@ -145,8 +137,8 @@ def arguments(data: bytes) -> None:
 
 
 def example(shape: object) -> object:
-    """Some JSON of a declared type."""
-    simple = {int: 1, float: 1.5, str: "a", bytes: None, bool: True, Digest: "ab" * 16, type(None): None, None: None}
+    """Some value of a declared type."""
+    simple = {int: 1, float: 1.5, str: "a", bytes: b"a", bool: True, Digest: "ab" * 16, type(None): None, None: None}
     if shape in simple:
         return simple[shape]
     if get_origin(shape) in (UnionType, list):
@@ -160,8 +152,8 @@ def seeds(target: str) -> list[bytes]:
     entry = ENTRY.pack(5, hashlib.sha256(b"block").digest())
     job = "-D a=b -files x -input i j -output o -mapper cat -file cat -cmdenv A=b -numReduceTasks 2"
     return {
-        "frames": [json.dumps([None, example(answer_type(kind))]).encode() for kind in REQUESTS],
-        "requests": [json.dumps([kind.__name__, *example(kind)]).encode() for kind in REQUESTS],
+        "frames": [encode([None, example(answer_type(kind))]) for kind in REQUESTS],
+        "requests": [encode([kind.__name__, *example(kind)]) for kind in REQUESTS],
         "datagrams": [bytes(size) for size in (20, 22, 30)],
         "parcels": [HEADER.pack(0, 0, 3) + entry + bytes(ENTRY.size) + entry + b"block" * 2],
         "arguments": [job.replace(" ", "\0").encode()],

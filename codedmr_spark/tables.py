@@ -35,7 +35,8 @@ def text_table(table: Table) -> Iterator[str]:
     """The lines of a table. Long cells lose their middle, but for the last of each row."""
     lines = [[*map(_shortened, row[:-1]), printable(row[-1])] for row in [table.headings, *table.rows]]
     widths = [max(map(len, cells)) for cells in zip(*lines)]
-    yield f"{printable(table.caption)}:"
+    if table.caption:
+        yield printable(table.caption) + ":" * (not table.caption.endswith("."))
     for line in lines:
         cells = [
             cell.rjust(width) if column < table.figures else cell.ljust(width)

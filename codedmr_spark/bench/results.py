@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from codedmr_spark.bench.race import Run
+from codedmr_spark.tables import Table, text_table
 from codedmr_spark.units import format_size
 
 
@@ -76,24 +77,9 @@ def table(rows: Sequence[RaceResult]) -> str:
     def shown(value: float | None, form: str = "{:.1f}") -> str:
         return "-" if value is None else form.format(value)
 
-    lines = [
-        [
-            "workload",
-            "side",
-            "r",
-            "median s",
-            "spread",
-            "speed-up",
-            "wire",
-            "saving",
-            "reported",
-            "map",
-            "exchange",
-            "reduce",
-            "fallbacks",
-        ]
-    ]
-    lines += [
+    headings = ["workload", "side", "r", "median s", "spread", "speed-up", "wire", "saving", "reported"]
+    headings += ["map", "exchange", "reduce", "fallbacks"]
+    cells = [
         [
             row.workload,
             row.side,
@@ -109,5 +95,4 @@ def table(rows: Sequence[RaceResult]) -> str:
         ]
         for row in rows
     ]
-    widths = [max(map(len, column)) for column in zip(*lines)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join(text_table(Table("", headings, cells, 0)))

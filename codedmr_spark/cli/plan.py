@@ -13,6 +13,7 @@ from codedmr_spark.bench.figure import check_plot
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.model import SHAPES, Advice, Job, Network, recommend
 from codedmr_spark.scheme.survey import Row, survey
+from codedmr_spark.tables import Table, text_table
 from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seconds, parse_size
 
 _MOST_SERVERS = 2000
@@ -247,6 +248,5 @@ def _cell(value: float | str | None) -> str:
 
 
 def _table(heading: str, columns: Columns, rows: Sequence[Row]) -> str:
-    lines = [["r", *columns], *([str(row.redundancy), *(_cell(get(row)) for get in columns.values())] for row in rows)]
-    widths = [max(map(len, cells)) + 2 for cells in zip(*lines)]
-    return "\n".join([heading, *("".join(map(str.rjust, line, widths)) for line in lines)])
+    cells = [[str(row.redundancy), *(_cell(get(row)) for get in columns.values())] for row in rows]
+    return "\n".join(text_table(Table(heading, ["r", *columns], cells, 1 + len(columns))))

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import os
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -44,6 +46,15 @@ def rack(sc: SparkContext, host: str) -> str | None:
     """The rack that Spark's scheduler knows for a host, as it does on YARN."""
     found = sc._jsc.sc().taskScheduler().getRackForHost(host)
     return None if found.isEmpty() or found.get() == "/default-rack" else str(found.get())
+
+
+def prefer_own_python(sc: SparkContext) -> None:
+    """On this machine's own master, have workers run the driver's Python unless the user has named one.
+
+    PySpark takes the first on the PATH, which outside an activated environment lacks our dependencies.
+    """
+    if str(sc.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ:
+        sc.pythonExec = sys.executable
 
 
 def is_stopped(sc: SparkContext) -> bool:

@@ -46,6 +46,7 @@ class Application:
     def __init__(self, sc: SparkContext) -> None:
         self.sc = sc
         self.conf = dict(sc.getConf().getAll())
+        driver.prefer_own_python(sc)
         self.lock = threading.RLock()
         """Held while the cluster is being discovered, probed or measured, since jobs may start from several threads."""
         self.cleaner = ShuffleCleaner(sc, self._tell_agents)

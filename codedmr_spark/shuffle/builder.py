@@ -14,7 +14,6 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import driver, lineage, rdds
 from codedmr_spark.jvm.pinning import Repeats
-from codedmr_spark.rdd.stock import stock_methods
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle import auto, broadcast
@@ -123,22 +122,3 @@ class Shuffle:
         app.attach(state, result)
         app.history.results[lineage.base_id(result)] = state
         return result
-
-
-def _as_they_are(frames: Iterable[tuple[int, bytes]]) -> Iterable[tuple[int, bytes]]:
-    return frames
-
-
-def shuffle_frames_or_spark(
-    sources: Sequence[RDD[tuple[int, bytes]]], partitions: int, settings: Settings, name: str
-) -> RDD[bytes]:
-    """Shuffle `(partition, frame)` pairs, by Spark's shuffle if need be. There, splits arrive in any order."""
-    try:
-        return Shuffle(sources, partitions, settings, name).run([_as_they_are] * len(sources))
-    except LeftToSpark as why:
-        app = Application.of(sources[0].context)
-        state = app.leave_to_spark(name, settings, why)
-    with stock_methods():
-        result: RDD[bytes] = app.sc.union(list(sources)).partitionBy(partitions, int).values()
-    app.attach(state, result)
-    return result

@@ -17,8 +17,11 @@ from pyspark import RDD, SparkContext
 
 from codedmr_spark.api import shuffle_report
 from codedmr_spark.errors import CodedError
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.rdd.stock import stock_methods
 from codedmr_spark.settings import Settings, encrypts
-from codedmr_spark.shuffle.builder import shuffle_frames_or_spark
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.shuffle.builder import Shuffle
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.environment import JobEnvironment, launch_folder, launch_folder_off_path
@@ -122,8 +125,20 @@ def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings
         return frames.mapPartitionsWithIndex(tasks.map_to_part)
     frames = frames.mapPartitionsWithIndex(UnpackSideFiles(tasks.environment))
     mapped = frames.mapPartitionsWithIndex(tasks.map_to_frames)
-    shuffled = shuffle_frames_or_spark([mapped], job.reducers, settings, "streaming")
-    return shuffled.mapPartitionsWithIndex(tasks.reduce_to_part)
+    return _shuffled(mapped, job.reducers, settings).mapPartitionsWithIndex(tasks.reduce_to_part)
+
+
+def _shuffled(frames: "RDD[tuple[int, bytes]]", partitions: int, settings: Settings) -> "RDD[bytes]":
+    """Shuffle `(partition, frame)` pairs, by Spark's shuffle if need be. There, splits arrive in any order."""
+    app = Application.of(frames.context)
+    try:
+        return Shuffle([frames], partitions, settings, "streaming").run([iter])
+    except LeftToSpark as why:
+        state = app.leave_to_spark("streaming", settings, why)
+    with stock_methods():
+        result: RDD[bytes] = frames.partitionBy(partitions, int).values()
+    app.attach(state, result)
+    return result
 
 
 def _derived_settings(

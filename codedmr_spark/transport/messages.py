@@ -1,20 +1,24 @@
 """Everything that tasks, agents and the driver tell each other.
 
 Values come first, and then the requests that an agent serves. Each request declares the type of its answer, and may
-safely be sent twice. All of it travels as JSON arrays, which `parsing` checks against these declarations.
+safely be sent twice. `encoding` checks what arrives against these declarations.
 """
 
 import hashlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import BinaryIO, Generic, NamedTuple, NewType, TypeVar
+from typing import Annotated, BinaryIO, Generic, NamedTuple, NewType, TypeVar
+
+from msgspec import Meta, Struct
 
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import Placement
 from codedmr_spark.scheme.topology import Distance, Topology
 
 DIGEST_BYTES = 16
-Digest = NewType("Digest", str)
+Digest = NewType("Digest", Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")])
+"""It names a file, so nothing else may pass for one."""
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Amount = Annotated[float, Meta(ge=0, le=1e18)]
 
 NETWORK_TEST = 0
 """Stands for a shuffle's number in requests that belong to no shuffle."""
@@ -33,7 +37,7 @@ class Address(NamedTuple):
     """Where an agent listens for TCP. It also names the agent."""
 
     host: str
-    port: int
+    port: Count
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
@@ -44,9 +48,9 @@ class AgentConfig(NamedTuple):
 
     secret: str
     interface: str
-    ports: list[int]
-    rate: float
-    timeout: float
+    ports: list[Count]
+    rate: Amount
+    timeout: Amount
     trace: bool = False
 
     def __repr__(self) -> str:
@@ -66,22 +70,22 @@ class AgentConfig(NamedTuple):
 class Channel(NamedTuple):
     """How one application multicasts. `piece` is the payload of a full datagram, in bytes."""
 
-    first_address: int
-    addresses: int
-    port: int
-    piece: int
-    ttl: int
+    first_address: Count
+    addresses: Count
+    port: Count
+    piece: Count
+    ttl: Count
     loopback: bool
 
 
 class ShuffleSpec(NamedTuple):
     """All that is decided about one shuffle before it runs. Server k is the agent `roster[k]`."""
 
-    shuffle: int
+    shuffle: Count
     roster: list[Address]
     design_name: str
-    redundancy: int
-    assignment: int
+    redundancy: Count
+    assignment: Count
     placement: Placement
     transport: str
     channel: Channel
@@ -112,36 +116,36 @@ class ShuffleSpec(NamedTuple):
 class Manifest(NamedTuple):
     """A replica's account of itself: for each server, the size and digest of a parcel. Abandoned ones have none."""
 
-    split: int
-    turn: int
-    task: int
+    split: Count
+    turn: Count
+    task: Count
     """Spark's id of the attempt that made it."""
     agent: Address
-    sizes: list[int]
+    sizes: list[Count]
     digests: list[Digest]
-    started: float
-    ended: float
+    started: Amount
+    ended: Amount
 
 
 class TaskIds(NamedTuple):
     """A range of Spark's ids of task attempts."""
 
-    first: int
-    end: int
+    first: Count
+    end: Count
 
 
 class ParcelRef(NamedTuple):
     """A parcel's name and size."""
 
     digest: Digest
-    size: int
+    size: Count
 
 
 class GroupOrder(NamedTuple):
     """Tells a group's members what each lacks. Member i sends the message `tag + i`."""
 
-    tag: int
-    members: list[int]
+    tag: Count
+    members: list[Count]
     wants: list[list[ParcelRef]]
 
 
@@ -155,27 +159,27 @@ class FetchOrder(NamedTuple):
 class MapSummary(NamedTuple):
     """What the manifests say of a shuffle. `differing` counts the splits whose replicas differ."""
 
-    total_bytes: int
-    conventional_bytes: int
-    uncoded_bytes: int
-    conventional_crossing_bytes: int
-    abandoned: int
-    short_of_holders: int
-    differing: int
-    started: float
-    ended: float
+    total_bytes: Count
+    conventional_bytes: Count
+    uncoded_bytes: Count
+    conventional_crossing_bytes: Count
+    abandoned: Count
+    short_of_holders: Count
+    differing: Count
+    started: Amount
+    ended: Amount
     agents: list[Address]
-    largest_split: int
+    largest_split: Count
 
 
 class Listing(NamedTuple):
     """The answer to the readers of one server's partitions. `coordinator/selection.py` packs and unpacks its `rows`."""
 
-    absent: list[int]
+    absent: list[Count]
     """The servers that did not answer."""
     summary: MapSummary
-    holders: int
-    rows: str
+    holders: Count
+    rows: bytes
 
 
 class TransferFailure(NamedTuple):
@@ -197,30 +201,30 @@ class ParcelStatus(NamedTuple):
 class Stream(NamedTuple):
     """A message of zeros, which tests the network."""
 
-    tag: int
-    sender: int
-    receivers: list[int]
-    size: int
+    tag: Count
+    sender: Count
+    receivers: list[Count]
+    size: Count
 
 
 class Counters(NamedTuple):
     """What one run of one agent sent to other hosts for one shuffle. `crossing_bytes` are wire bytes between zones."""
 
     run: str
-    coded_bytes: int
-    wire_bytes: int
-    started: float
-    ended: float
+    coded_bytes: Count
+    wire_bytes: Count
+    started: Amount
+    ended: Amount
     restarted: bool
-    crossing_bytes: int = 0
+    crossing_bytes: Count = 0
 
 
 class FileRange(NamedTuple):
     """A range of an open file. As an agent's answer it arrives as bytes, which the kernel sends with no copy."""
 
     file: BinaryIO
-    offset: int
-    size: int
+    offset: Count
+    size: Count
 
 
 Meter = Callable[[int, Iterable[str], int, int], None]
@@ -234,14 +238,12 @@ class UnknownShuffle(LookupError):
 Answer = TypeVar("Answer")
 
 
-@dataclass(frozen=True)
-class Request(Generic[Answer]):
+class Request(Struct, Generic[Answer], tag=True, array_like=True, forbid_unknown_fields=True):
     """A call to an agent, about the shuffle with this number."""
 
-    shuffle: int
+    shuffle: Count
 
 
-@dataclass(frozen=True)
 class Register(Request[None]):
     """Give an agent the shuffle's spec, which it keeps."""
 
@@ -251,39 +253,34 @@ class Register(Request[None]):
 # From a task, to its own server's agent
 
 
-@dataclass(frozen=True)
 class AnnounceReplica(Request[None]):
     """Tell the coordinator, in the background, that a replica has ended."""
 
     manifest: Manifest
 
 
-@dataclass(frozen=True)
 class IsReplicaNeedless(Request[bool]):
     """Ask whether enough other replicas of a split have finished, on distinct servers that answer now."""
 
-    split: int
-    turn: int
+    split: Count
+    turn: Count
 
 
-@dataclass(frozen=True)
 class TimeFirstReplica(Request[float | None]):
     """Ask how many seconds a split's first replica took, if it has ended."""
 
-    split: int
+    split: Count
 
 
-@dataclass(frozen=True)
 class PrepareReduce(Request[Listing | None]):
     """Pass a `ListParcels` to the coordinator. Reducers that ask alike, and bring no manifests, share one answer."""
 
     tasks: list[TaskIds]
-    stage: int
-    server: int
+    stage: Count
+    server: Count
     manifests: list[Manifest]
 
 
-@dataclass(frozen=True)
 class AwaitParcel(Request[ParcelStatus]):
     """Wait up to a second for a parcel that was ordered."""
 
@@ -293,34 +290,30 @@ class AwaitParcel(Request[ParcelStatus]):
 # From a task, to another server's agent
 
 
-@dataclass(frozen=True)
 class StoreParcel(Request[None]):
     """Store a range of a first replica's parcel, for a task whose own disk is full. The ranges come in order."""
 
-    task: int
+    task: Count
     parcel: ParcelRef
-    offset: int
-    base64: str
+    offset: Count
+    data: bytes
 
 
 # From an agent, to the coordinator
 
 
-@dataclass(frozen=True)
 class RecordReplicas(Request[None]):
     """Note replicas that have ended, and order the exchange of any group that they complete."""
 
     manifests: list[Manifest]
 
 
-@dataclass(frozen=True)
 class ListReplicas(Request[list[Manifest]]):
     """List the replicas of a split that have been recorded."""
 
-    split: int
+    split: Count
 
 
-@dataclass(frozen=True)
 class ListParcels(Request[Listing | None]):
     """List the parcels of the map's `tasks` for reducers of `stage`, and order all that is lacking.
 
@@ -328,20 +321,18 @@ class ListParcels(Request[Listing | None]):
     """
 
     tasks: list[TaskIds]
-    stage: int
-    server: int
+    stage: Count
+    server: Count
     manifests: list[Manifest]
 
 
 # From the coordinator and other agents
 
 
-@dataclass(frozen=True)
 class TakeInventory(Request[list[str]]):
     """Ask for the names of the parcels that the agent has or awaits."""
 
 
-@dataclass(frozen=True)
 class StartTransfers(Request[None]):
     """Order a server's share of the exchange."""
 
@@ -349,66 +340,57 @@ class StartTransfers(Request[None]):
     fetches: list[FetchOrder]
 
 
-@dataclass(frozen=True)
 class StillSending(Request[list[int]]):
     """Ask which of these messages the agent still means to bring to `receiver`."""
 
-    tags: list[int]
+    tags: list[Count]
     receiver: Address
 
 
-@dataclass(frozen=True)
 class ReadParcel(Request[bytes]):
     """Read a range of a parcel: all of it, or only its start if more would take long under the rate cap."""
 
     digest: Digest
-    offset: int
-    size: int
+    offset: Count
+    size: Count
 
 
 # From the driver. Tasks and agents ask for counters too
 
 
-@dataclass(frozen=True)
 class GetCounters(Request[Counters]):
     """Ask what the agent has sent for the shuffle."""
 
 
-@dataclass(frozen=True)
 class Halt(Request[Counters]):
     """Stop the shuffle's transfers, and keep its parcels for a later job."""
 
 
-@dataclass(frozen=True)
 class Clear(Request[Counters]):
     """Stop the shuffle's transfers and delete its parcels. A later job may map it again."""
 
 
-@dataclass(frozen=True)
 class Drop(Request[Counters]):
     """Stop the shuffle's transfers, delete its parcels and forget it."""
 
 
-@dataclass(frozen=True)
 class GetMtu(Request[int]):
     """Ask for the smallest MTU of the agent's routes to the roster."""
 
     roster: list[Address]
 
 
-@dataclass(frozen=True)
 class TryMulticast(Request[bool]):
     """Take part in messages of zeros. The answer is whether the agent's own reached all their receivers."""
 
     roster: list[Address]
     channel: Channel
     streams: list[Stream]
-    timeout: float
+    timeout: Amount
 
 
-@dataclass(frozen=True)
 class TimeFetching(Request[int]):
     """Fetch zeros from `holder` for so many seconds. The answer is how many came."""
 
     holder: Address
-    seconds: float
+    seconds: Amount

@@ -114,7 +114,7 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
     bare = tmp_path / "bare"
     bare.mkdir()
     for entry in Path(sysconfig.get_path("purelib")).iterdir():
-        if entry.name.startswith(("_cffi", "cryptography", "numpy", "pyarrow", "typing_extensions")):
+        if entry.name.startswith(("_cffi", "cryptography", "msgspec", "numpy", "pyarrow", "typing_extensions")):
             (bare / entry.name).symlink_to(entry)
     python = tmp_path / "python"
     python.write_text(f'#!/bin/sh\ncd /\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
@@ -138,6 +138,18 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
 
     assert done.stdout == "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py\n", done.stderr
     assert "reduceByKey  4 servers, redundancy 2, multicast" in done.stderr
+
+
+@pytest.mark.slow
+def test_readmes_example_is_coded_outside_an_activated_environment(tmp_path, monkeypatch):
+    (other := tmp_path / "python3").write_text("#!/bin/sh\nexit 1\n")
+    other.chmod(0o755)
+    monkeypatch.delenv("PYSPARK_PYTHON")
+    example = (support.ROOT / "README.md").read_text().partition("```python\n")[2].partition("```")[0]
+
+    done = run(sys.executable, "-c", example, PATH=f"{tmp_path}:{os.defpath}", PYSPARK_DRIVER_PYTHON=sys.executable)
+
+    assert "4 servers, redundancy 2, multicast" in done.stdout, done.stderr
 
 
 @pytest.mark.slow

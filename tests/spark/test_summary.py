@@ -44,7 +44,7 @@ def test_hundreds_of_shuffles_fit_a_screen_and_no_fallback_is_hidden():
     reports += [left(401 + n, letter) for n, letter in enumerate("abcdefghij")]
     reports.append(left(411, fallbacks=[fallbacks.SPECIAL_STAGE()]))
 
-    lines = str(summarise(reports)).splitlines()
+    lines = str(ShuffleReports(reports)).splitlines()
 
     assert len(lines) <= 26
     assert lines[0].startswith("The 15 largest of 100 shuffles") and lines[2].split()[0] == "86"

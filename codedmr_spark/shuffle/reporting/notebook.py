@@ -1,4 +1,4 @@
-"""Show the reports of several shuffles in a notebook."""
+"""Show the reports of several shuffles in a terminal or a notebook."""
 
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.shuffle.reporting.summary import summarise
@@ -6,7 +6,10 @@ from codedmr_spark.tables import html_rows, html_table, html_text, notebook_outp
 
 
 class ShuffleReports(list[ShuffleReport]):
-    """A list of reports. A notebook shows their summary, and each in full behind a click."""
+    """A list of reports. It prints as their summary. A notebook also has each in full, behind a click."""
+
+    def __str__(self) -> str:
+        return str(summarise(self))
 
     def _repr_html_(self) -> str:
         table, remarks, total = summarise(self)

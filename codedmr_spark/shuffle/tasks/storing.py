@@ -1,6 +1,5 @@
 """What becomes of a replica that cannot be stored: a first one goes to another server, and any other is given up."""
 
-import base64
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,8 +45,8 @@ def _send(writer: ReplicaWriter, agent: LocalAgent, other: Address, shuffle: int
         for part in content if parcel.size else ():
             pending += part
             while len(pending) >= _RANGE_BYTES or (pending and offset + len(pending) == parcel.size):
-                text = base64.b64encode(data := pending[:_RANGE_BYTES]).decode()
-                agent.client.call(other, StoreParcel(shuffle, task, parcel, offset, text))
+                data = bytes(pending[:_RANGE_BYTES])
+                agent.client.call(other, StoreParcel(shuffle, task, parcel, offset, data))
                 offset += len(data)
                 del pending[:_RANGE_BYTES]
     return parcels

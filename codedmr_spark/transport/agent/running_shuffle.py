@@ -1,6 +1,5 @@
 """All that an agent holds of one shuffle. Once this object is dropped, nothing of the shuffle is left."""
 
-import base64
 import logging
 import threading
 from collections.abc import Iterable
@@ -130,7 +129,7 @@ class RunningShuffle:
 
     def store_range(self, request: StoreParcel) -> None:
         """Store a range of another server's parcel, and check the parcel after its last."""
-        parcel, data = request.parcel, base64.b64decode(request.base64)
+        parcel, data = request.parcel, request.data
         assembly = Assembly(Demand(self.store, [parcel]), request.task)
         self.store.create()
         try:

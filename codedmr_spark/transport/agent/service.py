@@ -14,17 +14,19 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import singledispatchmethod
 from typing import Any
 
+from msgspec.structs import astuple
+
 from codedmr_spark.transport import messages
 from codedmr_spark.transport.agent import probes
 from codedmr_spark.transport.agent.announcer import Announcer
 from codedmr_spark.transport.agent.running_shuffle import RunningShuffle
 from codedmr_spark.transport.agent.silence import watch_silent_senders
 from codedmr_spark.transport.agent.transfers import Transports
+from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.interfaces import path_mtu
 from codedmr_spark.transport.messages import ZEROS, Address, AgentConfig, Counters, Request
 from codedmr_spark.transport.multicast.congestion import Pacer
 from codedmr_spark.transport.multicast.loop import MulticastLoop
-from codedmr_spark.transport.parsing import Malformed
 from codedmr_spark.transport.rpc.client import Client
 from codedmr_spark.transport.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.transport.rpc.peers import Peers
@@ -109,7 +111,7 @@ class Agent:
 
     @handle.register
     def _prepare_reduce(self, request: messages.PrepareReduce) -> messages.Listing | None:
-        return self._running(request).prepare_reduce(messages.ListParcels(**vars(request)))
+        return self._running(request).prepare_reduce(messages.ListParcels(*astuple(request)))
 
     @handle.register
     def _await_parcel(self, request: messages.AwaitParcel) -> messages.ParcelStatus:

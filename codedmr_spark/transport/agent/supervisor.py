@@ -25,7 +25,6 @@ from codedmr_spark.transport.interfaces import LINUX
 from codedmr_spark.transport.logs import log_to, rotate, tolerating
 from codedmr_spark.transport.messages import Address, AgentConfig
 from codedmr_spark.transport.multicast.sockets import allow_many_sockets
-from codedmr_spark.transport.parsing import parse
 from codedmr_spark.transport.rpc.server import serve
 from codedmr_spark.transport.storage.store import store_folders
 
@@ -40,7 +39,7 @@ def main() -> None:
     """Supervise until the executor ends. The settings come on standard input, since they include the secret."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     owner, (descriptor, store, settings, log, is_first) = int(sys.argv[1]), json.load(sys.stdin)
-    listener, config = socket.socket(fileno=descriptor), parse(AgentConfig, settings)
+    listener, config = socket.socket(fileno=descriptor), AgentConfig(*settings)
     folders = store_folders(store)  # Spark may delete the first, which lists the others.
     os.umask(0o077)
     log_to(log, "agent", trace=config.trace)

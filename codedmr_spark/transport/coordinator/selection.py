@@ -6,7 +6,6 @@ they equal it. So every process that is told of the same attempts reads the same
 Parcels travel as packed rows, since each of a server's reducers gets them all, and checks each by its digest.
 """
 
-import base64
 import struct
 from collections.abc import Iterable, Sequence
 from statistics import fmean
@@ -50,7 +49,7 @@ class Selection:
             pack(true[0].sizes[server], bytes.fromhex(true[0].digests[server]), *holders)
             for true, holders in zip(self.chosen, self._holders)
         )
-        return Listing(self._absent, self._summary, self._width, base64.b64encode(rows).decode())
+        return Listing(self._absent, self._summary, self._width, rows)
 
 
 class Sources:
@@ -58,7 +57,7 @@ class Sources:
 
     def __init__(self, listing: Listing) -> None:
         self._agents = listing.summary.agents
-        self.rows = list(_row(listing.holders).iter_unpack(base64.b64decode(listing.rows)))
+        self.rows = list(_row(listing.holders).iter_unpack(listing.rows))
 
     def holders(self, split: int) -> set[Address]:
         """The agents whose replicas of a split have the version that is read."""

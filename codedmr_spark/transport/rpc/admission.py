@@ -12,8 +12,8 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 
+from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.logs import DropLog, DropReason
-from codedmr_spark.transport.parsing import Malformed
 from codedmr_spark.transport.rpc.connection import PROOF_BYTES, Connection, Handshake
 
 MOST_STRANGERS = 256

@@ -5,10 +5,11 @@ import socket
 import threading
 import time
 from collections.abc import Iterable
+from typing import cast
 
+from codedmr_spark.transport.encoding import Malformed, decode_answer, encode
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import Address, Answer, Meter, Register, Request, ShuffleSpec, UnknownShuffle
-from codedmr_spark.transport.parsing import Malformed, answer_type, parse, request_to_json
 from codedmr_spark.transport.rpc.connection import IDLE_SECONDS, Connection
 
 _log = logging.getLogger(__name__)
@@ -20,12 +21,12 @@ class Refused(OSError):
     """The agent answered, but could not do what was asked."""
 
 
-def parse_answer(kind: type[Request[Answer]], frame: object, payload: bytes) -> Answer | Refused:
+def parse_answer(kind: type[Request[Answer]], body: bytes, payload: bytes) -> Answer | Refused:
     """What an agent's frame says in answer to a kind of request. Raises `Malformed` if it is no such answer."""
-    if type(frame) is not list or len(frame) != 2:
-        raise Malformed("expected an error and an answer")
-    error, body = frame
-    return parse(answer_type(kind), payload or body) if error is None else Refused(parse(str, error))
+    error, answer = decode_answer(kind, body)
+    if error is not None:
+        return Refused(error)
+    return cast(Answer, payload) if isinstance(answer, bytes) else answer
 
 
 class Client:
@@ -95,7 +96,7 @@ class Client:
     def _ask(self, agent: Address, connection: Connection, request: Request[Answer], timeout: float) -> Answer:
         try:
             connection.sock.settimeout(timeout)
-            connection.send(request_to_json(request))
+            connection.send(encode(request))
             outcome = parse_answer(type(request), *connection.receive())
         except BaseException as failure:
             connection.sock.close()

@@ -1,29 +1,27 @@
 """Authenticated frames over TCP.
 
 A connection starts with a nonce from each side and the client's proof of the application's secret. Nothing is
-parsed before that proof. A frame is its two sizes, a MAC, its JSON, a MAC and its payload. Each MAC also covers the
+parsed before that proof. A frame is its two sizes, a MAC, its body, a MAC and its payload. Each MAC also covers the
 frame's direction and number, so none can be forged, replayed or reflected. The sizes have their own so that a peer
 without the secret can make neither end buffer anything, or wait longer than one timeout for a frame. The payload has no
 MAC: it is block data, which its reader checks by digest.
 """
 
 import hmac
-import json
 import os
 import socket
 import struct
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.messages import FileRange
-from codedmr_spark.transport.parsing import Malformed
 
-MAX_JSON_BYTES = 64 << 20
+MAX_BODY_BYTES = 64 << 20
 MAX_PAYLOAD_BYTES = 4 << 20
 IDLE_SECONDS = 120.0
 """A server closes a connection that has been idle this long."""
 
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _NONCE = _MAC = 16
 _SIZES = struct.Struct(">II")
 PROOF_BYTES = _NONCE + _MAC
@@ -65,8 +63,8 @@ class Connection:
         if not hmac.compare_digest(proof[_NONCE:], self._mac(b"proof")):
             raise Malformed("the client does not know the secret")
 
-    def send(self, body: object, payload: bytes | FileRange = b"") -> None:
-        """Write a frame of JSON, and of block data if there is a `payload`. A file is then closed."""
+    def send(self, body: bytes, payload: bytes | FileRange = b"") -> None:
+        """Write a frame, with block data if there is a `payload`. A file is then closed."""
         if isinstance(payload, bytes):
             self._write(self._head(body, len(payload)) + payload)
             return
@@ -76,29 +74,25 @@ class Connection:
         if sent < payload.size:
             raise ConnectionAbortedError("a file shrank while it was being sent")
 
-    def receive(self) -> tuple[Any, bytes]:
-        """Read a frame, and return its JSON and its payload. Raises `Malformed` if it is not genuine."""
+    def receive(self) -> tuple[bytes, bytes]:
+        """Read a frame, and return its body and its payload. Raises `Malformed` if it is not genuine."""
         head = self._read_in_time(_SIZES.size + _MAC)
         self._received += 1
         place = b"%b%d" % (self._inward, self._received)
-        text_size, payload_size = _SIZES.unpack(self._checked(place + b"#", head))
-        if text_size > MAX_JSON_BYTES or payload_size > MAX_PAYLOAD_BYTES:
+        body_size, payload_size = _SIZES.unpack(self._checked(place + b"#", head))
+        if body_size > MAX_BODY_BYTES or payload_size > MAX_PAYLOAD_BYTES:
             raise Malformed("a frame is over the size limit")
         try:
-            text = self._checked(place + b":", self._read(text_size + _MAC))
+            body = self._checked(place + b":", self._read(body_size + _MAC))
             payload = self._read_payload(payload_size) if payload_size else b""
         except ConnectionResetError as error:
             raise CutShort("the connection was closed within a frame") from error
-        try:
-            return json.loads(text), payload
-        except (ValueError, RecursionError) as error:
-            raise Malformed("a frame is not JSON") from error
+        return body, payload
 
-    def _head(self, body: object, payload_size: int) -> bytes:
-        text = _to_json(body).encode()
+    def _head(self, body: bytes, payload_size: int) -> bytes:
         self._sent += 1
-        place, sizes = b"%b%d" % (self._outward, self._sent), _SIZES.pack(len(text), payload_size)
-        return b"".join([sizes, self._mac(place + b"#" + sizes), text, self._mac(place + b":" + text)])
+        place, sizes = b"%b%d" % (self._outward, self._sent), _SIZES.pack(len(body), payload_size)
+        return b"".join([sizes, self._mac(place + b"#" + sizes), body, self._mac(place + b":" + body)])
 
     def _challenge(self) -> Handshake:
         nonce = Handshake.new().nonce

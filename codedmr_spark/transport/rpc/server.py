@@ -6,9 +6,9 @@ import threading
 from collections.abc import Iterable
 from typing import Any, NoReturn, Protocol
 
+from codedmr_spark.transport.encoding import Malformed, decode_request, encode
 from codedmr_spark.transport.logs import DropLog, DropReason
 from codedmr_spark.transport.messages import NETWORK_TEST, AgentConfig, FileRange, GetCounters, Request, UnknownShuffle
-from codedmr_spark.transport.parsing import Malformed, parse_request
 from codedmr_spark.transport.rpc.admission import Admission
 from codedmr_spark.transport.rpc.connection import IDLE_SECONDS, Connection, CutShort
 
@@ -57,20 +57,20 @@ def _answer(connection: Connection, service: Service, host: str) -> None:
     body, _ = connection.receive()
     request: Request[Any] = Request(NETWORK_TEST)
     try:
-        request = parse_request(body)
+        request = decode_request(body)
         answer = service.handle(request)
     except Exception as error:
         level = logging.DEBUG if isinstance(error, UnknownShuffle) else logging.WARNING
         fault = None if isinstance(error, (OSError, Malformed, UnknownShuffle)) else error
         _log.log(level, "shuffle %d: refused %s: %r", request.shuffle, type(request).__name__, error, exc_info=fault)
-        connection.send([f"{type(error).__name__}: {error}", None])
+        connection.send(encode([f"{type(error).__name__}: {error}".encode(errors="replace").decode(), None]))
     else:
-        body, payload = (None, answer) if isinstance(answer, bytes | FileRange) else (answer, b"")
+        answer, payload = (b"", answer) if isinstance(answer, bytes | FileRange) else (answer, b"")
         size = len(payload) if isinstance(payload, bytes) else payload.size
         # Counted first, since the reducer that gets it may end the job, and the driver then ask for the counts.
         service.count(request.shuffle, [host], size, size)
         connection.written -= size
-        connection.send([None, body], payload)
+        connection.send(encode([None, answer]), payload)
     if not isinstance(request, GetCounters):
         service.count(request.shuffle, [host], connection.written, 0)
     connection.written = 0

@@ -9,9 +9,9 @@ from itertools import accumulate
 from pathlib import Path
 
 from codedmr_spark.scheme.coding import Code
+from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import Digest, GroupOrder, ParcelRef
-from codedmr_spark.transport.parsing import Malformed
 from codedmr_spark.transport.storage.checks import check_parcel
 from codedmr_spark.transport.storage.store import ShuffleStore, private
 

@@ -214,7 +214,7 @@ def test_client_without_the_secret_gets_only_a_nonce(hosts, client):
 
 
 def test_bad_request_is_refused_and_the_agent_serves_on(hosts, client):
-    with pytest.raises(Refused, match="expected Digest"):
+    with pytest.raises(Refused, match="Malformed"):
         client.call(hosts[0].address, ReadParcel(1, "../alive", 0, 1))
     assert client.call(hosts[0].address, ReadParcel(0, ZEROS, 0, 1)) == b"\0"
 

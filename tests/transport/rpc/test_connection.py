@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.transport.parsing import Malformed
+from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.rpc import connection as module
-from codedmr_spark.transport.rpc.connection import MAX_JSON_BYTES, MAX_PAYLOAD_BYTES, Connection, CutShort
+from codedmr_spark.transport.rpc.connection import MAX_BODY_BYTES, MAX_PAYLOAD_BYTES, Connection, CutShort
 
 from strategies import mutations
 
 KEY = b"k" * 32
 NONCE = b"n" * 16
-FRAMES = [(["read", 1, "é" * 5], b""), ([None, None], b"payload"), ([], b"")]
+FRAMES = [(b"a request" * 3, b""), (b"an answer", b"payload"), (b"", b"")]
 whole_and_byte_by_byte = pytest.mark.parametrize("step", [1 << 30, 1], ids=["whole", "byte by byte"])
 
 
@@ -124,7 +124,7 @@ class TestFrames:
             Connection(Tape(NONCE + frame), KEY, client=True).receive()
 
     @whole_and_byte_by_byte
-    @pytest.mark.parametrize("sizes", [(MAX_JSON_BYTES + 1, 0), (2, MAX_PAYLOAD_BYTES + 1), (2**32 - 1, 2**32 - 1)])
+    @pytest.mark.parametrize("sizes", [(MAX_BODY_BYTES + 1, 0), (2, MAX_PAYLOAD_BYTES + 1), (2**32 - 1, 2**32 - 1)])
     def test_frame_over_a_limit_is_refused_unread(self, sizes, step):
         start = spoken([]) + head(*sizes)
         _, error = heard(tape := Tape(start + bytes(100), step))
@@ -132,7 +132,7 @@ class TestFrames:
         assert tape.position == len(start)
 
     def test_nothing_is_buffered_on_the_word_of_forged_sizes(self):
-        start = spoken([]) + struct.pack(">II", MAX_JSON_BYTES, 0) + bytes(16)
+        start = spoken([]) + struct.pack(">II", MAX_BODY_BYTES, 0) + bytes(16)
         _, error = heard(tape := Tape(start + bytes(100)))
         assert (str(error), tape.position) == ("a frame has a wrong MAC", len(start))
 
@@ -142,10 +142,5 @@ class TestFrames:
         assert cuts == list(range(start + 1, len(stream)))
 
     def test_payload_at_the_limit_passes(self):
-        frames = [([], bytes(MAX_PAYLOAD_BYTES))]
+        frames = [(b"", bytes(MAX_PAYLOAD_BYTES))]
         assert heard(Tape(spoken(frames)))[0] == frames
-
-    @pytest.mark.parametrize("text", [b"", b"[1,", b"\xff\xfe\xfd", b"[" * 200_000, b"9" * 5000], ids=range(5))
-    def test_genuine_frame_that_is_not_json_is_malformed(self, text):
-        frame = head(len(text), 0) + text + mac(b"c1:" + text)
-        assert "not JSON" in str(heard(Tape(spoken([]) + frame))[1])

@@ -12,6 +12,7 @@ from contextlib import ExitStack, closing, suppress
 
 import pytest
 
+from codedmr_spark.transport.encoding import encode
 from codedmr_spark.transport.messages import Address, AgentConfig, GetMtu
 from codedmr_spark.transport.rpc.client import Client
 from codedmr_spark.transport.rpc.connection import Connection
@@ -78,8 +79,8 @@ def test_slow_peer_is_not_pushed_out_by_a_flood_from_another_host(connect):
     for _ in range(400):
         connect(address, "127.0.0.2")
     assert is_served(address)
-    (connection := Connection(slow, SECRET, client=True)).send(["GetMtu", 0, []])
-    assert connection.receive() == ([None, 1500], b"")
+    (connection := Connection(slow, SECRET, client=True)).send(encode(["GetMtu", 0, []]))
+    assert connection.receive() == (encode([None, 1500]), b"")
 
 
 @many_addresses
@@ -89,8 +90,8 @@ def test_peers_that_all_call_at_once_wait_their_turn(connect, monkeypatch):
     peers = [connect(address, f"127.0.0.{1 + number % 10}") for number in range(300)]
     time.sleep(0.2)
     for sock in peers:
-        (connection := Connection(sock, SECRET, client=True)).send(["GetMtu", 0, []])
-        assert connection.receive() == ([None, 1500], b"")
+        (connection := Connection(sock, SECRET, client=True)).send(encode(["GetMtu", 0, []]))
+        assert connection.receive() == (encode([None, 1500]), b"")
         sock.close()
 
 
