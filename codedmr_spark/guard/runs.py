@@ -145,6 +145,6 @@ def obstacle(folder: str) -> str | None:
         list(GuardedRun(work, folder).frames(()))
     except Effect as effect:
         return None if str(effect).endswith(".replica") else f"a harmless trial was stopped as it tried to {effect}"
-    except (OSError, GivenUp) as error:
+    except Exception as error:
         return str(error)
     return "the kernel let a forbidden call through"

@@ -75,9 +75,10 @@ def compile_filter(rules: Iterable[Rule]) -> bytes:
             if (number := number_of(call)) >= 0:
                 comparison = _COMPARISON.pack(argument, _MASKED_EQUAL, mask, value)
                 _checked(library.seccomp_rule_add_array(context, _ALLOW, number, bool(mask), comparison), call)
-        with open(os.memfd_create("filter"), "rb") as file:
-            _checked(library.seccomp_export_bpf(context, file.fileno()), "libseccomp")
-            file.seek(0)
+        source, sink = os.pipe()  # The longest filter fits in one.
+        with open(source, "rb") as file:
+            with open(sink, "wb"):
+                _checked(library.seccomp_export_bpf(context, sink), "libseccomp")
             return file.read()
     finally:
         library.seccomp_release(context)
