@@ -1,7 +1,6 @@
 """What the driver's JVM knows of executors and shuffles."""
 
 import logging
-import math
 import os
 import re
 import sys
@@ -13,8 +12,6 @@ from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark import Accumulator, SparkConf, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
-
-from codedmr_spark.jvm.objects import items
 
 _log = logging.getLogger(__name__)
 
@@ -147,33 +144,6 @@ class ShuffleWatch:
         while (reference := self._cleared.poll()) is not None:
             numbers.append(self._numbers.remove(reference))
         return numbers
-
-
-class TaskFailures:
-    """Searches the errors of tasks that have failed in running stages."""
-
-    def __init__(self, sc: SparkContext) -> None:
-        jvm: Any = sc._jvm
-        self._store, self._unsorted = sc._jsc.sc().statusStore(), jvm.scala.Option.empty()
-        self._failed = jvm.java.util.Collections.singletonList(jvm.org.apache.spark.status.api.v1.TaskStatus.FAILED)
-        self._searched: dict[tuple[int, int], float] = {}
-        """How many failures of each attempt of a stage have been searched."""
-
-    def first_in_each_stage(self, pattern: re.Pattern[str]) -> dict[tuple[int, int], list[re.Match[str]]]:
-        """The matches, by stage and attempt, of those that have had none before."""
-        matches, searched = {}, {}
-        for stage in items(self._store.activeStages()):
-            if failures := stage.numFailedTasks():
-                attempt = stage.stageId(), stage.attemptId()
-                searched[attempt] = self._searched.get(attempt, 0)
-                if failures > searched[attempt]:
-                    tasks = items(self._store.taskList(*attempt, 0, failures, self._unsorted, True, self._failed))
-                    found = [match for task in tasks if (match := pattern.search(task.errorMessage().toString()))]
-                    searched[attempt] = math.inf if found else len(tasks)
-                    if found:
-                        matches[attempt] = found
-        self._searched = searched
-        return matches
 
 
 class FinishedStage(NamedTuple):

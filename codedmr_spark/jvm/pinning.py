@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyspark import RDD, SparkContext
 from pyspark.rdd import Partitioner, PipelinedRDD
 from pyspark.serializers import NoOpSerializer
@@ -91,7 +92,8 @@ class ExecutorSlots:
         partitioner = partition_function and jvm_of(sc).PythonPartitioner(count, id(partition_function))
         items, dependencies = [each.items.rdd() for each in stages], [each.dependency for each in stages]
         locations = "\n".join(self.locations[server] for server in servers)
-        java = janino.load(sc, _UNIT).reducers(items, dependencies, locations, partitioner)
+        replicas = [np.array(each.replicas, ">i4").tobytes() for each in stages]
+        java = janino.load(sc, _UNIT).reducers(items, dependencies, replicas, locations, partitioner)
         readers = RDD[bytes](java.toJavaRDD(), sc, NoOpSerializer())
         readers.partitioner = Partitioner(count, partition_function) if partition_function else None
         return readers
@@ -101,10 +103,13 @@ class ManifestShuffle:
     """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
 
     def __init__(
-        self, bases: Sequence[RDD[Any]], steps: Sequence[Callable[[int, Any], Iterable[bytes]]], splits: Sequence[int]
+        self,
+        bases: Sequence[RDD[Any]],
+        steps: Sequence[Callable[[int, Any], Iterable[bytes]]],
+        replicas: Sequence[tuple[int, int]],
     ) -> None:
-        self.splits = splits
-        """The split that each task maps."""
+        self.replicas = replicas
+        """The split and the turn of each task."""
         self._sc = sc = bases[0].ctx
         jvm, sides = jvm_of(sc), []
         for base, step in zip(bases, steps):

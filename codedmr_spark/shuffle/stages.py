@@ -68,8 +68,8 @@ def map_stages(
                 pinned.append(waiting.tasks(slots, replicas))
                 pure = not source.repeats.guarded
                 tasks.append(MapTask(locator, spec, source.map_input, replicas, sampled, pure, strict, announces))
-        splits = [task.map_input.first + replica.split for task in tasks for replica in task.replicas]
-        stages.append(ManifestShuffle(pinned, tasks, splits))
+        runs = [(task.map_input.first + each.split, each.turn) for task in tasks for each in task.replicas]
+        stages.append(ManifestShuffle(pinned, tasks, runs))
     return stages
 
 

@@ -61,6 +61,12 @@ class Cluster:
         """Halt the exchange, as the driver does when it sees no job."""
         self.scheduler.spawn(executor.process, lambda: executor.agent.result().handle(Halt(SHUFFLE)))
 
+    def fail_fetch(self, manifest):
+        """Give up all outputs of a manifest's executor, as Spark does, unless that manifest has been replaced."""
+        if manifest in self.manifests.values():
+            self.harms["forget"] += 1
+            self._forget(self.at(manifest.agent.host))
+
     def _on_step(self, step, host):
         self._steps[step] += 1
         for fault in self._faults:

@@ -196,6 +196,9 @@ class Driver:
         task = ReduceTask(locator, self.spec, False, SimpleNamespace(add=metrics.extend))
         self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.0, 0.05, 1.0]) * self._rng.random())
         outputs = SimpleNamespace(tasks=task_ids(manifests), fetch=lambda: list(map(pickle.dumps, manifests)))
+        outputs.report_lost = lambda split, turn, _: self._cluster.fail_fetch(
+            next(each for each in manifests if (each.split, each.turn) == (split, turn))
+        )
         try:
             frames = list(task.read(partition, outputs))
         except (ShuffleError, OSError) as error:

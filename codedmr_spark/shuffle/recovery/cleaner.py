@@ -35,8 +35,8 @@ class _Watched(Mapped):
     versions: Versions = field(default_factory=Versions)
 
 
-def _by_number(stages: Sequence[ManifestShuffle]) -> dict[int, Sequence[int]]:
-    return {int(stage.dependency.shuffleId()): stage.splits for stage in stages}
+def _numbers(stages: Sequence[ManifestShuffle]) -> list[int]:
+    return [int(stage.dependency.shuffleId()) for stage in stages]
 
 
 class ShuffleCleaner:
@@ -56,7 +56,7 @@ class ShuffleCleaner:
         self, state: ShuffleState, stages: Sequence[ManifestShuffle], is_released: Callable[[], bool] | None = None
     ) -> None:
         """Tie a shuffle's life to that of the last of its map stages."""
-        watched = self._by_shuffle[state.number] = _Watched(state, _by_number(stages), is_released=is_released)
+        watched = self._by_shuffle[state.number] = _Watched(state, _numbers(stages), is_released=is_released)
         self._watched[self._watch.add(stages[-1].dependency)] = watched
 
     def extend(self, runs: Sequence[MapRun]) -> None:
@@ -66,12 +66,12 @@ class ShuffleCleaner:
                 watched.state.add_map(run)
                 self._losses.note(run)
                 if not watched.versions.admit(run):
-                    self._outputs.take_back(list(watched.stages), was_read=watched.state.draft.ran)
+                    self._outputs.take_back(watched.stages, was_read=watched.state.draft.ran)
 
     def watch_more(self, first: ManifestShuffle, stages: Sequence[ManifestShuffle]) -> None:
         """Add later stages to a shuffle that was watched when it had only the `first`."""
         watched = self._watched[int(first.dependency.shuffleId())]
-        watched.stages = watched.stages | _by_number(stages)
+        watched.stages = watched.stages + _numbers(stages)
 
     def stop(self) -> None:
         """End the thread."""
@@ -96,7 +96,7 @@ class ShuffleCleaner:
                 state.input_traffic.meter = None
         if (in_use := self._watch.in_use()) is None:
             return
-        self._losses.tell_spark(list(self._watched.values()), in_use=not in_use.isdisjoint(self._watched))
+        self._losses.tell_spark(list(self._watched.values()))
         for number, watched in list(self._watched.items()):
             if number in in_use or watched.state.touched:
                 watched.state.touched, watched.idle_rounds = False, 0

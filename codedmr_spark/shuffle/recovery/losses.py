@@ -1,22 +1,20 @@
 """Tell Spark of lost blocks whose manifests it still has, so that it maps their splits again.
 
 Spark notices by itself only when an executor dies together with its shuffle files. It does not where a shuffle service
-keeps those files, where decommissioning has moved them, or where blocks are damaged on an executor that lives.
+keeps those files, or where decommissioning has moved them. A reducer that finds a block lost tells Spark itself.
 """
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pyspark import SparkContext
 
-from codedmr_spark import fallbacks
 from codedmr_spark.jvm import driver
 from codedmr_spark.settings import is_local, is_on, moves_shuffle_files
 from codedmr_spark.shuffle.recovery.outputs import MapOutputs
 from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.shuffle.tasks.metrics import MapRun
-from codedmr_spark.shuffle.tasks.reducing import NO_GOOD_COPY
 
 _log = logging.getLogger(__name__)
 
@@ -26,8 +24,8 @@ class Mapped:
     """The map stages of one shuffle."""
 
     state: ShuffleState
-    stages: dict[int, Sequence[int]]
-    """The split of each task, by Spark's number for the shuffle of their manifests."""
+    stages: list[int]
+    """Spark's numbers for the shuffles of their manifests."""
     tasks: dict[str, set[int]] = field(default_factory=dict)
     """Spark's ids of the tasks, by executor, if Spark may move their manifests."""
 
@@ -47,22 +45,19 @@ class Losses:
         """New map tasks. Once Spark has moved a manifest, nothing else says where its blocks were."""
         self._sc, self._outputs, self._manifests_outlive = sc, MapOutputs(sc), _keeps_shuffles_elsewhere(conf)
         self._executors: set[str] = set()
-        self._failures = driver.TaskFailures(sc)
 
     def note(self, run: MapRun) -> None:
         """Take a map task's report."""
         if self._runs is not None:
             self._runs.append(run)
 
-    def tell_spark(self, shuffles: Iterable[Mapped], *, in_use: bool) -> None:
-        """Look once. Only if some of the shuffles are `in_use` can a reducer have found a loss."""
+    def tell_spark(self, shuffles: Iterable[Mapped]) -> None:
+        """Look once."""
         by_number = {each.state.number: each for each in shuffles}
         if self._manifests_outlive:
             self._forget_lost_executors(by_number)
         if self._runs is not None:
             self._forget_moved(by_number, self._runs)
-        if in_use:
-            self._forget_unreadable(by_number)
 
     def _forget_lost_executors(self, shuffles: Mapping[int, Mapped]) -> None:
         live, stages = driver.executor_ids(self._sc), [n for each in shuffles.values() for n in each.stages]
@@ -81,18 +76,3 @@ class Losses:
         while runs:
             if (run := runs.pop()).shuffle in shuffles:
                 shuffles[run.shuffle].tasks.setdefault(run.executor, set()).add(run.task)
-
-    def _forget_unreadable(self, shuffles: Mapping[int, Mapped]) -> None:
-        for attempt, matches in self._failures.first_in_each_stage(NO_GOOD_COPY).items():
-            for shuffle, split in {(int(found["shuffle"]), int(found["split"])) for found in matches}:
-                if shuffle in shuffles:
-                    self._forget_holders(shuffles[shuffle], split)
-            self._outputs.refresh(*attempt)
-
-    def _forget_holders(self, shuffle: Mapped, split: int) -> None:
-        """As after a failed fetch of Spark's own, all that the split's executors have of the shuffle is given up."""
-        stages = shuffle.stages
-        tasks = [(number, index) for number in stages for index, each in enumerate(stages[number]) if each == split]
-        for executor in self._outputs.executors_of(tasks):
-            self._outputs.forget_executor(stages, executor)
-            shuffle.state.fall_back(fallbacks.MAPPED_AGAIN())

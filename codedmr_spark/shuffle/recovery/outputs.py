@@ -24,11 +24,6 @@ class MapOutputs:
         self._sc, self._scheduler = sc, sc._jsc.sc().taskScheduler()
         self._tracker = self._scheduler.mapOutputTracker()
 
-    def executors_of(self, tasks: Iterable[tuple[int, int]]) -> set[str]:
-        """The executors that have the outputs of these tasks, each a shuffle and an index in its stage."""
-        outputs = (status.mapStatuses()[index] for shuffle, index in tasks if (status := self._status(shuffle)))
-        return {output.location().executorId() for output in outputs if output is not None}
-
     def forget_executor(self, shuffles: Iterable[int], executor: str) -> None:
         """Remove the outputs that an executor has."""
         for status in filter(None, map(self._status, shuffles)):
@@ -60,14 +55,6 @@ class MapOutputs:
         except Exception:  # It would end the thread that takes all of the application's accumulators.
             _log.exception("A map that was run again sent other keys, and this Spark cannot undo what read the old.")
             self._sc.cancelAllJobs()
-
-    def refresh(self, stage: int, attempt: int) -> None:
-        """Have the next tasks of a running stage ask afresh. They would go by what their executors last heard."""
-        if (running := self._scheduler.taskSetManagerForAttempt(stage, attempt)).isDefined():
-            epoch = self._tracker.getEpoch()
-            for task in running.get().tasks():
-                if task.epoch() >= 0:  # Otherwise `take_back` has voided it.
-                    getattr(task, "epoch_$eq")(epoch)
 
     def _status(self, shuffle: int) -> Any:
         found = self._tracker.shuffleStatuses().get(shuffle)

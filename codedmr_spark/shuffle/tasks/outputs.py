@@ -1,6 +1,7 @@
 """What Spark tells a reducer of the map. `jvm/java/Tasks/ReducersRDD.java` is the other side."""
 
 import socket
+import struct
 from collections.abc import Iterable
 from typing import IO, NamedTuple
 
@@ -8,6 +9,7 @@ from codedmr_spark.errors import ShuffleError
 from codedmr_spark.transport.messages import TaskIds
 
 _LENGTH_BYTES = 4
+_LONGEST_MESSAGE = 2000
 
 
 class AcceptedOutputs(NamedTuple):
@@ -29,11 +31,18 @@ class AcceptedOutputs(NamedTuple):
     def fetch(self) -> list[bytes]:
         """Every replica's pickled manifest. If this fails and the task with it, Spark maps again what it has lost."""
         with socket.create_connection((self.host, self.port)) as sock, sock.makefile("rb") as stream:
-            sock.sendall(self.token.encode())
+            sock.sendall(self.token.encode() + struct.pack(">i", -1))
             manifests = []
             while length := int.from_bytes(_read(stream, _LENGTH_BYTES), "big"):
                 manifests.append(_read(stream, length))
             return manifests
+
+    def report_lost(self, split: int, turn: int, message: str) -> None:
+        """If this task now fails, Spark takes that for a failed fetch, and runs the replica again."""
+        text = message.encode("ascii", "backslashreplace")[:_LONGEST_MESSAGE]
+        with socket.create_connection((self.host, self.port)) as sock:
+            sock.sendall(self.token.encode() + struct.pack(">iiH", split, turn, len(text)) + text)
+            sock.recv(1)  # The JVM hangs up once it has marked the task.
 
 
 def _read(stream: IO[bytes], size: int) -> bytes:

@@ -5,13 +5,13 @@ is damaged, it is fetched from any server that holds it. So a failed exchange co
 """
 
 import logging
-import re
+import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby, product
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, NoReturn
 
 from pyspark import Accumulator
 
@@ -28,6 +28,7 @@ from codedmr_spark.shuffle.tasks.metrics import ReduceMetrics
 from codedmr_spark.shuffle.tasks.outputs import AcceptedOutputs
 from codedmr_spark.shuffle.tasks.tables import HasTables
 from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import AwaitParcel, Digest, GetCounters, Listing, ShuffleSpec, TransferFailure
 from codedmr_spark.transport.storage import fetch
 from codedmr_spark.transport.storage.checks import Damaged
@@ -36,12 +37,10 @@ from codedmr_spark.transport.storage.store import ShuffleStore
 
 _log = logging.getLogger(__name__)
 
-NO_GOOD_COPY = re.compile(r"No good copy is left of split (?P<split>\d+) in shuffle (?P<shuffle>\d+)")
-"""The driver finds this in the error of a task, and has the split mapped again."""
 _KEPT_ENTRIES = 2_000_000
 """Of checked indexes, for a worker's later tasks. Each takes 32 bytes."""
-_NOTICE_SECONDS = 2.0
-"""Time for the driver to notice a loss, so that a retry of the failed task makes Spark map the lost splits again."""
+_LOST_FILE = "lost.txt"
+"""Left by a task that found a block lost, for its retry to report. A failed task's own report reaches nobody."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,7 @@ class BlockReader:
     def __init__(self, task: ReduceTask, server: int, outputs: AcceptedOutputs, *, brings: bool = True) -> None:
         spec, stage = task.spec, worker.task().stageId()
         self._task, self._spec, self._server, self._brings = task, spec, server, brings
+        self._outputs = outputs
         self._shares = partitions_by_server(spec.placement.reducers, len(spec.roster))
         self._agent = task.locator.open(server)
         self._store = ShuffleStore(self._agent.store, spec.shuffle)
@@ -99,6 +99,8 @@ class BlockReader:
         self._listing = self._list_parcels(server)
         self.metrics.summary = summary = self._listing.summary
         task.metrics.add([self.metrics])
+        if os.path.exists(self._store.path(_LOST_FILE)):
+            self.metrics.fallbacks.append(fallbacks.MAPPED_AGAIN())
         if summary.differing:
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=summary.differing, splits=spec.splits))
 
@@ -172,12 +174,21 @@ class BlockReader:
                 note(f"at {holder}", error)
                 if isinstance(error, Damaged):
                     self._fall_back(fallbacks.BLOCK_DAMAGED())
-        self._listings.fetch_manifests()  # If their executors are gone this fails, and Spark maps their splits again.
-        time.sleep(_NOTICE_SECONDS)
-        raise ShuffleError(
-            f"No good copy is left of split {split} in shuffle {shuffle}, for partition {run.partitions[0]}: "
-            f"{'; '.join(failures)}. Check those servers' disks and network, then run the job again."
+        self._report_lost(split, f"for partition {run.partitions[0]}: {'; '.join(failures)}")
+
+    def _report_lost(self, split: int, details: str) -> NoReturn:
+        """End the task such that Spark maps the split again."""
+        message = (
+            f"No good copy is left of split {split} in shuffle {self._spec.shuffle}, {details}. "
+            "Check those servers' disks and network, then run the job again."
         )
+        turn = min(each.turn for each in self._listings.fetch_manifests() if each.split == split and each.sizes)
+        with tolerating(OSError, _log, "the report will not say that a split was mapped again"):
+            self._store.create()
+            with self._store.writing(_LOST_FILE) as file:
+                file.write(message.encode())
+        self._outputs.report_lost(split, turn, message)
+        raise ShuffleError(message)
 
     def _lose_agent(self, error: OSError) -> None:
         _log.warning("shuffle %d: this server's agent is lost: %r", self._spec.shuffle, error)

@@ -67,6 +67,20 @@ def test_spilling_on_executors_with_several_cores_gives_sparks_answer():
 
 
 @pytest.mark.slow
+@pytest.mark.short
+def test_deleted_blocks_are_mapped_again_though_no_task_may_fail(tmp_path):
+    sc = support.context("local[2]", {"spark.local.dir": str(tmp_path)})
+    pairs = sc.parallelize(range(600), 6).map(lambda n: (n % 50, n))
+    sums = coded(pairs).reduceByKey(add, 4)
+    expected = sums.collectAsMap()
+    for parcel in tmp_path.glob(f"*/codedmr-*/{shuffle_report(sums).number}/{'?' * 32}"):
+        parcel.unlink()
+
+    assert sums.collectAsMap() == expected == pairs.reduceByKey(add).collectAsMap()
+    assert "mapped-again" in dict(shuffle_report(sums).fallbacks)
+
+
+@pytest.mark.slow
 def test_parcels_lie_in_every_local_directory(tmp_path):
     disks = [tmp_path / name for name in "abc"]
     sc = support.context("local[2]", {"spark.local.dir": ",".join(map(str, disks))})

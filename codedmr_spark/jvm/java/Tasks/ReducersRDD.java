@@ -11,6 +11,8 @@ import java.security.MessageDigest;
 import java.util.*;
 import org.apache.spark.*;
 import org.apache.spark.rdd.RDD;
+import org.apache.spark.shuffle.FetchFailedException;
+import org.apache.spark.storage.BlockManagerId;
 import org.apache.spark.storage.ShuffleBlockId;
 import org.apache.spark.util.TaskCompletionListener;
 
@@ -31,14 +33,17 @@ class ReducersRDD extends RDD {
     private final RDD[] stages;
     private final Partition[] onlyPartitions;
     private final int[] shuffles;
+    /** For each stage, the split and the turn of each of its tasks, as pairs of big-endian ints. */
+    private final byte[][] replicas;
     /** The old protocol names a block by its task's number in the stage, which says nothing of the attempt. */
     private final boolean hidesIds;
     private final transient String[] locations;
     private final transient Partitioner declared;
 
-    ReducersRDD(List stages, List dependencies, String[] locations, Partitioner declared) {
+    ReducersRDD(List stages, List dependencies, List replicas, String[] locations, Partitioner declared) {
         super(((RDD) stages.get(0)).context(), seq(dependencies), ((RDD) stages.get(0)).elementClassTag());
         this.stages = (RDD[]) stages.toArray(new RDD[0]);
+        this.replicas = (byte[][]) replicas.toArray(new byte[0][]);
         this.locations = locations;
         this.declared = declared;
         hidesIds = conf().getBoolean("spark.shuffle.useOldFetchProtocol", false);
@@ -67,7 +72,7 @@ class ReducersRDD extends RDD {
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
         String tasks = hidesIds ? "" : ranges(acceptedTasks());
-        String line = new ManifestServer(stages, onlyPartitions, task).open() + tasks;
+        String line = new ManifestServer(this, stages, onlyPartitions, task).open() + tasks;
         Iterator lines = Collections.singletonList(line.getBytes(StandardCharsets.US_ASCII)).iterator();
         return scala.collection.JavaConverters.asScalaIterator(lines);
     }
@@ -89,6 +94,21 @@ class ReducersRDD extends RDD {
         }
         Arrays.sort(ids, 0, count);
         return Arrays.copyOf(ids, count);
+    }
+
+    /** Have this thread's task end as after a failed fetch of a replica's output, so that Spark runs the replica again. */
+    void failFetch(int split, int turn, String message) {
+        for (int n = 0; n < shuffles.length; n++) {
+            java.nio.IntBuffer pairs = java.nio.ByteBuffer.wrap(replicas[n]).asIntBuffer();
+            for (int index = 0; 2 * index < pairs.limit(); index++) {
+                if (pairs.get(2 * index) != split || pairs.get(2 * index + 1) != turn) continue;
+                scala.Product found = (scala.Product) tracker().getMapSizesByExecutorId(shuffles[n], index, index + 1, 0, 1).next();
+                scala.Product block = (scala.Product) ((scala.collection.Iterable) found.productElement(1)).iterator().next();
+                long id = ((ShuffleBlockId) block.productElement(0)).mapId();
+                // Making one marks the task.
+                new FetchFailedException((BlockManagerId) found.productElement(0), shuffles[n], id, index, 0, message, (Throwable) null);
+            }
+        }
     }
 
     /** Janino cannot read SparkEnv, some of whose methods name classes that Spark does not bring. */
@@ -116,19 +136,21 @@ class ReducersRDD extends RDD {
 }
 
 /**
- * Fetches the manifests from Spark's shuffle, if its task's Python worker asks. A worker cannot pull its input, so it
- * asks over loopback, with a token. A fetch that fails marks the task, as it would on the task's own thread.
+ * Fetches the manifests from Spark's shuffle, or reports a lost replica, if its task's Python worker asks. A worker cannot
+ * pull its input, so it asks over loopback, with a token. A fetch that fails marks the task, as it would on the task's own thread.
  */
 class ManifestServer extends Thread implements TaskCompletionListener {
     private static final int TOKEN_MILLISECONDS = 10000;
+    private final ReducersRDD owner;
     private final RDD[] stages;
     private final Partition[] partitions;
     private final TaskContext task;
     private final String token = UUID.randomUUID().toString();
     private ServerSocket listener;
 
-    ManifestServer(RDD[] stages, Partition[] partitions, TaskContext task) {
+    ManifestServer(ReducersRDD owner, RDD[] stages, Partition[] partitions, TaskContext task) {
         super("codedmr manifests of task " + task.taskAttemptId());
+        this.owner = owner;
         this.stages = stages;
         this.partitions = partitions;
         this.task = task;
@@ -162,7 +184,7 @@ class ManifestServer extends Thread implements TaskCompletionListener {
             try {
                 Socket worker = listener.accept();
                 try {
-                    if (knowsToken(worker)) serve(new DataOutputStream(new BufferedOutputStream(worker.getOutputStream())));
+                    if (knowsToken(worker)) answer(worker);
                 } finally {
                     worker.close();
                 }
@@ -177,6 +199,14 @@ class ManifestServer extends Thread implements TaskCompletionListener {
         worker.setSoTimeout(TOKEN_MILLISECONDS);
         new DataInputStream(worker.getInputStream()).readFully(given);
         return MessageDigest.isEqual(given, token.getBytes(StandardCharsets.US_ASCII));
+    }
+
+    /** A negative split asks for the manifests. Any other is lost, and its turn and a message follow. */
+    private void answer(Socket worker) throws IOException {
+        DataInputStream in = new DataInputStream(worker.getInputStream());
+        int split = in.readInt();
+        if (split < 0) serve(new DataOutputStream(new BufferedOutputStream(worker.getOutputStream())));
+        else owner.failFetch(split, in.readInt(), in.readUTF());
     }
 
     /** Each manifest behind its length, and then a length of zero. */

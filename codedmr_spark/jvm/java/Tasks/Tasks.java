@@ -10,8 +10,8 @@ import org.apache.spark.rdd.RDD;
 
 public class Tasks {
     /** `stages` have the manifests, in one partition each. `locations` has a line for each task, which may be empty. */
-    public RDD reducers(List stages, List dependencies, String locations, Partitioner partitioner) {
-        return new ReducersRDD(stages, dependencies, locations.split("\n", -1), partitioner);
+    public RDD reducers(List stages, List dependencies, List replicas, String locations, Partitioner partitioner) {
+        return new ReducersRDD(stages, dependencies, replicas, locations.split("\n", -1), partitioner);
     }
 
     /** `numbers` has an int for each task, as ReplicasRDD wants them. `includes` has a line for each Python file. */
