@@ -1,11 +1,10 @@
 """Decompress an event log as a stream, with each of Spark's codecs and with the usual tools'.
 
-The codec is told by the file's first bytes, so its name does not matter. Spark's lz4, snappy and lzf files are in the
+The file's name says which, as it does to Spark. Spark's lz4, snappy and lzf files are in the
 block formats of its Java libraries, which the usual tools do not read. Their checksums are not checked.
 """
 
 import struct
-from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterator
 from functools import partial
 from io import BufferedReader, FileIO
@@ -21,6 +20,7 @@ _LARGEST_BLOCK = 1 << 25
 _LZ4_HEADER = struct.Struct("<8sBIII")
 _LZ4_STORED = 0x10
 _SNAPPY_MAGIC = b"\x82SNAPPY\x00"
+_STREAM_CODECS = {".zstd": "zstd", ".zst": "zstd", ".gz": "gzip", ".bz2": "bz2"}
 _STREAM_STEP = 1024
 """Arrow loses the read during which a stream breaks off, so reads are short."""
 
@@ -48,37 +48,18 @@ def decompress(path: Path, on_read: Callable[[int], None] | None = None) -> Iter
     try:
         raw: Any = _WatchedFile(path, on_read) if on_read else FileIO(path)
         with BufferedReader(raw, _BUFFER) as file:
-            yield from _codec(path, file.peek(16))(file)
+            yield from _codec(path)(file)
     except OSError as error:
         raise LogError(f"Cannot read {path}: {error.strerror}. Check its permissions and its disk.") from error
 
 
-def _codec(path: Path, start: bytes) -> Callable[[BufferedReader], Iterator[bytes]]:
-    codecs: dict[bytes, Callable[[BufferedReader], Iterator[bytes]]] = {
-        b"{": _plain,
-        BOM_UTF8: _plain,
-        b"\x28\xb5\x2f\xfd": partial(_stream, codec="zstd"),
-        b"\x1f\x8b": partial(_stream, codec="gzip"),
-        b"BZh": partial(_stream, codec="bz2"),
-        b"\x04\x22\x4d\x18": partial(_stream, codec="lz4"),
-        b"LZ4Block": _lz4,
-        _SNAPPY_MAGIC: _snappy,
-        b"ZV\x00": _lzf,
-        b"ZV\x01": _lzf,
-    }
-    for magic, codec in codecs.items():
-        if start.startswith(magic):
-            return codec
-    if start.startswith(b"PK\x03\x04"):
+def _codec(path: Path) -> Callable[[BufferedReader], Iterator[bytes]]:
+    ending = Path(path.name.lower().removesuffix(".inprogress").removesuffix(".compact")).suffix
+    if ending == ".zip":
         raise LogError(f"{path} is a zip archive, as the history server gives. Unzip it, and name what comes out.")
-    if start.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
-        raise LogError(f"{path} is text in UTF-16. Give the log as Spark wrote it, in UTF-8.")
-    if start[:16].isascii() and start[:16].decode().translate({9: 32, 10: 32, 13: 32}).isprintable():
-        return _plain
-    raise LogError(
-        f"{path} is no event log, or has an unknown codec: it starts with the bytes {start[:8].hex(' ')}. "
-        "Give a log that is plain, or compressed with zstd, lz4, snappy, lzf, gzip or bzip2."
-    )
+    if ending in _STREAM_CODECS:
+        return partial(_stream, codec=_STREAM_CODECS[ending])
+    return {".lz4": _lz4, ".snappy": _snappy, ".lzf": _lzf}.get(ending, _plain)
 
 
 def _plain(file: BufferedReader) -> Iterator[bytes]:

@@ -149,7 +149,8 @@ class _Reader:
                     if not self._events:
                         raise LogError(
                             f"{part} is no Spark event log: its first line is not an event in JSON. "
-                            "Give what Spark wrote in spark.eventLog.dir, not the driver's output or an archive."
+                            "Give what Spark wrote in spark.eventLog.dir, in UTF-8 and under its own name, "
+                            "whose ending says how it is compressed."
                         )
                     self._unread += 1
         except Cut:
@@ -158,7 +159,7 @@ class _Reader:
     def finish(self) -> Log:
         log = self._log
         if not self._events:
-            state = "breaks off before its first event" if self._is_cut else "is empty"
+            state = "is not compressed as its name says, or breaks off at once" if self._is_cut else "is empty"
             raise LogError(f"{log.path} {state}. If the application still runs, try again later; else copy it again.")
         if not self._is_sparks:
             raise LogError(f"{log.path} is no Spark event log: it has none of Spark's events. Give what Spark wrote.")

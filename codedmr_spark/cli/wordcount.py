@@ -32,7 +32,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         "--output", metavar="DIR", help="also save all the counts in this new folder, which may be a URL"
     )
     parser.add_argument("--top", metavar="N", type=int, help="print only the N most frequent words")
-    parser.add_argument("--encoding", default="utf-8", help="of files with no byte order mark (default utf-8)")
+    parser.add_argument("--encoding", default="utf-8", help="of the files (default utf-8)")
     flags.add_cluster_flags(parser)
     flags.add_coding_flags(parser)
     return parser.parse_intermixed_args(arguments)

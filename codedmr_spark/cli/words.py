@@ -1,7 +1,7 @@
-"""The words of text files, however they were saved.
+"""The words of text files, for `codedmr wordcount`. A file's ending says how it is compressed, as in Hadoop.
 
-A byte order mark decides the encoding, and is dropped. A plain file in an ASCII-like encoding is cut into ranges, and
-a word belongs to the range in which the white space before it lies. Any other file is read whole.
+A plain file in an ASCII-like encoding is cut into ranges, and a word belongs to the range in which the white space
+before it lies. Any other file is read whole.
 """
 
 import bz2
@@ -12,20 +12,14 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from io import BufferedIOBase
 from typing import NamedTuple
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.plan import ceil_div
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_OPENERS: dict[str, Callable[[str], BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _CUTTABLE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")
 _SPACE = re.compile(rb"\s")
 _READ_BYTES = 1 << 20
@@ -51,7 +45,7 @@ def check_encoding(name: str) -> str:
 
 
 def find_files(names: Sequence[str]) -> list[str]:
-    """Expand files, folders and globs into the real paths of regular files, or raise `SettingsError`.
+    """Expand files, folders and globs into the absolute paths of regular files, or raise `SettingsError`.
 
     A folder stands for all the files beneath it, except those whose names start with `.` or `_`.
     """
@@ -68,9 +62,11 @@ def find_files(names: Sequence[str]) -> list[str]:
     for path in files:
         if not os.path.isfile(path):
             raise SettingsError(f"The input {path} is not a regular file, so it cannot be read twice. Save it first.")
+        if not os.access(path, os.R_OK):
+            raise SettingsError(f"The input {path} may not be read. Check its permissions.")
     if not files:
         raise SettingsError(f"There are no files in {', '.join(names)}. Give a text file, or a folder that has some.")
-    return [os.path.realpath(path) for path in files]
+    return [os.path.abspath(path) if _ending(path) in _OPENERS else os.path.realpath(path) for path in files]
 
 
 def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[list[TextRange]]:
@@ -80,7 +76,7 @@ def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[
     splits: list[list[TextRange]] = [[]]
     room = size
     for path in files:
-        whole, cuttable = _describe(path, encoding)
+        whole, cuttable = TextRange(path, encoding), _ending(path) not in _OPENERS and _CUTTABLE.fullmatch(encoding)
         start, length = 0, os.path.getsize(path)
         while start < length:
             if room <= 0:
@@ -92,38 +88,22 @@ def cut_into_splits(files: Sequence[str], encoding: str, multiple: int) -> list[
     return splits
 
 
-def _open(path: str) -> tuple[BufferedIOBase, bool]:
-    """The file's content, and whether it is stored plainly."""
-    with open(path, "rb") as file:
-        magic = file.read(10)
-    if magic.startswith(b"\x1f\x8b"):
-        return gzip.open(path), False
-    if magic.startswith(b"\xfd7zXZ\0"):
-        return lzma.open(path), False
-    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", magic):
-        return bz2.open(path), False
-    return open(path, "rb"), True
+def _ending(path: str) -> str:
+    return os.path.splitext(path)[1].lower()
 
 
-def _describe(path: str, encoding: str) -> tuple[TextRange, bool]:
-    try:
-        file, plain = _open(path)
-        with file:
-            head = file.read(4)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise _unreadable(path, error) from None
-    encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
-    return TextRange(path, encoding), plain and bool(_CUTTABLE.fullmatch(encoding))
+def _open(path: str) -> BufferedIOBase:
+    return _OPENERS[ending](path) if (ending := _ending(path)) in _OPENERS else open(path, "rb")
 
 
 def _unreadable(path: str, error: Exception) -> SettingsError:
     if isinstance(error, FileNotFoundError):
         return SettingsError(f"An executor cannot see {path}. Put it on a disk that all hosts share, or give a URL.")
-    return SettingsError(f"The input {path} cannot be read ({error}). Check its permissions, and that it is whole.")
+    return SettingsError(f"The input {path} cannot be read ({error}). Check that it is whole, and what its name says.")
 
 
 def _chunks(file_range: TextRange) -> Iterator[bytes]:
-    with _open(file_range.path)[0] as file:
+    with _open(file_range.path) as file:
         if file_range.end is None:
             yield from iter(lambda: file.read(_READ_BYTES), b"")
             return
@@ -145,7 +125,8 @@ def _next_space(file: BufferedIOBase, offset: int) -> int:
 def undecodable(name: str, encoding: str) -> SettingsError:
     """Build the error for an input that is not text in this encoding."""
     return SettingsError(
-        f"{name} is not {encoding.upper()} text, or holds NULs. Give its encoding, as in --encoding latin-1."
+        f"{name} is not {encoding.upper()} text, or holds NULs. Give its encoding, as in --encoding utf-16 or latin-1. "
+        "If it is compressed, its name must end in .gz, .bz2 or .xz."
     )
 
 

@@ -40,7 +40,7 @@ def test_parts_of_a_rolling_log_are_read_in_the_order_of_their_numbers(plan, tmp
 
 
 def test_parts_of_several_applications_in_one_folder_stay_apart(plan, tmp_path):
-    parts = {"events_1_app-1.zstd": LINES[:9], "events_2_app-1.zstd": LINES[9:], "events_1_app-2": LINES, "c": LINES}
+    parts = {"events_1_app-1": LINES[:9], "events_2_app-1": LINES[9:], "events_1_app-2": LINES, "c": LINES}
     answer = plan(rolling(tmp_path / "logs", parts))
     assert list(map(sizes, answer["applications"])) == [[120, 240]] * 3
 
@@ -52,9 +52,9 @@ def test_links_to_folders_are_followed_once(plan, tmp_path):
     assert list(map(sizes, plan(f"file://{logs}")["applications"])) == [[120, 240]]
 
 
-@pytest.mark.parametrize("save", [bz2.compress, b"\xef\xbb\xbf".__add__, lambda text: pa.compress(text, asbytes=True)])
-def test_a_log_that_another_tool_saved_reads_the_same(plan, save):
-    assert plan(save(TEXT)) == plan(TEXT)
+@pytest.mark.parametrize(("name", "save"), [("log.bz2", bz2.compress), ("log.json", b"\xef\xbb\xbf".__add__)])
+def test_a_log_that_another_tool_saved_reads_the_same(plan, name, save):
+    assert plan(save(TEXT), name=name) | {"path": ""} == plan(TEXT) | {"path": ""}
 
 
 def started_by(command, **shuffle):
@@ -89,10 +89,13 @@ def test_a_rolling_log_says_what_it_lacks(plan, tmp_path):
     assert ["compacted" in note for note in answer["notes"]] == [True]
 
 
-@pytest.mark.parametrize("compress", [bytes, gzip.compress, lambda line: pa.compress(line, "zstd", asbytes=True)])
-def test_a_cut_log_gives_what_it_has_and_says_so(plan, compress):
+@pytest.mark.parametrize(
+    ("name", "compress"),
+    [("log", bytes), ("log.gz", gzip.compress), ("log.zstd.inprogress", lambda line: pa.compress(line, "zstd", True))],
+)
+def test_a_cut_log_gives_what_it_has_and_says_so(plan, name, compress):
     pieces = list(map(compress, LINES))
-    answer = plan(b"".join(pieces[:55]) + pieces[55][:40])
+    answer = plan(b"".join(pieces[:55]) + pieces[55][:40], name=name)
     assert (sizes(answer), answer["complete"]) == ([120, 240], False)
     assert "cut, or the application is still running" in answer["notes"][0]
 
@@ -119,24 +122,25 @@ def test_a_task_whose_output_was_lost_is_not_counted_again(plan):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("name", "content", "cause"),
     [
-        (b"", "is empty"),
-        (b"25/01/01 INFO SparkContext: Running Spark\n" + TEXT, "no Spark event log"),
-        (b'{"rows": []}', "no Spark event log"),
-        (b'{"Event": "login"}\n', "none of Spark's events"),
-        (TEXT + TEXT, "more than one application"),
-        (b"PK\x03\x04\x14\x00", "Unzip it"),
-        (TEXT.decode().encode("utf-16"), "UTF-16"),
-        (gzip.compress(b"a,b\n1,2\n"), "no Spark event log"),
-        (b"\xfd7zXZ\x00\x00", "unknown codec: it starts with the bytes fd 37"),
-        (b"LZ4Block\x25\xff\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00", "breaks off before its first event"),
-        (b"ZV\x01\x00\x02\x00\x09\x20\x05", "breaks off before its first event"),
+        ("log", b"", "is empty"),
+        ("log", b"25/01/01 INFO SparkContext: Running Spark\n" + TEXT, "no Spark event log"),
+        ("log", b'{"rows": []}', "no Spark event log"),
+        ("log", b'{"Event": "login"}\n', "none of Spark's events"),
+        ("log", TEXT + TEXT, "more than one application"),
+        ("log.zip", b"PK\x03\x04\x14\x00", "Unzip it"),
+        ("log", TEXT.decode().encode("utf-16"), "in UTF-8"),
+        ("log.gz", gzip.compress(b"a,b\n1,2\n"), "no Spark event log"),
+        ("log", gzip.compress(TEXT), "says how it is compressed"),
+        ("log.zstd", TEXT, "not compressed as its name says"),
+        ("log.lz4", b"LZ4Block\x25\xff\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00", "breaks off at once"),
+        ("log.lzf", b"ZV\x01\x00\x02\x00\x09\x20\x05", "breaks off at once"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
-def test_what_is_no_log_gets_one_line_with_the_cause(plan, content, cause):
-    (line,) = plan(content, status=1).splitlines()
+def test_what_is_no_log_gets_one_line_with_the_cause(plan, name, content, cause):
+    (line,) = plan(content, status=1, name=name).splitlines()
     assert cause in line
 
 

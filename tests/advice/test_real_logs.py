@@ -43,7 +43,7 @@ def test_each_codec_is_read_whole_or_cut(plan, tmp_path, codec):
     assert {each["id"]: each["shuffle_bytes"] for each in answer["stages"]} == expected != {}
     assert "no pair operation of PySpark" in answer["stages"][0]["reason"]
     assert answer["notes"] == []
-    cut = plan(log.read_bytes()[: log.stat().st_size * 9 // 10])
+    cut = plan(log.read_bytes()[: log.stat().st_size * 9 // 10], name=f"cut.{codec}.inprogress")
     assert (cut["complete"], cut["id"]) == (False, answer["id"])
 
 

@@ -46,7 +46,7 @@ def test_a_log_gets_a_bar_only_if_it_is_long_and_on_a_terminal(tmp_path, monkeyp
 def test_the_bar_for_logs_counts_their_bytes_on_disk(tmp_path):
     log, reads = EventLog().shuffle(), []
     log.write(tmp_path / "plain")
-    (tmp_path / "packed").write_bytes(gzip.compress(log.text()))
+    (tmp_path / "packed.gz").write_bytes(gzip.compress(log.text()))
 
     assess_path(str(tmp_path), Question(), reads.append)
 

@@ -15,12 +15,9 @@ SAVED = {
     "bom": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "no final newline": CLEAN.rstrip().encode(),
-    "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
-    "utf-32": CLEAN.encode("utf-32"),
-    "gzip": gzip.compress(CLEAN[:50].encode("utf-8-sig")) + gzip.compress(CLEAN[50:].encode()),
-    "bzip2": bz2.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode("utf-16")),
+    ".gz": gzip.compress(CLEAN[:50].encode("utf-8-sig")) + gzip.compress(CLEAN[50:].encode()),
+    ".bz2": bz2.compress(CLEAN.encode()),
+    ".XZ": lzma.compress(CLEAN.encode()),
 }
 
 
@@ -31,7 +28,7 @@ def count(*names, encoding="utf-8"):
 
 @pytest.mark.parametrize("form", SAVED)
 def test_a_file_counts_the_same_however_it_was_saved(tmp_path, form):
-    path = tmp_path / "my book, [1].txt"
+    path = tmp_path / f"my book, [1].txt{form}"
     path.write_bytes(SAVED[form])
 
     assert count(path) == Counter(CLEAN.split())
@@ -55,6 +52,8 @@ def test_folder_skips_hidden_files_and_words_do_not_join_across_files(tmp_path):
     ("content", "encoding"),
     [
         ("café".encode("latin-1"), "latin-1"),
+        ("café".encode("utf-16"), "utf-16"),
+        ("café".encode("utf-32"), "utf-32"),
         ("café".encode("utf-16-le"), "utf-16-le"),
         ("cafe".encode("utf-16-le"), "utf-16-le"),
     ],
@@ -67,8 +66,16 @@ def test_other_encodings_are_named_and_then_read(tmp_path, content, encoding):
     assert count(tmp_path, encoding=words.check_encoding(encoding)) == {content.decode(encoding): 1}
 
 
+@pytest.mark.parametrize("form", [".gz", ".bz2", ".XZ"])
+def test_archive_whose_name_does_not_say_so_is_an_error_that_does(tmp_path, form):
+    (tmp_path / "a").write_bytes(SAVED[form])
+
+    with pytest.raises(SettingsError, match=r"must end in \.gz"):
+        count(tmp_path)
+
+
 def test_cut_archive_is_an_error_and_not_a_smaller_count(tmp_path):
-    (tmp_path / "a.gz").write_bytes(SAVED["gzip"][:-30])
+    (tmp_path / "a.gz").write_bytes(SAVED[".gz"][:-30])
 
     with pytest.raises(SettingsError, match=r"a\.gz cannot be read"):
         count(tmp_path)
