@@ -104,7 +104,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
             raise CodedError(_explain(java_message(error))) from None
         raise
 
-    counters = Counter({("StreamingJob", "Map tasks"): len(splits), ("StreamingJob", "Reduce tasks"): job.reducers})
+    counters = Counter({("Job", "Map tasks"): len(splits), ("Job", "Reduce tasks"): job.reducers})
     for _, progress in finished.values():
         counters.update(progress.counters)
     statuses = {task: progress.status for task, (_, progress) in finished.items() if progress.status}

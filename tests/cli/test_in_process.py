@@ -78,6 +78,7 @@ def test_workloads_answer_alike_on_both_sides_and_notice_a_lost_record(sc, workl
     assert run(lambda pairs: pairs)[0] == run(partial(coded, redundancy=2))[0] != run(lossy)[0]
 
 
+@pytest.mark.slow
 def test_race_stops_at_a_different_answer(sc):
     with pytest.raises(ShuffleError, match="another answer"):
         list(race(sc, "tiny", SMALL, ["coded"], 2, 1, {"tiny": "something else"}))

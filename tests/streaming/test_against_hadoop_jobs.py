@@ -109,6 +109,7 @@ JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", JOBS.values(), ids=JOBS)
 def test_a_job_of_hadoops_classes_writes_hadoops_files(job, arguments):
     assert_same_files(job, arguments)
