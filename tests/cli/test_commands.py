@@ -20,6 +20,7 @@ import support
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 ENVIRONMENT = {"PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}", "SPARK_SUBMIT_OPTS": support.QUICK_JVM}
+ENVIRONMENT["PYTHONWARNINGS"] = "ignore:PySpark does not yet"  # spark-submit puts PySpark's warnings in the output.
 
 
 def run(*command, **environment):

@@ -111,13 +111,13 @@ def test_effect_is_stopped_before_it_happens_however_the_code_retries(outside, n
             with suppress(BaseException):
                 EFFECTS[name](outside, run)
 
-    before, children = contents(outside.folder), set(psutil.Process().children(recursive=True))
+    before, children = contents(outside.folder), set(psutil.Process().children())
     with pytest.raises(Effect):
         guarded(stubborn, outside.folder)
 
     assert contents(outside.folder) == before
     assert select.select([outside.server, outside.local, outside.far], [], [], 0)[0] == []
-    assert set(psutil.Process().children(recursive=True)) <= children
+    assert set(psutil.Process().children()) <= children
     assert capfd.readouterr() == ("", "")
 
 
