@@ -32,7 +32,7 @@ _own_selection: dict[tuple[int, tuple[TaskIds, ...]], Selection] = {}
 
 
 class Listings:
-    """One task's way to listings. `on_lost` is told if its own agent does not answer."""
+    """Gets one task its listings of parcels. `on_lost` is told if its own agent does not answer."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Listings:
         self._lost: OSError | None = None
 
     def agreed(self, server: int) -> Listing:
-        """The coordinator's listing on a server's parcels. By then it has ordered all that servers lack."""
+        """The coordinator's listing of a server's parcels. By then it has ordered all that servers lack."""
 
         def ask(manifests: list[Manifest]) -> Listing | None:
             return self._call(PrepareReduce(self._spec.shuffle, self._tasks, self._metrics.stage, server, manifests))

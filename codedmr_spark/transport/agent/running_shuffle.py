@@ -109,7 +109,7 @@ class RunningShuffle:
         return shared.get((request.stage, *request.tasks), ask)
 
     def list_parcels(self, request: ListParcels) -> Listing | None:
-        """ListParcels as the coordinator, once for all servers."""
+        """List the parcels as the coordinator, once for all servers."""
         coordinator, stage = self.coordinator, request.stage
         self._manifests.add(request.manifests)
         manifests = self._manifests.find(request.tasks, 0.0 if request.manifests else self._peers.client.timeout)
