@@ -10,10 +10,11 @@ from codedmr_spark import fallbacks
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import lineage, sessions
 from codedmr_spark.settings import CONNECT_REFUSAL, Settings
+from codedmr_spark.shuffle import auto
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.eligibility import Candidate, Reason, reasons_against
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
-from codedmr_spark.sql import choices, eligibility, plans
+from codedmr_spark.sql import eligibility, plans
 from codedmr_spark.sql.coding import SqlCoding, planning
 from codedmr_spark.sql.rule import Findings
 
@@ -56,7 +57,8 @@ def _of_exchange(coding: SqlCoding, conf: dict[str, str], findings: Findings) ->
         return _left(name, reasons)
     if not mark and settings.sql == "auto":
         try:
-            choices.check_size(findings.size, 1, 1)
+            eligibility.check_size(findings, 1, 1)
+            auto.check_network(coding.app, settings)
         except LeftToSpark as why:
             return _left(name, [Reason(None, why.message)])
     verb = "coded" if mark or coding.installed is not None else "would be coded under install()"
@@ -78,7 +80,9 @@ def _of_rdd(data: RDD[Any]) -> Iterator[str]:
             found = [lineage.inspect(shuffle.source, app.history.results)]
             candidate = Candidate(conf, Settings.of(conf), shuffle.source.getNumPartitions(), 1, found)
             reasons = reasons_against(candidate)
-            yield _left(name, reasons) if reasons else f"{name}: would be coded under install() or coded()"
+            yield (
+                _left(name, reasons) if reasons else f"{name}: would be coded by coded(), and by install() if that pays"
+            )
 
 
 def _of_report(report: ShuffleReport) -> str:

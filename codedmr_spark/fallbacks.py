@@ -30,11 +30,10 @@ class FallbackKind(NamedTuple):
 
 
 class LeftToSpark(Exception):
-    """A shuffle is not to be coded. It has no code if that is as the user wants, or if nothing needs shuffling."""
+    """A shuffle is not to be coded. It has no code if that is as the user wants, or if coding would not pay."""
 
-    def __init__(self, code: str | None, message: str, predicted_seconds: float | None = None) -> None:
+    def __init__(self, code: str | None, message: str) -> None:
         super().__init__(message)
-        self.predicted_seconds = predicted_seconds
         self.code = code
         self.message = message
 

@@ -23,8 +23,8 @@ _start_session = SparkSession.__init__
 def install(**keywords: Any) -> None:
     """Code RDD shuffles and SQL exchanges from now on, with the keywords of `coded`, and `sql`.
 
-    A second call replaces the first's keywords. With too few executors a shuffle is left to Spark, with a warning.
-    `coded(rdd, enabled=False)` opts one out.
+    Unless a `redundancy` is given, each shuffle is coded only if that is expected to pay. A second call replaces the
+    first's keywords. `coded(rdd, enabled=False)` opts one shuffle out.
     """
     if "SPARK_CONNECT_MODE_ENABLED" in os.environ or os.environ.get("SPARK_REMOTE"):
         raise SettingsError(CONNECT_REFUSAL)
@@ -62,7 +62,7 @@ def _coding(name: str, original: Callable[..., Any], keywords: dict[str, Any]) -
         if wants_stock.get():
             return original(self, *args, **kwargs)
         conf = Application.of(self.context).conf_of(sessions.active_session(self.context))
-        settings = Settings.of(conf, lenient=True, **keywords)
+        settings = Settings.installed(conf, keywords)
         return getattr(CodedRDD(self, settings), name)(*args, **kwargs)
 
     return method

@@ -6,15 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import DESIGNS
+from codedmr_spark.scheme.decision import Prices
+from codedmr_spark.scheme.model import SHAPES, Shape
 from codedmr_spark.units import parse_rate, parse_seconds
 from codedmr_spark.zones import ZoneRanges, parse_zones
-
-if TYPE_CHECKING:
-    from pyspark import SparkContext
 
 PREFIX = "spark.codedmr."
 _ENCRYPTION = (
@@ -46,8 +45,16 @@ class Settings:
     lenient: bool = False
     """Set by `install`: a cluster that the settings do not fit is a fallback, and not an error."""
     sql: str = "auto"
+    linkRate: float | None = None
+    linkShape: Shape = "duplex"
+    pricePerGb: float | None = None
+    pricePerCoreHour: float | None = None
 
     def __post_init__(self) -> None:
+        if (self.pricePerGb is None) != (self.pricePerCoreHour is None):
+            raise SettingsError(
+                "Coding trades traffic for time on the cores. Set both pricePerGb and pricePerCoreHour."
+            )
         if self.redundancy == "auto":
             if self.assignment is not None:
                 raise SettingsError("redundancy='auto' chooses the assignment too. Leave assignment unset.")
@@ -61,11 +68,6 @@ class Settings:
             self.check_fits(self.servers, f"servers={self.servers}", "raise servers")
 
     @classmethod
-    def resolve(cls, sc: "SparkContext", *, lenient: bool = False, **keywords: object) -> "Settings":
-        """The settings for these keywords, under a context's Spark settings."""
-        return cls.of(dict(sc.getConf().getAll()), lenient=lenient, **keywords)
-
-    @classmethod
     def of(cls, conf: Mapping[str, str], *, lenient: bool = False, **keywords: object) -> "Settings":
         """The settings for these keywords, under the Spark settings in `conf`. A keyword of None is not given."""
         values = {name: value for name, value in _configured(conf).items() if name in KEYWORDS}
@@ -75,6 +77,20 @@ class Settings:
             if value is not None:
                 values[name] = _PARSERS[name](value, name)
         return cls(**values, lenient=lenient)
+
+    @classmethod
+    def installed(cls, conf: Mapping[str, str], keywords: Mapping[str, Any], *, for_sql: bool = False) -> "Settings":
+        """The settings under `install`. The redundancy is `auto`, unless it is given or coding is insisted on."""
+        settings = cls.of(conf, lenient=True, **keywords)
+        is_given = PREFIX + "redundancy" in conf or keywords.get("redundancy") or settings.assignment
+        insists = settings.sql == "always" if for_sql else settings.strict
+        settings = replace(settings, strict=False) if for_sql else settings
+        return settings if is_given or insists else replace(settings, redundancy="auto")
+
+    @property
+    def prices(self) -> Prices | None:
+        """The two prices, if they are set."""
+        return None if self.pricePerGb is None else Prices(self.pricePerGb, self.pricePerCoreHour or 0.0)
 
     @property
     def fewest_servers(self) -> int:
@@ -230,6 +246,12 @@ def _timeout(value: str, name: str) -> float:
     return seconds
 
 
+def _price(value: object, name: str) -> float:
+    if not re.fullmatch(r"\s*[0-9]{0,12}\.?[0-9]+([eE]-[0-9]+)?\s*", str(value)):
+        raise SettingsError(f"{name}={value!r} is not a price. Give a number with no currency, such as 0.02.")
+    return float(str(value))
+
+
 def _folder(value: str, name: str) -> str:
     if not value.strip().startswith("/"):
         raise SettingsError(f"{name}={value!r} is not an absolute path. Give a folder that executors may write.")
@@ -253,6 +275,10 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "strict": _flag,
     "enabled": _flag,
     "pure": _flag,
+    "linkRate": lambda value, name: parse_rate(str(value), name),
+    "linkShape": _one_of(SHAPES),
+    "pricePerGb": _price,
+    "pricePerCoreHour": _price,
     "interface": lambda value, _: value.strip(),
     "ports": _ports,
     "addresses": _addresses,

@@ -8,9 +8,10 @@ from typing import Literal, NamedTuple
 
 from codedmr_spark.advice.events import Log, read_log
 from codedmr_spark.advice.files import LogError, find_logs
-from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast, Forecaster, LoggedCluster, Prices
+from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast, Forecaster, LoggedCluster
 from codedmr_spark.advice.shuffles import LoggedShuffle, find_shuffles
-from codedmr_spark.scheme.model import Network
+from codedmr_spark.scheme.decision import Prices
+from codedmr_spark.scheme.model import Network, Shape
 
 _POINTS_A_DECADE = 4
 
@@ -22,7 +23,7 @@ class Question(NamedTuple):
     """What the user knows and a log does not. `servers`, `hosts` and `holders` replace what the log suggests."""
 
     rate: float | None = None
-    shape: Literal["shared", "egress", "duplex"] = "duplex"
+    shape: Shape = "duplex"
     multicast: bool = True
     zones: int = 1
     prices: Prices | None = None
@@ -127,7 +128,7 @@ def assess(log: Log, question: Question) -> Assessment:
     forecaster = Forecaster(shuffles, cluster, log.seconds, log.driver_bytes(cluster.servers))
     spark, quick, money = forecaster.spark(network), forecaster.sampled(), None
     if prices := question.prices:
-        choice = forecaster.cheapest(network, prices)
+        choice = forecaster.best(network, prices)
         money = Money(forecaster.cost(spark, prices), forecaster.cost(choice, prices), choice)
     if question.rate and log.is_complete and spark.seconds > 1.5 * log.seconds:
         notes.append("The logged run was much quicker than this link allows, so it ran on a faster network.")
@@ -148,7 +149,7 @@ def assess(log: Log, question: Question) -> Assessment:
         question=question,
         shuffles=shuffles,
         spark=spark,
-        best=forecaster.quickest(network),
+        best=forecaster.best(network),
         break_even=quick.break_even(network),
         money=money,
         curve=_curve(quick, network),
@@ -183,7 +184,7 @@ def _curve(forecaster: Forecaster, network: Network) -> list[Point]:
     points = []
     for step in range(steps + 1):
         link = replace(network, rate=SLOWEST_RATE * 10 ** (step / _POINTS_A_DECADE))
-        best = forecaster.quickest(link)
+        best = forecaster.best(link)
         points.append(Point(link.rate, forecaster.spark(link).seconds, best.seconds, best.redundancy))
     return points
 

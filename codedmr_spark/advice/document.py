@@ -6,7 +6,7 @@ from typing import Any
 from codedmr_spark.advice import wording
 from codedmr_spark.advice.assessment import Assessment, Ranking
 from codedmr_spark.advice.shuffles import LoggedShuffle
-from codedmr_spark.scheme.model import Advice
+from codedmr_spark.scheme.decision import Plan
 
 
 def render_document(ranking: Ranking) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def render_document(ranking: Ranking) -> dict[str, Any]:
 
 def _application(app: Assessment) -> dict[str, Any]:
     best, spark, verdict = app.best, app.spark, wording.verdict(app)
-    advice = asdict(Advice(best.redundancy, best.redundancy, best.design, best.seconds, spark.seconds, verdict))
+    advice = asdict(Plan(best.redundancy, best.redundancy, best.design, best.seconds, spark.seconds, verdict))
     advice |= {"bytes": round(best.sent_bytes), "spark_bytes": round(spark.sent_bytes)}
     money = app.money and {
         "redundancy": app.money.choice.redundancy,

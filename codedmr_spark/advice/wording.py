@@ -42,6 +42,10 @@ def settings(app: Assessment) -> dict[str, str]:
     if choice.redundancy is None or not (for_money or app.question.rate):
         return {}
     chosen = {"redundancy": str(choice.redundancy)}
+    if len({_redundancy(choice, each) for each in app.shuffles if each.reason is None}) > 1:
+        prices = app.question.prices if for_money else None
+        chosen = {"redundancy": "auto", **dict(zip(("pricePerGb", "pricePerCoreHour"), map(str, prices or ())))}
+        return {f"spark.codedmr.{name}": value for name, value in chosen.items()}
     if choice.design != "auto" and choice.redundancy > 2 and app.cluster.servers % choice.redundancy == 0:
         chosen["design"] = str(choice.design)
     if not app.question.multicast and app.question.zones == 1:
@@ -188,8 +192,7 @@ def _fate(app: Assessment, shuffle: LoggedShuffle) -> str:
         return "Yes."
     if not (redundancy := _redundancy(choice, shuffle)):
         return "Yes, but it would not gain."
-    lowered = ", as more replicas would fetch more than they save" if redundancy != choice.redundancy else ""
-    return f"Yes, at redundancy={redundancy}{lowered}."
+    return f"Yes, at redundancy={redundancy}."
 
 
 def _redundancy(choice: Forecast, shuffle: LoggedShuffle) -> int | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from codedmr_spark.bench.figure import COLORS, figure
-from codedmr_spark.scheme.model import Advice
+from codedmr_spark.scheme.decision import Plan
 from codedmr_spark.scheme.survey import Row
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _MOST_MARKERS = 32
 _MOST_SLOWDOWN = 2
 
 
-def draw_survey(path: Path, title: str, rows: Sequence[Row], advice: Advice | None) -> None:
+def draw_survey(path: Path, title: str, rows: Sequence[Row], advice: Plan | None) -> None:
     """Plot the load at each redundancy to `path`, adding map times if the rows have them and job times if advised."""
     panels: list[Callable[[Axes, Sequence[Row]], None]] = [_load]
     if rows[0].map_time is not None:
@@ -65,7 +65,7 @@ def _trade(ax: "Axes", rows: Sequence[Row]) -> None:
     ax.set(title="Map time against load", xlabel="coded load, blocks", ylabel="mean time")
 
 
-def _job_time(ax: "Axes", rows: Sequence[Row], advice: Advice) -> None:
+def _job_time(ax: "Axes", rows: Sequence[Row], advice: Plan) -> None:
     limit = max(_MOST_SLOWDOWN * advice.spark_seconds, rows[0].job_seconds or 0)
     _curve(ax, [row for row in rows if (row.job_seconds or 0) <= limit], "job_seconds", "coded shuffle", "coded")
     ax.axhline(advice.spark_seconds, linestyle="--", label="plain Spark", color=COLORS["spark"])

@@ -98,7 +98,7 @@ def _runs(options: argparse.Namespace, folder: str, bar: progress.Progress) -> I
                 with explained(f"--hdfs {options.hdfs} cannot be written", "Check the URL and your permissions."):
                     hdfs = stack.enter_context(scratch_folder(sc, options.hdfs))
             try:
-                servers = len(Application.of(sc).cluster.servers(Settings.resolve(sc)).roster)
+                servers = len((app := Application.of(sc)).cluster.servers(Settings.of(app.conf)).roster)
             except LeftToSpark as why:
                 raise CodedError(why.message) from None
             sets = comb(servers, redundancy)

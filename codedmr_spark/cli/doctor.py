@@ -12,7 +12,7 @@ from pyspark import SparkContext
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cli import flags, progress
-from codedmr_spark.cluster.measure import multicast_saving
+from codedmr_spark.cluster.measure import NetworkMeter
 from codedmr_spark.cluster.servers import Servers
 from codedmr_spark.cluster.session import application, java_version
 from codedmr_spark.fallbacks import LeftToSpark
@@ -32,6 +32,8 @@ _FAST_LINK = 100e6
 """Bytes a second for each server, beyond which Python cannot make records as fast as the network takes them."""
 _REAL_SAVING = 1.3
 _STEPS = 5
+_MEASURING_BYTES = 400_000_000
+"""Far more than a job may spend, so that a fast link is measured well."""
 
 
 @dataclass
@@ -131,11 +133,17 @@ def _locate(app: Application, servers: Servers, input_url: str | None, found: Di
 
 
 def _measure(app: Application, servers: Servers, found: Diagnosis) -> None:
-    network = app.network(servers)
-    found.one_host, found.multicast = servers.channel.loopback, network.multicast
+    if len(servers.roster) < 2:
+        raise LeftToSpark(None, "One server has nothing to send.")
+    meter = NetworkMeter(app.cluster, servers, _MEASURING_BYTES)
+    try:
+        network = meter.network()
+    except OSError as error:
+        raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"they cannot reach each other ({error})")) from None
+    found.one_host, found.multicast = servers.channel.loopback, not app.cluster.multicast_problem(servers)
     found.bytes_per_second, found.shape = network.rate, network.shape
-    if network.multicast and len(set(servers.topology.sites)) > 2:
-        found.multicast_saving = multicast_saving(app.cluster, servers, network)
+    if found.multicast and len(set(servers.topology.sites)) > 2:
+        found.multicast_saving = meter.multicast_saving(network)
 
 
 def _advice(found: Diagnosis) -> str:

@@ -11,7 +11,8 @@ from pathlib import Path
 from codedmr_spark.bench.curves import draw_survey
 from codedmr_spark.bench.figure import check_plot
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.scheme.model import SHAPES, Advice, Job, Network, recommend
+from codedmr_spark.scheme.decision import Plan, decide
+from codedmr_spark.scheme.model import SHAPES, Job, Network
 from codedmr_spark.scheme.survey import Row, survey
 from codedmr_spark.tables import Table, text_table
 from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seconds, parse_size
@@ -90,7 +91,7 @@ def main(arguments: list[str]) -> int:
     setting = _setting(options)
     shape = {name: getattr(options, name) for name in ("servers", "splits", "partitions", "assignment", "map_rate")}
     rows = survey(**shape, setting=setting)
-    advice = recommend(*setting) if setting else None
+    advice = decide(*setting) if setting else None
     if options.plot:
         draw_survey(options.plot, _title(options), rows, advice)
     if options.json:
@@ -199,7 +200,7 @@ def _scheme_sections(rows: Sequence[Row]) -> list[str]:
     return sections
 
 
-def _prediction_sections(job: Job, network: Network, rows: Sequence[Row], advice: Advice) -> list[str]:
+def _prediction_sections(job: Job, network: Network, rows: Sequence[Row], advice: Plan) -> list[str]:
     zones = f" between {network.zones} zones" if network.zones > 1 else ""
     held = (
         ""

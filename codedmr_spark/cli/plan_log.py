@@ -8,11 +8,11 @@ from pathlib import Path
 from codedmr_spark.advice.assessment import Question, assess_path
 from codedmr_spark.advice.document import render_document
 from codedmr_spark.advice.files import LogError, size_of
-from codedmr_spark.advice.forecast import Prices
 from codedmr_spark.advice.page import render_page
 from codedmr_spark.advice.text import render_text
 from codedmr_spark.cli import progress
 from codedmr_spark.errors import CodedError, SettingsError
+from codedmr_spark.scheme.decision import Prices
 from codedmr_spark.tables import printable
 from codedmr_spark.units import parse_rate
 

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark import Accumulator, SparkContext
 
@@ -79,6 +79,14 @@ class Servers:
         ]
 
 
+class Extent(NamedTuple):
+    """How many servers, hosts and cores an application has."""
+
+    servers: int
+    hosts: int
+    cores: int
+
+
 def call_all(
     client: Client, agents: Sequence[Address], request: Request[Answer], *, timeout: float | None = None
 ) -> list[Answer | OSError]:
@@ -126,6 +134,7 @@ class Cluster:
         first = int(network.addresses[0]) + pool * chance.randrange(network.addresses.num_addresses // pool)
         self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
         self._has_waited = False
+        self._counted: tuple[set[str], Extent] = set(), Extent(0, 0, 0)
         self._agents: dict[str, discovery.FoundAgent] = {}
         self._discovered: set[str] = set()
         """The executors that have been asked to start their agents, whether or not they were free to."""
@@ -150,6 +159,26 @@ class Cluster:
             self._servers = {key: kept for key, kept in self._servers.items() if wanted.keys() >= set(key)}
             self._servers[chosen] = self._describe({key: wanted[key] for key in chosen}, hosts)
         return self._servers[chosen]
+
+    @property
+    def has_agents(self) -> bool:
+        """Whether any agents have been started."""
+        return bool(self._agents)
+
+    def extent(self, settings: Settings) -> Extent:
+        """The application's size, found at once. An executor that is still expected counts as a host of its own."""
+        if self.locator.virtual:
+            count = settings.servers or VIRTUAL_SERVERS
+            return Extent(count, 1, count)
+        if (ids := driver.executor_ids(self._sc)) != self._counted[0]:
+            hosts, cores = driver.executors(self._sc), driver.cores(self._sc)
+            self._counted = ids, Extent(len(hosts), len(set(hosts.values())), sum(cores.values()))
+        live, hosts_known, cores_known = self._counted[1]
+        count = max(live, discovery.expected_executors(self._conf) or 2)
+        is_one_machine = self._conf["spark.master"].startswith("local")
+        servers = min(count, settings.servers or count)
+        sites = 1 if is_one_machine else min(servers, hosts_known + count - live)
+        return Extent(servers, sites, max(servers, servers * cores_known // max(live, 1)))
 
     def multicast_problem(self, servers: Servers) -> str | None:
         """Why some agent does not hear a full datagram from another, or None. A failure is probed again later."""

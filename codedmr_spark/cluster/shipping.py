@@ -5,8 +5,9 @@ import io
 import os
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
+from importlib import import_module
 from importlib.resources import files
 from typing import Any
 
@@ -32,6 +33,26 @@ def archive() -> bytes:
         for name, source in _sources(files(_PACKAGE), _PACKAGE):
             zipped.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
+
+
+def provide(sc: SparkContext, modules: Sequence[str], tasks: int) -> str | None:
+    """Have some workers import these modules of ours, and ship them if need be. Returns why they cannot, if so."""
+
+    # Pickled by value, this runs even where our package is missing, and can say so.
+    def load(_: object) -> str | None:
+        try:
+            list(map(import_module, modules))
+        except ImportError as error:
+            return str(error)
+        return None
+
+    def problem() -> str | None:
+        return next(filter(None, sc.parallelize(range(tasks), tasks).map(load).collect()), None)
+
+    if (found := problem()) and f"No module named '{_PACKAGE}" in found:
+        ship_package(sc)
+        return problem()
+    return found
 
 
 def ship_package(sc: SparkContext) -> None:

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -52,6 +52,11 @@ def prefer_own_python(sc: SparkContext) -> None:
     """
     if str(sc.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ:
         sc.pythonExec = sys.executable
+
+
+def was_needed(sc: SparkContext, shuffle: int) -> bool:
+    """Whether any job has needed the shuffle of Spark's with this number."""
+    return bool(sc._jsc.sc().taskScheduler().mapOutputTracker().containsShuffle(shuffle))
 
 
 def is_stopped(sc: SparkContext) -> bool:
@@ -158,8 +163,18 @@ class FinishedStage(NamedTuple):
 def stages_of_group(sc: SparkContext, group: str) -> list[FinishedStage]:
     """The stages that the finished jobs of a job group ran."""
     sc._jsc.sc().listenerBus().waitUntilEmpty()
-    tracker, store, stages = sc.statusTracker(), sc._jsc.sc().statusStore(), []
-    jobs = filter(None, map(tracker.getJobInfo, tracker.getJobIdsForGroup(group)))
+    return _finished_stages(sc, sc.statusTracker().getJobIdsForGroup(group))
+
+
+def recent_stages(sc: SparkContext, jobs: int) -> list[FinishedStage]:
+    """The finished stages of so many of the latest jobs."""
+    latest = sc._jsc.sc().statusStore().jobsList(None).take(jobs)
+    return _finished_stages(sc, [latest.apply(index).jobId() for index in range(latest.size())])
+
+
+def _finished_stages(sc: SparkContext, job_ids: Iterable[int]) -> list[FinishedStage]:
+    store, stages = sc._jsc.sc().statusStore(), []
+    jobs = filter(None, map(sc.statusTracker().getJobInfo, job_ids))
     for number in {number for job in jobs for number in job.stageIds}:
         data = store.lastStageAttempt(number)
         if data.submissionTime().isDefined() and data.completionTime().isDefined():

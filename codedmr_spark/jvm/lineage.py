@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyspark import RDD, AccumulatorParam, SparkContext
@@ -29,8 +29,8 @@ class Lineage:
     hidden_accumulator: bool = False
     unfilled: bool = False
     """It reads a cache that is not full, which only a first replica may fill."""
-    reads_result: bool = False
-    """It comes out of a coded shuffle, whose reducers' servers hold it."""
+    results: set[int] = field(default_factory=set)
+    """The ids of the results of coded shuffles that it comes out of. Their reducers' servers hold it."""
     special: bool = False
     """It needs barrier mode or its own kind of executor."""
 
@@ -50,7 +50,7 @@ def inspect(rdd: RDD[Any], results: Container[int] = ()) -> Lineage:
                 continue
             cached = found.hidden_steps = found.unfilled = True
         if key[0] in results:
-            found.reads_result = True
+            found.results.add(key[0])
             continue
         name = node.getClass().getName()
         if name.endswith(".PythonRDD"):
@@ -117,9 +117,9 @@ def _is_in_cache(sc: SparkContext, node: Any) -> bool:
 
 
 def _may_count(node: Any) -> bool:
-    field = node.getClass().getDeclaredField("func")
-    field.setAccessible(True)
-    return function_may_count(field.get(node))
+    function = node.getClass().getDeclaredField("func")
+    function.setAccessible(True)
+    return function_may_count(function.get(node))
 
 
 def function_may_count(function: Any) -> bool:

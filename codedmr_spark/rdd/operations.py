@@ -1,7 +1,7 @@
 """Spark's RDD shuffles, with Spark's signatures, as thin layers over the coded shuffle."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeAlias
@@ -19,6 +19,8 @@ from codedmr_spark.rdd.stock import stock_methods
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.builder import Shuffle
+from codedmr_spark.shuffle.reporting.history import ShuffleState
+from codedmr_spark.shuffle.tasks.trials import Framer
 
 P = ParamSpec("P")
 Unary: TypeAlias = Callable[[Any], Any]
@@ -26,7 +28,8 @@ Binary: TypeAlias = Callable[[Any, Any], Any]
 Other: TypeAlias = "RDD[Any] | CodedRDD"
 
 OPERATIONS: list[str] = []
-_operation: ContextVar[str] = ContextVar("operation", default="")
+_building: ContextVar[ShuffleState | None] = ContextVar("building", default=None)
+"""The shuffle of the operation that the user called, which may call others."""
 
 
 def _same(value: Any) -> Any:
@@ -44,23 +47,24 @@ def _or_spark(method: Callable[Concatenate["CodedRDD", P], RDD[Any]]) -> Callabl
 
     @wraps(method)
     def operation(self: "CodedRDD", /, *args: P.args, **kwargs: P.kwargs) -> RDD[Any]:
-        if _operation.get():
+        if _building.get():
             return method(self, *args, **kwargs)
-        token = _operation.set(name)
-        try:
-            with stock_methods():
-                try:
-                    if not self.settings.enabled:
-                        raise LeftToSpark(None, "enabled is false.")
-                    return method(self, *args, **kwargs)
-                except LeftToSpark as error:
-                    why = error
-                stock = getattr(self.rdd, name)
-                return self._by_spark(
-                    why, lambda: stock(*map(_plain, args), **{k: _plain(v) for k, v in kwargs.items()})
-                )
-        finally:
-            _operation.reset(token)
+
+        def ours(state: ShuffleState) -> RDD[Any]:
+            if not self.settings.enabled:
+                raise LeftToSpark(None, "enabled is false.")
+            token = _building.set(state)
+            try:
+                return method(self, *args, **kwargs)
+            finally:
+                _building.reset(token)
+
+        def sparks() -> RDD[Any]:
+            result: RDD[Any] = getattr(self.rdd, name)(*map(_plain, args), **{k: _plain(v) for k, v in kwargs.items()})
+            return result
+
+        with stock_methods():
+            return Application.of(self.rdd.context).build(name, self.settings, self.rdd, ours, sparks)
 
     return operation
 
@@ -172,9 +176,7 @@ class CodedRDD:
     ) -> RDD[Any]:
         """Spark's `repartitionAndSortWithinPartitions`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
-        order = None if keyfunc is _same else keyfunc
-        sort = partial(sorting.sort, keyfunc=order, descending=not ascending, memory=bucketer.memory)
-        return self._shuffle([self.rdd], bucketer, bucketer.flat).mapPartitions(sort, True)
+        return _sorted(self._shuffle([self.rdd], bucketer, bucketer.flat), bucketer, ascending, keyfunc)
 
     @_or_spark
     def sortByKey(self, ascending: bool = True, numPartitions: int | None = None, keyfunc: Unary = _same) -> RDD[Any]:
@@ -182,22 +184,23 @@ class CodedRDD:
         partitions = rdds.default_partitions([self.rdd]) if numPartitions is None else numPartitions
         if partitions <= 1:
             raise LeftToSpark(None, "A sort into one partition needs no shuffle.")
-        shuffle = None
+        memory, order = rdds.worker_memory(self.rdd), None if keyfunc is _same else keyfunc
         try:
-            shuffle = Shuffle([self.rdd], partitions, self.settings, _operation.get())
-        except LeftToSpark:
-            if keyfunc is _same or self.settings.strict:  # With a keyfunc, Spark's bounds would be wrong.
-                raise
-        sample = ranges.sample_keys(self.rdd, partitions, shuffle)
-        if sample is None:
-            return self._by_spark(LeftToSpark(None, "The input is empty."), lambda: self.rdd)
-        function = ranges.range_function(sample, partitions, ascending, None if keyfunc is _same else keyfunc)
-        try:
-            return self.repartitionAndSortWithinPartitions(partitions, function, ascending, keyfunc)
+            shuffle = self._begin([self.rdd], Bucketer(1, _anywhere, memory).flat, partitions)
         except LeftToSpark as why:
-            order = {} if keyfunc is _same else {"keyfunc": keyfunc}
-            stock = self.rdd.repartitionAndSortWithinPartitions
-            return self._by_spark(why, lambda: stock(partitions, function, ascending, **order))
+            if not order or self.settings.strict:
+                raise
+            # With a keyfunc, Spark's bounds would be wrong.
+            if (sample := ranges.sample_keys(self.rdd, partitions, None)) is None:
+                return self._by_spark(why, self.rdd)
+            function = ranges.range_function(sample, partitions, ascending, order)
+            return self._by_spark(
+                why, self.rdd.repartitionAndSortWithinPartitions(partitions, function, ascending, order)
+            )
+        if (sample := ranges.sample_keys(self.rdd, partitions, shuffle)) is None:
+            return self._by_spark(LeftToSpark(None, "The input is empty."), self.rdd)
+        bucketer = Bucketer(partitions, ranges.range_function(sample, partitions, ascending, order), memory)
+        return _sorted(shuffle.run(bucketer.flat, bucketer.choose), bucketer, ascending, keyfunc)
 
     @_or_spark
     def sortBy(self, keyfunc: Unary, ascending: bool = True, numPartitions: int | None = None) -> RDD[Any]:
@@ -268,20 +271,37 @@ class CodedRDD:
         self,
         inputs: Sequence[RDD[Any]],
         bucketer: Bucketer,
-        framer: Callable[[Iterable[Any]], Any],
+        framer: Framer,
         *,
         keyed: bool = True,
     ) -> RDD[bytes]:
-        shuffle = Shuffle(inputs, bucketer.partitions, self.settings, _operation.get())
-        return shuffle.run([framer] * len(inputs), bucketer.choose if keyed else None)
+        return self._begin(inputs, framer, bucketer.partitions).run(framer, bucketer.choose if keyed else None)
 
-    def _by_spark(self, why: LeftToSpark, build: Callable[[], RDD[Any]]) -> RDD[Any]:
-        app = Application.of(self.rdd.context)
-        state = app.leave_to_spark(_operation.get(), self.settings, why)
-        result = build()
+    def _begin(self, inputs: Sequence[RDD[Any]], framer: Framer, partitions: int) -> Shuffle:
+        return Shuffle(inputs, framer, partitions, self.settings, _state())
+
+    def _by_spark(self, why: LeftToSpark, result: RDD[Any]) -> RDD[Any]:
+        app, state = Application.of(self.rdd.context), _state()
+        app.leave_to_spark(state.draft.name, self.settings, why, state)
         if result is not self.rdd or not app.find(result):
             app.attach(state, result)
         return result
+
+
+def _state() -> ShuffleState:
+    state = _building.get()
+    assert state
+    return state
+
+
+def _anywhere(_: Any) -> int:
+    return 0
+
+
+def _sorted(frames: RDD[bytes], bucketer: Bucketer, ascending: bool, keyfunc: Unary) -> RDD[Any]:
+    order = None if keyfunc is _same else keyfunc
+    sort = partial(sorting.sort, keyfunc=order, descending=not ascending, memory=bucketer.memory)
+    return frames.mapPartitions(sort, True)
 
 
 def _as_keys(rdd: RDD[Any]) -> RDD[Any]:

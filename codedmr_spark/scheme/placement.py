@@ -32,25 +32,22 @@ def place(
     reducers: Sequence[int],
     *,
     counts: Sequence[int] | None = None,
-    sampled: Mapping[int, int] | None = None,
     staged: bool = False,
 ) -> Placement:
     """Place a shuffle's map, beside the `reducers` that `choose_reducers` gave.
 
-    `counts` has the number of each split's replicas, where it is not the design's. `sampled` has the server of each
-    split that a sample has mapped. If the map is `staged`, each turn is a stage, which must keep all servers busy.
+    `counts` has the number of each split's replicas, where it is not the design's. If the map is `staged`, each
+    turn is a stage, which must keep all servers busy.
     """
     counts = counts or [design.assignment] * len(inputs)
     if follows_design(design, topology, inputs, counts):
         mappers = assign(design, len(inputs))
     else:
-        mappers = _near_inputs(topology, inputs, counts, sampled or {})
+        mappers = _near_inputs(topology, inputs, counts, {})
     if staged:
         mappers = in_turns(mappers)
     elif design.assignment > design.redundancy:
         mappers = spares_last(mappers, design.redundancy)
-    else:  # A sample can stand only for a further replica.
-        mappers = [tuple(sorted(each, key=lambda k: k == (sampled or {}).get(n))) for n, each in enumerate(mappers)]
     # The first replica is the one that must run, so it goes where the input is.
     ordered = [_holders_first(servers, each.holders) for servers, each in zip(mappers, inputs)]
     return Placement(ordered, list(reducers))
@@ -92,16 +89,13 @@ def follows_design(
 
 
 def first_mappers(topology: Topology, inputs: Sequence[SplitInput]) -> list[int]:
-    """The server of each split in a pass that reads it once, such as a sample."""
+    """The server of each split in a pass that reads it once."""
     design = Design("combinatorial", len(topology.hosts), 1, 1)
     return [servers[0] for servers in place(design, topology, inputs, []).mappers]
 
 
 def choose_reducers(topology: Topology, partitions: int) -> list[int]:
-    """The server that reduces each partition. Servers take turns, each as often as it has cores.
-
-    It comes before the rest of the placement, since a sample of the map already sorts its blocks by server.
-    """
+    """The server that reduces each partition. Servers take turns, each as often as it has cores."""
     turns = [(1 / cores, server, 1) for server, cores in enumerate(topology.cores)]
     heapq.heapify(turns)
     reducers = []
@@ -121,11 +115,11 @@ def partitions_by_server(reducers: Sequence[int], servers: int) -> list[list[int
 
 
 def _near_inputs(
-    topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int], sampled: Mapping[int, int]
+    topology: Topology, inputs: Sequence[SplitInput], counts: Sequence[int], firsts: Mapping[int, int]
 ) -> list[Servers]:
     typical = fmean([each.size for each in inputs if each.size] or [1])
     needs = [
-        Need(count, each.holders or None, (each.size or typical) / typical, sampled.get(split))
+        Need(count, each.holders or None, (each.size or typical) / typical, firsts.get(split))
         for split, (each, count) in enumerate(zip(inputs, counts))
     ]
     return choose_sets(topology, needs)

@@ -4,7 +4,8 @@ import logging
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, ClassVar
+from itertools import islice
+from typing import Any, ClassVar, TypeVar
 
 from py4j.protocol import Py4JError
 from pyspark import RDD, Accumulator, SparkContext
@@ -12,13 +13,13 @@ from pyspark.sql import SparkSession
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cluster import console
-from codedmr_spark.cluster.measure import measure_network
+from codedmr_spark.cluster.network import KnownNetwork
 from codedmr_spark.cluster.servers import Cluster, Servers, call_all
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.fallbacks import Fallback, LeftToSpark
 from codedmr_spark.jvm import driver, lineage, sessions
-from codedmr_spark.scheme.model import Network
 from codedmr_spark.settings import PREFIX, NetworkSettings, Settings
+from codedmr_spark.shuffle.memory import SampleMemory
 from codedmr_spark.shuffle.recovery.cleaner import ShuffleCleaner
 from codedmr_spark.shuffle.reporting.history import History, ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
@@ -26,9 +27,11 @@ from codedmr_spark.shuffle.reporting.report_file import save_reports
 from codedmr_spark.shuffle.reporting.ui import StageBytes
 from codedmr_spark.shuffle.tasks.metrics import MetricsParam
 from codedmr_spark.transport.logs import tolerating
-from codedmr_spark.transport.messages import Address, Counters, Drop, GetCounters, Request
+from codedmr_spark.transport.messages import Counters, Drop, GetCounters, Request
 
 _log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _ATTRIBUTE = "_codedmr"
 _BRIEF_SECONDS = 3.0
@@ -54,7 +57,9 @@ class Application:
         self._ledger: Accumulator[Any] = sc.accumulator(self.cleaner, MetricsParam())
         self.cluster = Cluster(sc, self.conf, self._ledger)
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
-        self._measured: tuple[list[Address], Network] | None = None
+        self.network, self.samples = KnownNetwork(sc, self.cluster), SampleMemory()
+        self.has_package = False
+        """Executors are known to be able to import our modules."""
         self._id, path = sc.applicationId, NetworkSettings.of(self.conf).reports
         self._reports_path = path and os.path.abspath(path)
         driver.before_stop(sc, self._close)
@@ -74,24 +79,16 @@ class Application:
     def servers(self, settings: Settings) -> Servers:
         """The servers for the next shuffle. If the last one's multicast failed, it will be probed again."""
         with self.lock:
-            latest = [fallback.code for state in self.history.states[-1:] for fallback in state.draft.fallbacks]
+            placed = (state for state in reversed(self.history.states) if state.draft.transport != "spark")
+            latest = [fallback.code for state in islice(placed, 1) for fallback in state.draft.fallbacks]
             if fallbacks.MULTICAST_FAILED.code in latest:
                 self.cluster.doubt_multicast()
             return self.cluster.servers(settings)
 
-    def network(self, servers: Servers) -> Network:
-        """The network between these servers, measured once. Raises `LeftToSpark` if that cannot be done."""
-        if len(servers.roster) < 2:
-            raise LeftToSpark(None, "One server has nothing to send.")
+    def multicast_problem(self, servers: Servers) -> str | None:
+        """Why no multicast passes between these servers, or None if it does."""
         with self.lock:
-            if self._measured is None or self._measured[0] != servers.roster:
-                try:
-                    self._measured = (servers.roster, measure_network(self.cluster, servers))
-                except OSError as error:
-                    raise LeftToSpark(
-                        *fallbacks.AGENTS_UNAVAILABLE(problem=f"they cannot reach each other ({error})")
-                    ) from None
-            return self._measured[1]
+            return self.cluster.multicast_problem(servers)
 
     def attach(self, state: ShuffleState, result: Any) -> None:
         """Let `find` lead from `result`, an RDD or a DataFrame, to its shuffle."""
@@ -110,21 +107,41 @@ class Application:
         if why.code and settings.strict:
             raise ShuffleError(f"strict is on, and {name} cannot be coded ({why.code}): {why.message}") from None
         state = state or self.history.begin(ShuffleReport(name))
-        state.draft = ShuffleReport(name, predicted_seconds=why.predicted_seconds, number=state.number)
+        kept = {field: getattr(state.draft, field) for field in ("number", "predicted_seconds", "measuring_bytes")}
+        state.draft = ShuffleReport(name, **kept)
         if why.code:
             state.fall_back(Fallback(why.code, why.message))
         else:
             state.draft.reason = why.message
         return state
 
+    def build(
+        self,
+        name: str,
+        settings: Settings,
+        source: RDD[Any],
+        ours: Callable[[ShuffleState], RDD[T]],
+        sparks: Callable[[], RDD[T]],
+    ) -> RDD[T]:
+        """Begin a shuffle of `source`, and build it our way. On `LeftToSpark`, record why and build Spark's."""
+        state = self.history.begin(ShuffleReport(name))
+        try:
+            try:
+                return ours(state)
+            except LeftToSpark as why:
+                self.leave_to_spark(name, settings, why, state)
+            result = sparks()
+        except BaseException:
+            self.drop_blocks(state)
+            self.history.remove(state)
+            raise
+        if result is not source or not self.find(result):
+            self.attach(state, result)
+        return result
+
     def drop_blocks(self, state: ShuffleState) -> None:
         """Delete a shuffle's blocks for good, and any that its tasks still store."""
         self._tell_agents(state, Drop)
-
-    def discard(self, state: ShuffleState) -> None:
-        """Forget a shuffle that was begun and not built."""
-        self.drop_blocks(state)
-        self.history.remove(state)
 
     def find(self, result: Any) -> ShuffleState | None:
         """The nearest shuffle behind an RDD, or the one attached to a DataFrame."""
@@ -138,6 +155,9 @@ class Application:
         """A shuffle's report, with what its agents have counted by now."""
         if state.unsettled and not driver.is_stopped(self.sc):
             self._tell_agents(state, GetCounters)
+        elif state.manifests is not None and not state.was_needed and not driver.is_stopped(self.sc):
+            with tolerating(Py4JError, _log, f"shuffle {state.number}: Spark cannot say if a job needed it"):
+                state.was_needed = driver.was_needed(self.sc, state.manifests)
         return state.report()
 
     def save_reports(self) -> list[ShuffleReport]:

@@ -1,124 +1,165 @@
-"""Build one coded shuffle of frames. RDD operations, DataFrames and Hadoop Streaming are all layers over it.
+"""Build one coded shuffle of RDDs' frames. RDD operations and Hadoop Streaming are layers over it.
 
-Building one runs no job, except to start agents on new executors, to sample the map for `redundancy="auto"` or for
-input that has too few holders, or to exchange by the `broadcast` transport.
+Building one runs no job, except to start agents on new executors, to sample the map, or to transfer by `broadcast`.
 """
 
+import time
 from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate
 from typing import Any, TypeVar
 
 from pyspark import RDD
 
+from codedmr_spark import fallbacks
+from codedmr_spark.cluster import shipping
+from codedmr_spark.cluster.servers import Extent
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
-from codedmr_spark.jvm import driver, lineage, rdds
+from codedmr_spark.jvm import lineage, rdds
 from codedmr_spark.jvm.pinning import Repeats
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
+from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.settings import Settings
-from codedmr_spark.shuffle import auto, broadcast
+from codedmr_spark.shuffle import auto, sampling
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.eligibility import Candidate, check_limits, reasons_against
-from codedmr_spark.shuffle.inputs import locate
-from codedmr_spark.shuffle.placing import Placer, design_for, guard_obstacle, unrepeated
-from codedmr_spark.shuffle.reporting.report import ShuffleReport
-from codedmr_spark.shuffle.sampling import MapSample
-from codedmr_spark.shuffle.stages import Source, map_stages, reduce_stage
+from codedmr_spark.shuffle.inputs import Located, locate, origins_of
+from codedmr_spark.shuffle.memory import code_of
+from codedmr_spark.shuffle.placing import design_for, guard_obstacle
+from codedmr_spark.shuffle.reporting.history import ShuffleState
+from codedmr_spark.shuffle.run import ShuffleRun
+from codedmr_spark.shuffle.sampling import MapStats, Unsampled
+from codedmr_spark.shuffle.stages import MapSource, SourceInput
 from codedmr_spark.shuffle.steps import lightened
 from codedmr_spark.shuffle.tasks.deferred import Deferred
-from codedmr_spark.shuffle.tasks.guarding import Survey, Unread
-from codedmr_spark.shuffle.tasks.mapping import Framer, MapInput
-from codedmr_spark.shuffle.tasks.reducing import ReduceTask
+from codedmr_spark.shuffle.tasks.guarding import Unread
+from codedmr_spark.shuffle.tasks.trials import Framer, Survey
 
 T = TypeVar("T")
 
+_SAMPLE_MODULES = "codedmr_spark.shuffle.tasks.trials", "codedmr_spark.rdd.records.bucketing"
+_PATIENCE_SECONDS, _PATIENCE_A_WAVE = 1.0, 0.25
+"""How long `install` waits for a sample's first record. A longer map can spare more."""
+_EXPLICIT_PATIENCE_SECONDS = 600.0
+
 
 class Shuffle:
-    """A shuffle that can be coded. Making one raises `LeftToSpark` if it cannot, and so may `run` under `auto`."""
+    """A shuffle that is to be coded. Making one raises `LeftToSpark` if it cannot be, or under `auto` would not pay.
 
-    def __init__(self, inputs: Sequence[RDD[Any]], partitions: int, settings: Settings, name: str) -> None:
+    `framer` is the one that `run` will be given, or one of much the same cost.
+    """
+
+    def __init__(
+        self, inputs: Sequence[RDD[Any]], framer: Framer, partitions: int, settings: Settings, state: ShuffleState
+    ) -> None:
         self._app = app = Application.of(inputs[0].context)
-        self._inputs, self._partitions, self._settings, self._name = inputs, partitions, settings, name
-        self._counts = [rdd.getNumPartitions() for rdd in inputs]
-        lineages = [lineage.inspect(rdd, app.history.results) for rdd in inputs]
-        if reasons := reasons_against(Candidate(app.conf, settings, sum(self._counts), partitions, lineages)):
-            raise LeftToSpark(*reasons[0])
+        self._inputs, self._partitions, self._settings, self._state = inputs, partitions, settings, state
+        extent = auto.check_network(app, settings) if settings.redundancy == "auto" else None
+        self._splits = sum(rdd.getNumPartitions() for rdd in inputs)
+        self._lineages = [lineage.inspect(rdd, app.history.results) for rdd in inputs]
+        if reasons := reasons_against(Candidate(app.conf, settings, self._splits, partitions, self._lineages)):
+            was_asked_for = settings.strict or not (extent and settings.lenient)
+            raise LeftToSpark(reasons[0].code if was_asked_for else None, reasons[0].message)
         if partitions < 1:
             raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
-        self._staged = any(found.hidden_steps for found in lineages)
-        self._fills_cache = any(found.unfilled for found in lineages)
-        self._servers = app.servers(settings)
-        check_limits(sum(self._counts), len(self._servers.roster))
-        if settings.redundancy != "auto":
-            design_for(settings, len(self._servers.roster), sum(self._counts))
         self._pipelines = [rdds.take_apart(rdd) for rdd in inputs]
-        reads_result = any(found.reads_result for found in lineages)
-        self._located = locate(app, self._servers, [each.base for each in self._pipelines], reads_result=reads_result)
+        self._bases = [each.base for each in self._pipelines]
+        self._reads_result = any(found.results for found in self._lineages)
         self._repeats = Repeats(guarded=not settings.pure, forgiven=not settings.pure)
+        self._stats: MapStats | None = None
+        if extent:
+            self._choose(extent, framer)
+        else:
+            self._servers = app.servers(settings)
+        check_limits(self._splits, len(self._servers.roster))
+        design_for(self._settings, len(self._servers.roster), self._splits)
 
     def pinned_input(self) -> RDD[Any]:
         """The shuffle's one input, with each split pinned to a server that holds it, for a pass of the caller's own."""
-        (pipeline,) = self._pipelines
-        if not any(split.holders for split in self._located.splits):
+        (pipeline,), located = self._pipelines, self._locate()
+        if not any(split.holders for split in located.splits):
             return self._inputs[0]
-        return self._pinned(turn=0).mapPartitionsWithIndex(pipeline.step)
+        return self._pinned(located, turn=0).mapPartitionsWithIndex(pipeline.step)
 
     def survey(self, function: Callable[[int, Iterable[Any]], T]) -> list[T] | None:
         """What a function makes of each split of the one input, or None if anyone could tell that the map had run."""
-        if self._fills_cache or lineage.has_accumulators():
+        (pipeline,), (found,), guards = self._pipelines, self._lineages, not self._settings.pure
+        if found.unfilled or lineage.has_accumulators() or (guards and guard_obstacle(self._servers, self._bases)):
             return None
-        (pipeline,), settings = self._pipelines, self._settings
-        if not settings.pure and guard_obstacle(self._servers, [pipeline.base]):
-            return None
-        task = Survey(Deferred(pipeline.step), function, guards=not settings.pure)
-        results = rdds.read_through(self._pinned(turn=1), Unread).mapPartitionsWithIndex(task).collect()
-        return results if len(results) == self._counts[0] else None
+        tasks = rdds.read_through(self._pinned(self._locate(), turn=1), Unread)
+        results = tasks.mapPartitionsWithIndex(Survey(Deferred(pipeline.step), function, guards)).collect()
+        return results if len(results) == self._splits else None
 
-    def _pinned(self, turn: int) -> RDD[Any]:
-        servers = first_mappers(self._servers.topology, self._located.splits)
-        tasks = [(split, server, turn) for split, server in enumerate(servers)]
-        return self._servers.slots.replicas(self._pipelines[0].base, 0, tasks, self._repeats)
-
-    def run(self, framers: Sequence[Framer], partition_function: Callable[[Any], int] | None = None) -> RDD[bytes]:
-        """The shuffled RDD. Partition q has the frames that each input's framer made for q, in split order."""
-        app, servers, settings = self._app, self._servers, self._settings
-        origins, inputs, _ = self._located
-        meter = self._located.meter(app.sc)
-        sources = []
-        for (base, step), framer, first in zip(self._pipelines, framers, accumulate(self._counts, initial=0)):
-            if meter:
-                base = meter.metered(base, first, origins[first : first + base.getNumPartitions()])
-            map_input = MapInput(
-                Deferred((lightened(step), framer)), first, app.cluster.locator.key, guards=not settings.pure
-            )
-            sources.append(Source(base, map_input, self._repeats))
-        state = app.history.begin(ShuffleReport(self._name, notes=self._located.notes()))
-        state.agents.update(servers.roster)
-        try:
-            reducers = choose_reducers(servers.topology, self._partitions)
-            sample = MapSample(app, servers, state, sources, inputs, reducers)
-            if settings.needs_guard and (obstacle := guard_obstacle(servers, (each.base for each in self._pipelines))):
-                settings = unrepeated(settings, state, obstacle)
-            elif settings.redundancy == "auto" and self._fills_cache and not settings.pure:
-                settings, state.draft.reason = settings.mapped_once(), "Its map fills a cache, so it cannot be sampled."
-            elif settings.redundancy == "auto":
-                settings = auto.choose(settings, sample)
-            spec = Placer(app, servers, settings, state, staged=self._staged).spec(inputs, reducers, sample)
-            sampled = {} if self._staged else sample.reusable()
-            with rdds.named(app.sc, f"codedmr: map of {self._name}"):
-                arguments = spec, servers.slots, app.cluster.locator, sources, sampled
-                manifests = map_stages(*arguments, staged=self._staged, strict=settings.strict)
-        except BaseException:
-            app.discard(state)
-            raise
-        state.input_traffic = self._located.traffic(servers, spec.placement, meter)
-        app.cleaner.watch(state, manifests)
-        if spec.transport == "broadcast":
-            with driver.unless_job_fails():
-                broadcast.exchange(app, servers, spec, state, manifests)
-        task = ReduceTask(app.cluster.locator, spec, settings.strict, app.metrics)
-        with rdds.named(app.sc, f"codedmr: reduce of {self._name}"):
-            result = reduce_stage(task, servers.slots, manifests, partition_function)
+    def run(self, framer: Framer, partition_function: Callable[[Any], int] | None = None) -> RDD[bytes]:
+        """The shuffled RDD. Partition q has the frames that were made for q, in split order."""
+        app, servers, state = self._app, self._servers, self._state
+        reducers = choose_reducers(servers.topology, self._partitions)
+        arguments = app, servers, self._settings, state, self._source(framer), reducers
+        run = ShuffleRun(*arguments, reads_result=self._reads_result)
+        run.replicate(run.settings, self._stats)
+        result = run.read(reducers, run.reduce_task, partition_function)
         app.attach(state, result)
         app.history.results[lineage.base_id(result)] = state
         return result
+
+    def _source(self, framer: Framer) -> MapSource:
+        inputs = [SourceInput(base, Deferred((lightened(step), framer))) for base, step in self._pipelines]
+        staged = any(found.hidden_steps for found in self._lineages)
+        return MapSource(inputs, not self._settings.pure, self._repeats, staged)
+
+    def _locate(self) -> Located:
+        return locate(self._app, self._servers, self._bases, reads_result=self._reads_result)
+
+    def _pinned(self, located: Located, turn: int) -> RDD[Any]:
+        servers = first_mappers(self._servers.topology, located.splits)
+        tasks = [(split, server, turn) for split, server in enumerate(servers)]
+        return self._servers.slots.replicas(self._bases[0], 0, tasks, self._repeats)
+
+    def _choose(self, extent: Extent, framer: Framer) -> None:
+        app, settings, draft, saved = self._app, self._settings, self._state.draft, 0.0
+        try:
+            self._stats = stats = self._learn(extent, framer)
+            auto.screen(app, settings, auto.job_of(auto.check_network(app, settings), stats, self._partitions), draft)
+            self._servers = app.servers(settings)
+            job = auto.job_on(self._servers, stats, self._partitions, self._locate())
+            self._settings, plan = auto.choose(app, self._servers, settings, job, draft)
+            saved = max(0.0, plan.spark_seconds - plan.seconds)
+        finally:
+            if self._state.sample_seconds:
+                app.samples.charge(self._state.sample_seconds - saved)
+
+    def _learn(self, extent: Extent, framer: Framer) -> MapStats:
+        """What the map will give, from a brief sample or from the memory of one."""
+        app, settings, started = self._app, self._settings, time.monotonic()
+        if any(found.unfilled for found in self._lineages):
+            raise LeftToSpark(None, "Its map fills a cache, so it cannot be sampled.")
+        if not all(app.history.results[number].draft.ran for found in self._lineages for number in found.results):
+            raise LeftToSpark(None, "It reads a shuffle that has not run yet, so it cannot be sampled.")
+        source, sizes = self._source(framer), [origin.size for origin in origins_of(app, self._bases)[0]]
+        key = tuple(code_of(step, framer) for _, step in self._pipelines), None in sizes, settings.pure
+        if not (rates := app.samples.recall(key)):
+            if settings.lenient and not app.samples.can_afford():
+                raise LeftToSpark(None, "Samples of earlier shuffles found nothing to gain, so this one had none.")
+            waves = ceil_div(self._splits, extent.cores)
+            patience = _PATIENCE_SECONDS + _PATIENCE_A_WAVE * waves if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
+            try:
+                self._prepare_sample(extent)
+                rates = sampling.sample(source, sizes, self._state.draft.name, patience=patience)
+            except Unsampled as why:
+                raise LeftToSpark(
+                    *why.obstacle or (None, "A sample of its map failed, or was slow to start.")
+                ) from None
+            finally:
+                self._state.sample_seconds = time.monotonic() - started
+            app.samples.note(key, rates)
+        return sampling.extrapolate(source, sizes, rates)
+
+    def _prepare_sample(self, extent: Extent) -> None:
+        app = self._app
+        if not self._settings.pure and (obstacle := guard_obstacle(None, self._bases)):
+            raise Unsampled(obstacle)
+        if not (app.cluster.has_agents or app.has_package):
+            with rdds.named(app.sc, "codedmr: load the package"):
+                problem = shipping.provide(app.sc, _SAMPLE_MODULES, min(extent.servers, sampling.SAMPLED_SPLITS))
+            if problem:
+                raise Unsampled(fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot load them ({problem})"))
+            app.has_package = True

@@ -57,15 +57,23 @@ class Located(NamedTuple):
         ]
 
 
+def origins_of(app: Application, bases: Sequence[RDD[Any]]) -> tuple[list[Origin], str | None]:
+    """Where Spark says that the splits of these JVM RDDs are, in order; and why it did not say, if it did not."""
+    try:
+        return [origin for base in bases for origin in inputs.origins(base, app.history.results)], None
+    except Py4JError as error:
+        _log.warning("The input cannot be located.", exc_info=True)
+        return _anywhere(bases), " ".join(str(error).splitlines()[1:2]).lstrip(": ")
+
+
+def _anywhere(bases: Sequence[RDD[Any]]) -> list[Origin]:
+    return [Origin() for base in bases for _ in range(base.getNumPartitions())]
+
+
 def locate(app: Application, servers: Servers, bases: Sequence[RDD[Any]], *, reads_result: bool) -> Located:
     """Locate the splits of these JVM RDDs, in order. On one host only a coded result is nearer to one server."""
-    origins, problem = [Origin() for base in bases for _ in range(base.getNumPartitions())], None
-    if reads_result or not servers.channel.loopback:
-        try:
-            origins = [origin for base in bases for origin in inputs.origins(base, app.history.results)]
-        except Py4JError as error:
-            _log.warning("The input cannot be located.", exc_info=True)
-            problem = " ".join(str(error).splitlines()[1:2]).lstrip(": ")
+    is_known = reads_result or not servers.channel.loopback
+    origins, problem = origins_of(app, bases) if is_known else (_anywhere(bases), None)
     names: dict[str, list[int]] = {}
     for server, aliases in enumerate(zip(servers.hosts, (agent.host for agent in servers.roster))):
         for name in set() if servers.channel.loopback else {alias.lower() for alias in aliases}:

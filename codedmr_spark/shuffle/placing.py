@@ -18,7 +18,6 @@ from codedmr_spark.scheme.theory import expected_gain, full_gain
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.reporting.history import ShuffleState
-from codedmr_spark.shuffle.sampling import MapSample
 from codedmr_spark.transport.messages import ShuffleSpec
 
 _WORTH_A_SAMPLE = 0.25
@@ -45,12 +44,20 @@ def unrepeated(settings: Settings, state: ShuffleState, why: Fallback) -> Settin
     return settings.mapped_once()
 
 
-def guard_obstacle(servers: Servers, bases: Iterable[RDD[Any]]) -> Fallback | None:
-    """Why a map over these JVM RDDs cannot be guarded on these servers, if it cannot."""
-    if servers.guard_problem:
+def guard_obstacle(servers: Servers | None, bases: Iterable[RDD[Any]]) -> Fallback | None:
+    """Why a map over these JVM RDDs cannot be guarded, on these servers if they are known."""
+    if servers and servers.guard_problem:
         return fallbacks.GUARD_UNAVAILABLE(problem=f"an executor has no guard ({servers.guard_problem})")
     name = next(filter(None, map(unguardable_code, bases)), None)
     return fallbacks.GUARD_UNAVAILABLE(problem=f"it runs {name} in the JVM") if name else None
+
+
+def worth_a_sample(servers: Servers, settings: Settings, inputs: Sequence[SplitInput]) -> set[int]:
+    """The splits that have too few holders, if a sample of their map could show that fetching them pays."""
+    if settings.strict or servers.channel.loopback or not isinstance(r := settings.redundancy, int):
+        return set()
+    short = {split for split, each in enumerate(inputs) if each.size and each.free_replicas(servers.topology) < r}
+    return short if len(short) >= _WORTH_A_SAMPLE * len(inputs) else set()
 
 
 def _shortage_of_splits(design: Design, splits: int) -> str | None:
@@ -74,22 +81,25 @@ class Placer:
     ) -> None:
         self._app, self._servers, self._settings, self._state, self._staged = app, servers, settings, state, staged
 
-    def spec(self, inputs: Sequence[SplitInput], reducers: Sequence[int], sample: MapSample) -> ShuffleSpec:
-        """Place the shuffle. The map's `sample` is taken only if it could show that fetching input pays."""
-        servers, state = self._servers, self._state
+    def spec(
+        self,
+        inputs: Sequence[SplitInput],
+        reducers: Sequence[int],
+        outputs: Sequence[float | None] | None,
+        firsts: Sequence[int],
+    ) -> ShuffleSpec:
+        """Place the shuffle. `outputs` has each split's expected bytes, and `firsts` any server that has mapped it."""
+        servers, state, mapped = self._servers, self._state, dict(enumerate(firsts))
         design = design_for(self._settings, len(servers.roster), len(inputs))
-        counts = self._replica_counts(design, inputs, sample)
+        counts = self._replica_counts(design, inputs, outputs)
         design = replace(design, redundancy=min(design.redundancy, max(counts)), assignment=max(counts))
-        firsts = sample.mappers if sample.is_first_turn else {}
-        if design.redundancy < 2 or not follows_design(design, servers.topology, inputs, counts, firsts):
+        if design.redundancy < 2 or not follows_design(design, servers.topology, inputs, counts, mapped):
             design = replace(design, name="combinatorial")
         transport = self._transport(design)
-        if sample.is_first_turn:
-            placement = place_after(design, servers.topology, inputs, reducers, counts, sample.mappers)
+        if mapped:
+            placement = place_after(design, servers.topology, inputs, reducers, counts, mapped)
         else:
-            placement = place(
-                design, servers.topology, inputs, reducers, counts=counts, sampled=sample.mappers, staged=self._staged
-            )
+            placement = place(design, servers.topology, inputs, reducers, counts=counts, staged=self._staged)
         for note in servers.notes:
             state.note(note)
         if transport != "tcp" and (shortage := _shortage_of_splits(design, len(inputs))):
@@ -112,18 +122,18 @@ class Placer:
             state.number, servers.roster, design.name, r, p, placement, transport, servers.channel, servers.topology
         )
 
-    def _replica_counts(self, design: Design, inputs: Sequence[SplitInput], sample: MapSample) -> list[int]:
+    def _replica_counts(
+        self, design: Design, inputs: Sequence[SplitInput], outputs: Sequence[float | None] | None
+    ) -> list[int]:
         topology, r = self._servers.topology, design.redundancy
         if self._settings.strict or self._servers.channel.loopback:
             return [design.assignment] * len(inputs)
-        short = [split for split, each in enumerate(inputs) if each.size and each.free_replicas(topology) < r]
-        if design.assignment > 1 and len(short) >= _WORTH_A_SAMPLE * len(inputs):
-            sample.take(short)
-        if sample.obstacle:
-            self._state.fall_back(sample.obstacle)
-            return [1] * len(inputs)
-        multicast = bool(sample.mappers) and self._settings.transport != "tcp" and not self._multicast_problem()
-        counts = replica_counts(design, topology, inputs, sample.outputs(), multicast=multicast, uniform=self._staged)
+        is_wanted = outputs is not None and r > 1 and self._settings.transport != "tcp"
+        multicast, outputs = (
+            is_wanted and not self._app.multicast_problem(self._servers),
+            outputs or [None] * len(inputs),
+        )
+        counts = replica_counts(design, topology, inputs, outputs, multicast=multicast, uniform=self._staged)
         if lowered := [count for count in counts if count < r]:
             self._state.note(
                 f"Redundancy was lowered from {r} to {' or '.join(map(str, sorted(set(lowered))))} for {len(lowered)} "
@@ -133,10 +143,6 @@ class Placer:
         elif max(counts) < design.assignment:
             self._state.note("Spare replicas that would have had to fetch their input were left out.")
         return counts
-
-    def _multicast_problem(self) -> str | None:
-        with self._app.lock:
-            return self._app.cluster.multicast_problem(self._servers)
 
     def _transport(self, design: Design) -> str:
         wanted, topology = self._settings.transport, self._servers.topology
@@ -148,7 +154,7 @@ class Placer:
         if by_zones and design.redundancy >= len(set(topology.zones)):
             self._state.note("There are no more zones than replicas, so blocks go by TCP from the nearest copy.")
             return "tcp"
-        if not (problem := self._multicast_problem()):
+        if not (problem := self._app.multicast_problem(self._servers)):
             return "multicast"
         if by_zones:
             self._state.note("No multicast passes between the zones, so blocks go by TCP from the nearest copy.")

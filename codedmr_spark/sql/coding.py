@@ -18,15 +18,18 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from codedmr_spark import fallbacks
+from codedmr_spark.cluster.servers import Servers
 from codedmr_spark.errors import CodedError, SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import driver, lineage
-from codedmr_spark.settings import PREFIX, Settings
+from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle import auto
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.eligibility import check_limits
 from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
-from codedmr_spark.sql import choices, eligibility
+from codedmr_spark.shuffle.sampling import MapStats
+from codedmr_spark.sql import eligibility
 from codedmr_spark.sql.rule import Exchange, Findings, MapFailed, PlanRule, Slice
 from codedmr_spark.sql.shuffle import ExchangeShuffle
 
@@ -34,6 +37,10 @@ _log = logging.getLogger(__name__)
 
 _ATTRIBUTE = "_codedmr_sql"
 _OUR_ERROR = "codedmr_spark.errors"
+_HUGE = 1e13
+"""Stands for a size that Spark cannot estimate."""
+_MAP_RATE = 50e6
+"""Bytes a second that a core maps, at best."""
 _creating = threading.Lock()
 
 
@@ -128,11 +135,8 @@ class SqlCoding:
         return next((self.marks[number] for number in findings.marks if self.marks[number].opts_out), None)
 
     def installed_settings(self, conf: Mapping[str, str]) -> Settings:
-        """The settings of an exchange with no mark. Under `auto` the redundancy is ours to set, unless it is given."""
-        keywords = self.installed or {}
-        settings = replace(Settings.of(conf, lenient=True, **keywords), strict=False)
-        is_given = any(PREFIX + name in conf or keywords.get(name) for name in ("redundancy", "assignment"))
-        return settings if is_given or settings.sql != "auto" else replace(settings, redundancy="auto")
+        """The settings of an exchange with no mark."""
+        return Settings.installed(conf, self.installed or {}, for_sql=True)
 
     def _offer(self, exchange: Exchange) -> None:
         try:
@@ -170,16 +174,13 @@ class SqlCoding:
             raise LeftToSpark(*reasons[0])
         if not (splits := exchange.splits):
             raise LeftToSpark(None, "The input has no splits.")
-        if is_optional:
-            choices.check_size(findings.size, splits, exchange.partitions)
-            if app.cluster.locator.virtual:
-                raise LeftToSpark(None, "A local master has no network.")
-        servers = app.servers(settings)
-        check_limits(splits, len(servers.roster))
         if is_optional or settings.redundancy == "auto":
-            choices.check_gain(app, servers, findings.size, splits)
-        elif not marked and not servers.channel.loopback:
-            choices.check_size(findings.size, splits, exchange.partitions)
+            servers = self._servers_if_it_pays(findings, splits, exchange.partitions, settings, state.draft)
+        else:
+            servers = app.servers(settings)
+            if not marked and not servers.channel.loopback:
+                eligibility.check_size(findings, splits, exchange.partitions)
+        check_limits(splits, len(servers.roster))
         if exchange.is_cancelled:
             raise LeftToSpark(None, "Spark no longer needed it.")
         self.rule.ship()
@@ -202,6 +203,19 @@ class SqlCoding:
             return None
 
         exchange.accept(read, shuffle.locations)
+
+    def _servers_if_it_pays(
+        self, findings: Findings, splits: int, partitions: int, settings: Settings, draft: ShuffleReport
+    ) -> Servers:
+        """Before the map there is only Spark's estimate of its size, so the redundancy is chosen again after it."""
+        eligibility.check_size(findings, splits, partitions)
+        extent, size = auto.check_network(self.app, settings), min(findings.size or _HUGE, _HUGE) / splits
+        stats = MapStats([size] * splits, [size / _MAP_RATE] * splits)
+        auto.screen(self.app, settings, replace(auto.job_of(extent, stats, partitions), is_sql=True), draft)
+        servers = self.app.servers(settings)
+        auto.choose(self.app, servers, settings, replace(auto.job_on(servers, stats, partitions), is_sql=True), draft)
+        draft.reason = draft.predicted_seconds = None
+        return servers
 
     @contextmanager
     def _or_spark(self, exchange: Exchange, state: ShuffleState, settings: Settings, *, marked: bool) -> Iterator[None]:

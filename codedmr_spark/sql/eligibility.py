@@ -6,10 +6,13 @@
 from collections.abc import Mapping
 
 from codedmr_spark import fallbacks
+from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import lineage
+from codedmr_spark.scheme.decision import is_too_small
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle.eligibility import Candidate, Reason, reasons_against
 from codedmr_spark.sql.rule import Findings
+from codedmr_spark.units import format_size
 
 _MUST_RUN_ONCE = {
     "code": "It runs code other than Spark's own ({}), which must run only once.",
@@ -25,6 +28,12 @@ def is_plain(findings: Findings) -> bool:
     A cache is "unstable" if it would be filled with other rows after a loss.
     """
     return not findings.kinds.keys() & {*_MUST_RUN_ONCE, "unstable"}
+
+
+def check_size(findings: Findings, splits: int, partitions: int) -> None:
+    """Raise `LeftToSpark` if, by Spark's estimate, an exchange is too small for coding to save bytes."""
+    if findings.size is not None and is_too_small(findings.size, splits, partitions):
+        raise LeftToSpark(None, f"Spark expects only {format_size(round(findings.size))}, too little to save.")
 
 
 def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, marked: bool) -> list[Reason]:
@@ -45,7 +54,7 @@ def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, 
         if settings.sql == "off":
             found.insert(0, Reason(None, "spark.codedmr.sql is off."))
         found += [
-            Reason(None, f"{sentence.format(kinds[kind])} coded() asks for it all the same.")
+            Reason(None, f"{sentence.format(kinds[kind])} To code it anyway, wrap the DataFrame in coded().")
             for kind, sentence in _MUST_RUN_ONCE.items()
             if kind in kinds
         ]

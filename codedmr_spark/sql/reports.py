@@ -21,6 +21,7 @@ _ADDED = (
     "coded_bytes",
     "wire_bytes",
     "input_bytes",
+    "measuring_bytes",
     "conventional_input_bytes",
     "crossing_bytes",
     "conventional_crossing_bytes",

@@ -17,11 +17,11 @@ from pyspark import RDD, SparkContext
 
 from codedmr_spark.api import shuffle_report
 from codedmr_spark.errors import CodedError
-from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.rdd.stock import stock_methods
 from codedmr_spark.settings import Settings, encrypts
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.builder import Shuffle
+from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.streaming.arguments import Arguments
 from codedmr_spark.streaming.environment import JobEnvironment, launch_folder, launch_folder_off_path
@@ -130,15 +130,13 @@ def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings
 
 def _shuffled(frames: "RDD[tuple[int, bytes]]", partitions: int, settings: Settings) -> "RDD[bytes]":
     """Shuffle `(partition, frame)` pairs, by Spark's shuffle if need be. There, splits arrive in any order."""
-    app = Application.of(frames.context)
-    try:
-        return Shuffle([frames], partitions, settings, "streaming").run([iter])
-    except LeftToSpark as why:
-        state = app.leave_to_spark("streaming", settings, why)
+
+    def ours(state: ShuffleState) -> "RDD[bytes]":
+        return Shuffle([frames], iter, partitions, settings, state).run(iter)
+
     with stock_methods():
-        result: RDD[bytes] = frames.partitionBy(partitions, int).values()
-    app.attach(state, result)
-    return result
+        app = Application.of(frames.context)
+        return app.build("streaming", settings, frames, ours, lambda: frames.partitionBy(partitions, int).values())
 
 
 def _derived_settings(

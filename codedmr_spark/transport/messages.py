@@ -389,8 +389,9 @@ class TryMulticast(Request[bool]):
     timeout: Amount
 
 
-class TimeFetching(Request[int]):
-    """Fetch zeros from `holder` for so many seconds. The answer is how many came."""
+class TimeFetching(Request[tuple[int, float]]):
+    """Fetch zeros from `holder` for so many seconds, or up to `most` bytes. The answer is the bytes and their time."""
 
     holder: Address
     seconds: Amount
+    most: Count

@@ -2,9 +2,8 @@
 
 import pytest
 
-from codedmr_spark.advice.forecast import AGENTS_START_SECONDS, SQL_FRAME_RATIO
 from codedmr_spark.cluster.measure import TCP_PAYLOAD
-from codedmr_spark.scheme.model import GOODPUT, Job, Network, predict
+from codedmr_spark.scheme.model import AGENTS_START_SECONDS, GOODPUT, SQL_FRAME_RATIO, Job, Network, predict
 
 from eventlogs import MB, SCAN, EventLog, exchange, node
 
@@ -59,12 +58,11 @@ def test_coding_is_not_advised_for_word_count_or_a_fast_link(plan):
 
 
 def test_sql_maps_once_before_it_sends_smaller_frames(plan):
-    advice = plan(EventLog().shuffle(12_000 * MB, 600, 0.003, plan=exchange(SCAN)), SLOW + " --no-multicast")["advice"]
+    advice = plan(EventLog().shuffle(12_000 * MB, 400, 0.003, plan=exchange(SCAN)), SLOW + " --no-multicast")["advice"]
     assert advice["redundancy"] == 2
-    measuring = 0.5 * 12.5e6
-    assert advice["bytes"] == pytest.approx(SQL_FRAME_RATIO * 6000 * MB / TCP_PAYLOAD + measuring)
+    assert advice["bytes"] == pytest.approx(SQL_FRAME_RATIO * 6000 * MB / TCP_PAYLOAD)
     sending = advice["bytes"] / 12.5e6 / GOODPUT["shared"]
-    assert 1200 < advice["seconds"] < 1200 + sending
+    assert 800 < advice["seconds"] < 800 + sending
 
 
 def test_a_shuffle_that_we_cannot_code_keeps_its_time_and_bytes(plan):
@@ -83,7 +81,7 @@ def test_coding_is_advised_just_below_the_break_even_rate_and_not_above(plan, sh
     assert "slower than about" in answer["verdict"]
     below, above = (f"--network {shape} --link-rate {answer['break_even_rate'] * by}B/s --json" for by in (0.97, 1.03))
     assert plan(log, below)["advice"]["redundancy"] >= 2
-    assert plan(log, above)["advice"]["redundancy"] is None
+    assert plan(log, above)["advice"]["redundancy"] in (None, 1)
 
 
 def test_many_small_shuffles_break_even_where_their_whole_forecast_does(plan):

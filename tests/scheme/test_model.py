@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import choose_design
-from codedmr_spark.scheme.model import SHAPES, Job, Network, predict, recommend
+from codedmr_spark.scheme.decision import decide
+from codedmr_spark.scheme.model import SHAPES, Job, Network, predict
 
 SLOW = Network(25e6 / 8, "shared", multicast=True)
 FAST = Network(100e9 / 8, "duplex", multicast=True)
@@ -42,20 +43,20 @@ def test_our_exchange_hides_behind_a_long_map_and_sparks_does_not():
 
 
 def test_a_slow_shared_link_calls_for_coding():
-    advice = recommend(Job(servers=4, splits=12, shuffle_bytes=150e6, map_seconds=5), SLOW)
+    advice = decide(Job(servers=4, splits=12, shuffle_bytes=150e6, map_seconds=5), SLOW)
     assert advice.redundancy == advice.assignment >= 2
     assert advice.seconds < advice.spark_seconds / 2
     assert "coding" in advice.reason
 
 
 def test_a_heavy_map_with_little_to_send_is_left_to_spark():
-    advice = recommend(Job(servers=4, splits=12, shuffle_bytes=1e5, map_seconds=600), FAST)
+    advice = decide(Job(servers=4, splits=12, shuffle_bytes=1e5, map_seconds=600), FAST)
     assert (advice.redundancy, advice.assignment, advice.design) == (None, None, None)
     assert advice.seconds == advice.spark_seconds
 
 
 def test_many_servers_with_few_splits_call_for_the_resolvable_design():
-    advice = recommend(Job(servers=64, splits=4096, shuffle_bytes=1e12, map_seconds=300), replace(SLOW, rate=125e6))
+    advice = decide(Job(servers=64, splits=4096, shuffle_bytes=1e12, map_seconds=300), replace(SLOW, rate=125e6))
     assert (advice.redundancy, advice.design) == (4, "resolvable")
 
 
@@ -77,7 +78,7 @@ def powers_of_ten(least, most):
 )
 def test_advice_can_be_followed_and_no_choice_is_much_quicker(job, network):
     servers = job.servers
-    advice = recommend(job, network)
+    advice = decide(job, network)
     assert advice.seconds == predict(job, network, advice.redundancy, advice.design or "auto") <= advice.spark_seconds
     assert advice.seconds <= 1.1 * min(predict(job, network, r) for r in range(1, servers + 1))
     if advice.redundancy:

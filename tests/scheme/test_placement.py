@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codedmr_spark.scheme.assignment import Design, assign
-from codedmr_spark.scheme.model import Job, Network, recommend
-from codedmr_spark.scheme.placement import choose_reducers, place
+from codedmr_spark.scheme.decision import decide
+from codedmr_spark.scheme.model import Job, Network
+from codedmr_spark.scheme.placement import choose_reducers, place, place_after
 from codedmr_spark.scheme.plan import EarlyPlanner, plan
 from codedmr_spark.scheme.redundancy import SplitInput, replica_counts
 from codedmr_spark.scheme.simulation import simulate_holders
@@ -100,9 +101,9 @@ def test_zones_get_equal_work():
     assert loads(place(design(6, 2), topology, [SplitInput()] * 30, []).mappers) == [10] * 6
 
 
-def test_sampled_split_stays_on_its_server():
+def test_split_that_was_mapped_stays_on_its_server():
     inputs = [SplitInput((0, 1, 2))] * 6
-    mappers = place(design(4, 2), Topology.flat(4), inputs, [], sampled=dict.fromkeys(range(6), 2)).mappers
+    mappers = place_after(design(4, 2), Topology.flat(4), inputs, [], [2] * 6, dict.fromkeys(range(6), 2)).mappers
     assert all(2 in servers for servers in mappers)
 
 
@@ -142,8 +143,8 @@ def test_three_random_holders_leave_the_groups_nearly_full(servers, redundancy, 
 @pytest.mark.parametrize(("holders", "redundancies"), [(None, {3, 4}), (1, {1, None}), (2, {2})])
 def test_advice_fetches_no_input_that_is_as_large_as_the_shuffle(holders, redundancies):
     job = Job(8, 280, 1e9, 15.0, holders=holders, input_bytes=1e9)
-    assert recommend(job, Network(3e6, "shared", True)).redundancy in redundancies
+    assert decide(job, Network(3e6, "shared", True)).redundancy in redundancies
 
 
 def test_advice_across_zones_is_a_copy_in_each():
-    assert recommend(Job(12, 120, 1e9, 20.0), Network(3e6, "shared", False, zones=3)).redundancy == 3
+    assert decide(Job(12, 120, 1e9, 20.0), Network(3e6, "shared", False, zones=3)).redundancy == 3

@@ -162,7 +162,7 @@ def test_effect_happens_as_often_as_on_spark(pairs, tmp_path, name):
 
 
 @slow
-@pytest.mark.parametrize("keywords", [{"redundancy": "auto"}, {"assignment": 4}, {"transport": "broadcast"}], ids=str)
+@pytest.mark.parametrize("keywords", [{"assignment": 4}, {"transport": "broadcast"}], ids=str)
 def test_effect_happens_once_under_any_settings(pairs, tmp_path, keywords):
     groups = coded(pairs.map(logging_to(str(tmp_path / "log"))), **keywords).groupByKey()
     assert (groups.count(), len((tmp_path / "log").read_text().splitlines())) == (5, 60)

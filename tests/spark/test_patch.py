@@ -26,7 +26,7 @@ def _uninstalled():
 def test_pysparks_own_examples_pass(sc, name):
     examples = doctest.DocTestParser().get_doctest(getattr(RDD, name).__doc__, {"sc": sc}, name, None, 0)
     before = len(shuffle_reports(sc))
-    codedmr_spark.install()
+    codedmr_spark.install(redundancy=2)
 
     with warnings.catch_warnings(record=True):
         outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)

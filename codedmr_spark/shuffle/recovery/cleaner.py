@@ -98,6 +98,7 @@ class ShuffleCleaner:
             return
         self._losses.tell_spark(list(self._watched.values()))
         for number, watched in list(self._watched.items()):
+            watched.state.was_needed |= watched.state.manifests in in_use
             if number in in_use or watched.state.touched:
                 watched.state.touched, watched.idle_rounds = False, 0
                 continue

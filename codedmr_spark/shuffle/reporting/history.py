@@ -9,7 +9,7 @@ from itertools import count
 
 from codedmr_spark.fallbacks import AGENT_RESTARTED, GUARD_UNAVAILABLE, MAP_HAS_EFFECTS, Fallback
 from codedmr_spark.shuffle.reporting.input_traffic import InputTraffic
-from codedmr_spark.shuffle.reporting.report import ONE_LARGE_SPLIT, ShuffleReport, with_savings
+from codedmr_spark.shuffle.reporting.report import ONE_LARGE_SPLIT, UNFINISHED, ShuffleReport, with_savings
 from codedmr_spark.shuffle.tasks.metrics import MapRun, ReduceMetrics
 from codedmr_spark.transport.messages import NETWORK_TEST, Address, Counters
 
@@ -29,6 +29,10 @@ class ShuffleState:
     touched: bool = False
     """A task has reported since the cleaner last looked."""
     sample_seconds: float = 0.0
+    was_needed: bool = False
+    """A job has set out to read it."""
+    manifests: int | None = None
+    """Spark's number for the shuffle of its manifests, if only a job that reads it would need that."""
     reducers: list[Address] = field(default_factory=list)
     """The agent that holds each partition of the result."""
     input_traffic: InputTraffic | None = None
@@ -107,6 +111,8 @@ class ShuffleState:
         report.coded_bytes = sum(each.coded_bytes for each in counters)
         report.wire_bytes = sum(each.wire_bytes for each in counters)
         report.crossing_bytes += sum(each.crossing_bytes for each in counters)
+        if self.was_needed and not report.ran and report.transport != "spark":
+            report.notes.append(UNFINISHED)
         if self.input_traffic and report.ran:
             self.input_traffic.fill_in(report)
         if busy := [each for each in counters if each.started and each.ended]:

@@ -11,6 +11,7 @@ ONE_LARGE_SPLIT = (
     "One split makes most of the shuffle. Spark would run its reducers beside that split, and might send far less, so "
     "no saving is claimed. Read the input in more splits (by minPartitions or numSlices, not repartition)."
 )
+UNFINISHED = "No task has finished reading it: its job failed, was cancelled or is still running."
 
 
 @dataclass
@@ -50,11 +51,12 @@ class ShuffleReport:
     conventional_crossing_bytes: int = 0
     saving: float | None = None
     crossing_saving: float | None = None
+    measuring_bytes: int = 0
 
     @property
     def sent_bytes(self) -> int:
-        """What the shuffle sent, and the input that its maps fetched. On one host, with no wire, it is the payload."""
-        return self.input_bytes + max(self.coded_bytes, self.wire_bytes if self.hosts > 1 else 0)
+        """What the shuffle sent, its maps fetched and measuring took. On one host, with no wire, it is the payload."""
+        return self.input_bytes + self.measuring_bytes + max(self.coded_bytes, self.wire_bytes if self.hosts > 1 else 0)
 
     @property
     def baseline_bytes(self) -> int:
@@ -83,7 +85,9 @@ class ShuffleReport:
     def _rows(self) -> list[tuple[str, str]]:
         rows = []
         if self.transport != "spark":
-            rows = self._figures() if self.ran else [("state", "nothing has run yet")]
+            rows = self._figures() if self.ran else [("state", "nothing has run yet")] * (UNFINISHED not in self.notes)
+        if self.measuring_bytes:
+            rows.append(("measuring", f"{format_size(self.measuring_bytes)} to test the network"))
         if self.reason:
             rows.append(("chosen", self.reason))
         if self.predicted_seconds is not None:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from codedmr_spark.shuffle.reporting.report import ShuffleReport, compared
+from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared
 from codedmr_spark.tables import Table, printable, text_table
 from codedmr_spark.units import format_size
 
@@ -44,7 +44,7 @@ def summarise(reports: Sequence[ShuffleReport]) -> Summary:
         *_remarks("Note", ((each, note) for each in ran for note in each.notes)),
         *_fallbacks(reports),
     ]
-    return Summary(_table(ran) if ran else None, remarks, _total(len(reports), ran, len(left)))
+    return Summary(_table(ran) if ran else None, remarks, _total(reports))
 
 
 def _table(ran: Sequence[ShuffleReport]) -> Table:
@@ -98,20 +98,24 @@ def _which(reports: Sequence[ShuffleReport]) -> str:
     return numbers + (f" and {len(reports) - len(shown):,} more" if len(shown) < len(reports) else "")
 
 
-def _total(count: int, ran: Sequence[ShuffleReport], left: int) -> str:
-    if not count:
+def _total(reports: Sequence[ShuffleReport]) -> str:
+    if not (count := len(reports)):
         return "There was no shuffle to code."
+    ran = [each for each in reports if each.ran]
     kinds = {
         "coded": sum(each.redundancy > 1 for each in ran),
         "at redundancy 1": sum(each.redundancy == 1 for each in ran),
-        "left to Spark": left,
-        "never read": count - len(ran) - left,
+        "left to Spark": sum(each.transport == "spark" for each in reports),
+        "failed or unfinished": sum(UNFINISHED in each.notes for each in reports),
     }
+    kinds["never read"] = count - sum(kinds.values())
     counts = ", ".join(f"{number:,} {kind}" for kind, number in kinds.items() if number)
     sentence = f"{count:,} shuffle{'s' * (count > 1)}: {counts}."
+    if measuring := sum(each.measuring_bytes for each in reports):
+        sentence += f" Measuring the network took {format_size(measuring)}."
     if not ran:
         return sentence
-    sent, baseline = sum(each.sent_bytes for each in ran), sum(each.baseline_bytes for each in ran)
+    sent, baseline = sum(each.sent_bytes for each in reports), sum(each.baseline_bytes for each in ran)
     is_claimed = all(each.saving is not None or not each.sent_bytes for each in ran)
     sentence += f" Ours sent {_against(sent, baseline if is_claimed else 0)}."
     if zoned := [each for each in ran if each.zones > 1]:

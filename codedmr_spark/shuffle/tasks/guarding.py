@@ -18,13 +18,12 @@ import tempfile
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
 from pyspark import Broadcast
-from pyspark.serializers import CPickleSerializer, NoOpSerializer, Serializer
+from pyspark.serializers import NoOpSerializer, Serializer
 
 from codedmr_spark import fallbacks
 from codedmr_spark.fallbacks import Fallback
@@ -32,8 +31,7 @@ from codedmr_spark.guard import runs
 from codedmr_spark.guard.policy import Effect
 from codedmr_spark.guard.process import GivenUp, GuardUnavailable
 from codedmr_spark.jvm import worker
-from codedmr_spark.jvm.rdds import Step
-from codedmr_spark.shuffle.tasks.deferred import Deferred, Relayed, skim
+from codedmr_spark.shuffle.tasks.deferred import Relayed, skim
 from codedmr_spark.shuffle.tasks.overdue import is_overdue
 from codedmr_spark.transport.logs import tolerating
 
@@ -169,31 +167,6 @@ class GuardedStep:
         with _giving_up():
             yield from run.frames(feed)
         self.has_printed = run.has_printed
-
-
-@dataclass(frozen=True)
-class Survey:
-    """A task that yields what `function` makes of a split's records, or nothing if the map acts, prints or fails."""
-
-    step: Deferred[Step]
-    function: Callable[[int, Iterable[Any]], Any]
-    guards: bool
-
-    def __call__(self, split: int, source: Any) -> Iterator[Any]:
-        """Run the task on a `TaskInput`."""
-        if not self.guards:
-            yield self.function(split, self.step.load()(split, source.records))
-            return
-        serializer: Any = CPickleSerializer()
-
-        def work(step: Step, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
-            serializer.dump_stream([self.function(split, step(split, read(source.deserializer)))], results)
-
-        guarded = GuardedStep(self.step.pickled, work)
-        with tolerating(ReplicaGivenUp, _log, f"split {split} cannot be surveyed", logging.INFO):
-            frames = list(guarded.frames(split, source))
-            yield from () if guarded.has_printed else map(serializer.loads, frames)
-        source.drain()
 
 
 def guarded_step(pickled: bytes) -> tuple[Any, ...]:

@@ -31,6 +31,7 @@ from codedmr_spark.shuffle.tasks.guarding import GuardedStep, ReplicaGivenUp, Ta
 from codedmr_spark.shuffle.tasks.metrics import MapRun
 from codedmr_spark.shuffle.tasks.overdue import watching
 from codedmr_spark.shuffle.tasks.tables import HasTables
+from codedmr_spark.shuffle.tasks.trials import Framer
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import (
     Address,
@@ -41,18 +42,15 @@ from codedmr_spark.transport.messages import (
     ShuffleSpec,
     TimeFirstReplica,
 )
-from codedmr_spark.transport.storage import room
 from codedmr_spark.transport.storage.parcels import ReplicaWriter
 from codedmr_spark.transport.storage.store import ShuffleStore
 
 _log = logging.getLogger(__name__)
 
-Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
-"""Turns a split's records into `(partition, frame)` pairs."""
-
 _NUMBER_BYTES = 4
 _ROUTING = -1
 """Stands for a partition before the last of a map's packed frames, which is its routing."""
+_TIMES_THE_FIRST = 10
 _STOPPED_FILE = "stopped.pickle"
 
 
@@ -70,10 +68,6 @@ class StoredReplica(NamedTuple):
     agent: Address
     parcels: list[ParcelRef]
     routing: int
-
-
-Sampled = dict[tuple[int, Address], StoredReplica]
-"""What a sample of the map has stored already, by split and agent."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +136,6 @@ class MapTask(HasTables):
     spec: ShuffleSpec
     map_input: MapInput
     replicas: Sequence[Replica]
-    sampled: Sampled
     pure: bool
     """Nothing in the map or beneath it needs the guard."""
     strict: bool
@@ -193,25 +186,12 @@ class _ReplicaRun:
     def output(self) -> StoredReplica | None:
         """What the replica has stored, or None if it was given up."""
         spec, turn = self._spec, self._replica.turn
-        if sampled := self._sampled():
-            return sampled
         write = self._write_spare if turn else self._write_first
         must_finish = not turn and (not self._task.may_abandon_first or self._task.map_input.has_accumulators())
         if must_finish or spec.assignment == spec.redundancy or worker.task().attemptNumber():
             return write()
         request = IsReplicaNeedless(spec.shuffle, self.split, turn)
         return unless_needless(write, lambda: bool(self.agent.try_call(request, spec)))
-
-    def _sampled(self) -> StoredReplica | None:
-        """A guarded run cannot be the first: it may have left an effect in a buffer, which ended with its process."""
-        if not (self._replica.turn or self._task.pure):
-            return None
-        if output := self._task.sampled.get((self.split, self.agent.address)):
-            digests = [digest for digest, size in output.parcels if size]
-            with tolerating(OSError, _log, f"shuffle {self._spec.shuffle}: a sample cannot be kept"):
-                room.keep(self._store, () if self._replica.turn else digests)
-                return output if all(map(self._store.has, digests)) else None
-        return None
 
     def _writer(self, *, spare: bool) -> closing[ReplicaWriter]:
         shares = partitions_by_server(self._spec.placement.reducers, len(self._spec.roster))
@@ -234,7 +214,7 @@ class _ReplicaRun:
             with (
                 storing.giving_up_spare(self._store),
                 self._writer(spare=True) as writer,
-                watching(self._first_seconds),
+                watching(self._patience),
             ):
                 digest = self._task.map_input.repeat(self._spec.shuffle, self._replica.split, self._source, writer)
                 return StoredReplica(self.agent.address, writer.finish(), digest)
@@ -245,5 +225,7 @@ class _ReplicaRun:
                 pickle.dump(self.fallback, file)
         return None
 
-    def _first_seconds(self) -> float | None:
-        return self.agent.try_call(TimeFirstReplica(self._spec.shuffle, self.split), self._spec)
+    def _patience(self) -> float | None:
+        """Ten times what the first replica took, and at least 10 s."""
+        first = self.agent.try_call(TimeFirstReplica(self._spec.shuffle, self.split), self._spec)
+        return None if first is None else _TIMES_THE_FIRST * max(first, 1)

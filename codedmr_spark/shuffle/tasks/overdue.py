@@ -11,9 +11,6 @@ from pathlib import Path
 
 from codedmr_spark.jvm import worker
 
-_ASK_SECONDS = 5.0
-_TIMES_THE_FIRST = 10
-
 
 def _mark(task: int) -> Path:
     return Path(worker.local_folders()[0], f"codedmr-overdue-{task}")
@@ -25,13 +22,13 @@ def is_overdue(task: int) -> bool:
 
 
 @contextmanager
-def watching(first_seconds: Callable[[], float | None]) -> Iterator[None]:
-    """Mark this task as overdue if the block takes ten times as long as the first replica did, and at least 10 s."""
+def watching(patience: Callable[[], float | None], every: float = 5.0) -> Iterator[None]:
+    """Mark this task as overdue if the block takes more seconds than `patience` gives. That is asked now and then."""
     mark, started, over = _mark(worker.task().taskAttemptId()), time.monotonic(), threading.Event()
 
     def watch() -> None:
-        while not over.wait(_ASK_SECONDS):
-            if (first := first_seconds()) is not None and time.monotonic() - started > _TIMES_THE_FIRST * max(first, 1):
+        while not over.wait(every):
+            if (seconds := patience()) is not None and time.monotonic() - started > seconds:
                 mark.touch()
 
     threading.Thread(target=watch, daemon=True).start()

@@ -30,19 +30,19 @@ def try_multicast(request: TryMulticast, me: Address, multicast: MulticastLoop) 
     return not any(message.dropped for message in sent)
 
 
-def time_fetching(request: TimeFetching, client: Client) -> int:
-    """How many zeros can be fetched in the time given. Reads grow for as long as they are quick."""
+def time_fetching(request: TimeFetching, client: Client) -> tuple[int, float]:
+    """How many zeros were fetched, and in what time. Reads grow while they are quick, and round trips do not count."""
 
-    def read(size: int) -> int:
-        return len(client.call(request.holder, ReadParcel(request.shuffle, ZEROS, 0, size)))
+    def timed_read(size: int) -> float:
+        started = time.monotonic()
+        client.call(request.holder, ReadParcel(request.shuffle, ZEROS, 0, size))
+        return time.monotonic() - started
 
-    read(1)
-    size, total, now = 8 << 10, 0, time.monotonic()
-    deadline = now + request.seconds
-    while now < deadline:
-        asked_at, count = now, read(size)
-        now = time.monotonic()
-        total += count if now < deadline else int(count * (deadline - asked_at) / (now - asked_at))
-        if now - asked_at < request.seconds / 32:
+    round_trip = min(timed_read(1) for _ in range(3))
+    size, total, seconds = 8 << 10, 0, 1e-6
+    while seconds < request.seconds and (size := min(size, request.most - total)):
+        taken = max(0.0, timed_read(size) - round_trip)
+        total, seconds = total + size, seconds + taken
+        if taken < max(request.seconds / 16, 2 * round_trip):
             size = min(2 * size, MAX_PAYLOAD_BYTES)
-    return total
+    return total, seconds

@@ -192,5 +192,5 @@ class Agent:
         return probes.try_multicast(request, self._peers.me, self._multicast)
 
     @handle.register
-    def _time_fetching(self, request: messages.TimeFetching) -> int:
+    def _time_fetching(self, request: messages.TimeFetching) -> tuple[int, float]:
         return probes.time_fetching(request, self._peers.client)

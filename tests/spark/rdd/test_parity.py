@@ -430,7 +430,7 @@ def test_install_codes_an_unchanged_job_until_uninstall(pairs):
     originals = {name: getattr(RDD, name) for name in METHODS}
     expected = pairs.reduceByKey(add).glom().map(sorted).collect()
 
-    codedmr_spark.install()
+    codedmr_spark.install(redundancy=2)
     try:
         sums = pairs.reduceByKey(add)
         assert sums.glom().map(sorted).collect() == expected

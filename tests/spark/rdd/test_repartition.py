@@ -29,7 +29,7 @@ def test_short_batches_that_the_jvm_has_already_are_dealt_as_they_are(sc):
 def test_install_codes_them_and_ignores_a_coalesce_with_no_shuffle(sc):
     numbers = sc.range(0, 100, 1, 3).filter(lambda n: n > 40)
     expected, before = [placed(numbers.repartition(2)), placed(numbers.coalesce(2))], len(shuffle_reports(sc))
-    codedmr_spark.install()
+    codedmr_spark.install(redundancy=2)
     try:
         assert [placed(numbers.coalesce(2, True)), placed(numbers.coalesce(2))] == expected
         with pytest.raises(ValueError, match="must be positive"):

@@ -186,22 +186,8 @@ def test_map_that_does_not_repeat_is_named_and_fails_under_strict(sc):
         coded(noise.partitionBy(3).map(lambda pair: pair), strict=True).groupByKey()
 
 
-def test_auto_gives_sparks_answer_its_reason_and_one_count(sc):
-    seen = sc.accumulator(0)
-    pairs = sc.parallelize(range(600), 6).map(lambda n: (n % 7, n))
-    expected = pairs.reduceByKey(add).collectAsMap()
-
-    for source in pairs, pairs.map(lambda pair: seen.add(1) or pair):
-        sums = coded(source, redundancy="auto").reduceByKey(add)
-        assert sums.collectAsMap() == expected
-        report = shuffle_report(sums)
-        assert report.redundancy == 1 and report.reason and report.predicted_seconds > 0
-    assert seen.value == 600
-
-
-@pytest.mark.parametrize("settings", [{"transport": "broadcast"}, {"redundancy": "auto"}], ids=str)
-def test_error_in_a_map_that_runs_early_waits_for_the_action(sc, settings):
-    groups = coded(sc.parallelize([0], 1).map(lambda n: (1 / n, n)), **settings).groupByKey()
+def test_error_in_a_map_that_runs_early_waits_for_the_action(sc):
+    groups = coded(sc.parallelize([0], 1).map(lambda n: (1 / n, n)), transport="broadcast").groupByKey()
 
     with pytest.raises(Exception, match="ZeroDivisionError"):
         groups.collect()

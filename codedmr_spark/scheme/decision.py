@@ -1,0 +1,102 @@
+"""Say whether coding pays, and at which redundancy. Running jobs and `codedmr plan` both ask `decide`.
+
+The answer depends on the arguments alone.
+"""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+from codedmr_spark.scheme import model
+from codedmr_spark.scheme.model import Job, Network
+
+WORTHWHILE = 0.97
+"""A more elaborate choice must cut the time, or the cost, to this share of a simpler one's."""
+
+_REPLICA_BYTES = 40_000
+"""What a split must send for another replica to save more than its task, its manifest and its orders cost."""
+_BLOCK_BYTES = 500
+"""What a block must hold for our frames to save more than its headers and its digest cost."""
+
+
+class Prices(NamedTuple):
+    """What a GB between zones costs, and what a core costs for an hour, in any one currency."""
+
+    per_gb: float
+    per_core_hour: float
+
+    def cost(self, sent_bytes: float, core_seconds: float) -> float:
+        """The price of so many bytes between zones, and so much time on the cores."""
+        return sent_bytes / 1e9 * self.per_gb + core_seconds / 3600 * self.per_core_hour
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings to use, the predicted seconds with them and with Spark's shuffle, and a sentence on why.
+
+    `redundancy`, `assignment` and `design` are None where the shuffle is best left to Spark.
+    """
+
+    redundancy: int | None
+    assignment: int | None
+    design: str | None
+    seconds: float
+    spark_seconds: float
+    reason: str
+
+
+def decide(job: Job, network: Network, prices: Prices | None = None, setup_seconds: float = 0.0) -> Plan:
+    """The quickest plan or, with prices and several zones, the cheapest. Every plan but Spark's pays for the setup."""
+    prices = prices if network.zones > 1 else None
+
+    def score(seconds: float, sent: float) -> float:
+        return prices.cost(sent, seconds * (job.cores or job.servers)) if prices else seconds
+
+    spark = model.predict(job, network, None)
+    plan = Plan(None, None, None, spark, spark, "")
+    best = inf if job.is_mapped else score(spark, model.sent_bytes(job, network, None))
+    most = model.count_sites(job, network)
+    if job.is_sql and is_too_small(job.shuffle_bytes, job.splits):
+        most = int(job.is_mapped)
+    for r in range(1, most + 1):
+        if score(setup_seconds + model.map_seconds(job, r) + model.START_SECONDS, 0) >= best * WORTHWHILE:
+            break
+        if quickest := model.best_design(job, network, r):
+            design, seconds = quickest
+            if (ours := score(setup_seconds + seconds, model.sent_bytes(job, network, r, design))) < best * WORTHWHILE:
+                plan, best = Plan(r, r, design, seconds, spark, ""), ours
+    reason = _on_cost(job, network, plan) if prices else _on_time(job, network, plan)
+    return replace(plan, reason=reason)
+
+
+def is_too_small(size: float, splits: int, partitions: int = 1) -> bool:
+    """Whether a shuffle of this size would send more bytes if it were coded, whatever the network."""
+    return size < max(_REPLICA_BYTES, _BLOCK_BYTES * partitions) * max(splits, 4)
+
+
+def _on_cost(job: Job, network: Network, plan: Plan) -> str:
+    before, after = (model.sent_bytes(job, network, r, plan.design) / 1e9 for r in (None, plan.redundancy))
+    if plan.redundancy is None:
+        return f"Spark's shuffle sends {before:,.3f} GB between zones, which costs less than mapping again."
+    return f"It is cheapest to send {after:,.3f} GB between zones, where Spark would send {before:,.3f} GB."
+
+
+def _on_time(job: Job, network: Network, plan: Plan) -> str:
+    r, before = plan.redundancy, model.wire_seconds(job, network, None)
+    if r is None:
+        spent = f"{before:,.1f} s of {plan.spark_seconds:,.1f} s"
+        return f"Spark's shuffle spends only {spent} on the network, too little to win back."
+    if r == 1:
+        extra = "have to fetch its input" if job.holders is not None and job.holders < 2 else "have to be computed"
+        helps = "Smaller frames still help" if job.is_sql else "Cheaper pickling and sending during the map still help"
+        return (
+            f"A second replica would {extra}, which costs more than it saves of the {before:,.1f} s on the network. "
+            f"{helps}."
+        )
+    after = model.wire_seconds(job, network, r, plan.design)
+    is_coded = after < model.wire_seconds(job, replace(network, multicast=False), r)
+    return (
+        f"{'Redundancy and coding cut' if is_coded else 'Redundancy alone cuts'} time on the network from "
+        f"{before:,.1f} s to {after:,.1f} s, while the map grows from {job.map_seconds:,.1f} s to "
+        f"{model.map_seconds(job, r):,.1f} s."
+    )

@@ -1,0 +1,140 @@
+"""Tasks that run a map only to learn something of it. They store nothing, and need no agent.
+
+Spark would not have run them, so users' code runs under the guard unless it is `pure`.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import IO, Any, NamedTuple, TypeVar
+
+from pyspark.serializers import CPickleSerializer
+
+from codedmr_spark import fallbacks
+from codedmr_spark.fallbacks import Fallback
+from codedmr_spark.jvm import worker
+from codedmr_spark.jvm.rdds import Step
+from codedmr_spark.records import codec
+from codedmr_spark.shuffle.tasks.deferred import Deferred
+from codedmr_spark.shuffle.tasks.guarding import GuardedStep, ReplicaGivenUp, TaskInput
+from codedmr_spark.shuffle.tasks.overdue import watching
+from codedmr_spark.transport.logs import tolerating
+
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Code = TypeVar("Code")
+Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
+"""Turns a split's records into `(partition, frame)` pairs."""
+
+_BRIEF_SECONDS = 0.1
+_MOST_BETWEEN_LOOKS = 256
+
+
+def _aside(
+    code: Deferred[Code], guards: bool, split: int, source: TaskInput, function: Callable[[Code, Iterable[Any]], T]
+) -> tuple[T, bool]:
+    """What `function` makes of the code and the split's input, and whether it printed. Raises `ReplicaGivenUp`."""
+    if not guards:
+        return function(code.load(), source.records), False
+    serializer: Any = CPickleSerializer()
+
+    def work(loaded: Code, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+        serializer.dump_stream([function(loaded, read(source.deserializer))], results)
+
+    guarded = GuardedStep(code.pickled, work)
+    if not (frames := list(guarded.frames(split, source))):
+        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause="it ended its process"))
+    return serializer.loads(frames[0]), guarded.has_printed
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A task that yields what `function` makes of a split's records, or nothing if the map acts, prints or fails."""
+
+    step: Deferred[Step]
+    function: Callable[[int, Iterable[Any]], Any]
+    guards: bool
+
+    def __call__(self, split: int, source: Any) -> Iterator[Any]:
+        """Run the task on a `TaskInput`."""
+        with tolerating(ReplicaGivenUp, _log, f"split {split} cannot be surveyed", logging.INFO):
+            result, has_printed = _aside(
+                self.step, self.guards, split, source, lambda step, records: self.function(split, step(split, records))
+            )
+            yield from () if has_printed else [result]
+        source.drain()
+
+
+class Sample(NamedTuple):
+    """The bytes and the time of a split's map. If it was cut short, `read_bytes` is how much input it had taken."""
+
+    size: int
+    seconds: float
+    read_bytes: int | None
+
+
+@dataclass(frozen=True)
+class SampleTask:
+    """Yields the `Sample` of a split, or why it has none. Task n maps `splits[n]`.
+
+    With a `patience`, the map is cut short soon after its first record, and given up if that takes so many seconds.
+    """
+
+    code: Deferred[tuple[Step, Framer]]
+    guards: bool
+    splits: Sequence[int]
+    patience: float | None
+
+    def __call__(self, index: int, source: Any) -> Iterator[Sample | Fallback]:
+        """Run the task on a `TaskInput`."""
+        split, meter = self.splits[index], _MeteredInput(source.deserializer)
+        source.deserializer = meter
+
+        def sample(code: tuple[Step, Framer], records: Iterable[Any]) -> Sample:
+            (step, framer), started, is_whole = code, time.monotonic(), [self.patience is None]
+            mapped = iter(step(split, records))
+            frames = framer(mapped if is_whole[0] else chain.from_iterable(_briefly(mapped, started, is_whole)))
+            size = sum(len(codec.pack(frame)) for _, frame in frames)
+            return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes)
+
+        try:
+            with watching(lambda: self.patience, every=_BRIEF_SECONDS):
+                yield _aside(self.code, self.guards, split, source, sample)[0]
+        except ReplicaGivenUp as given_up:
+            yield given_up.fallback
+        except Exception as error:  # The job itself will meet it.
+            yield fallbacks.REPLICA_FAILED(cause=f"it raised {error!r}"[:300])
+        source.drain()
+        worker.discard_accumulator_updates()
+
+
+def _briefly(records: Iterator[Any], started: float, is_whole: list[bool]) -> Iterator[Iterable[Any]]:
+    """Batches of records, for a moment after the first, or as long again as that took. Notes if they were all."""
+    count, deadline = 1, None
+    for first in records:
+        now = time.monotonic()
+        if now > (deadline := deadline or now + max(_BRIEF_SECONDS, now - started)):
+            return
+        yield (first,)
+        yield islice(records, count - 1)
+        if time.monotonic() - now < _BRIEF_SECONDS / 16:
+            count = min(2 * count, _MOST_BETWEEN_LOOKS)
+    is_whole[0] = True
+
+
+class _MeteredInput:
+    """A deserializer that counts the bytes that it reads."""
+
+    def __init__(self, deserializer: Any) -> None:
+        self._deserializer, self.read_bytes = deserializer, 0
+
+    def load_stream(self, stream: IO[bytes]) -> Any:
+        self._read = stream.read
+        return self._deserializer.load_stream(self)
+
+    def read(self, size: int) -> bytes:
+        self.read_bytes += size
+        return self._read(size)

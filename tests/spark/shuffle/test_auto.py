@@ -1,0 +1,163 @@
+"""Under `install`, each shuffle is coded only where that pays, and finding out costs little."""
+
+import json
+import random
+import time
+from operator import add
+
+import pytest
+
+import codedmr_spark
+from codedmr_spark import cli, install, shuffle_report, shuffle_reports
+from codedmr_spark.shuffle import auto
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.shuffle.memory import SampleMemory
+
+from oracle import fallbacks
+
+SLOW = {"linkRate": "1mbit", "linkShape": "shared"}
+
+
+@pytest.fixture(autouse=True)
+def _fresh(sc):
+    Application.of(sc).samples = SampleMemory()
+    yield
+    sc._jsc.clearJobGroup()
+    codedmr_spark.uninstall()
+
+
+def noise(sc, records=300, splits=12):
+    """A kilobyte for each record."""
+
+    def split(number):
+        chance = random.Random(number)
+        return ((n % 97, chance.randbytes(1000)) for n in range(records))
+
+    return sc.parallelize(range(splits), splits).flatMap(split)
+
+
+def jobs_run_by(sc, build):
+    sc.setJobGroup(group := str(time.time()), "")
+    result = build()
+    sc._jsc.sc().listenerBus().waitUntilEmpty()
+    return result, len(sc.statusTracker().getJobIdsForGroup(group))
+
+
+def test_on_one_host_a_shuffle_is_sparks_and_nothing_else_runs(sc):
+    install()
+    groups, jobs = jobs_run_by(sc, noise(sc).groupByKey)
+    report = shuffle_report(groups)
+    assert (jobs, report.transport, report.fallbacks) == (0, "spark", [])
+    assert "one host" in report.reason
+
+
+@pytest.mark.short
+def test_on_a_slow_link_a_large_shuffle_is_coded_with_sparks_answer_and_counts(sc):
+    seen = sc.accumulator(0)
+    expected = noise(sc).groupByKey().mapValues(sorted).collectAsMap()
+    install(**SLOW)
+    groups = noise(sc).map(lambda pair: seen.add(1) or pair).groupByKey()
+    assert (groups.mapValues(sorted).collectAsMap(), seen.value) == (expected, 3600)
+    report = shuffle_report(groups)
+    assert (report.ran, report.fallbacks, report.measuring_bytes) == (True, [], 0)
+    assert report.redundancy > 1 and report.coded_bytes < report.conventional_bytes / 2
+    assert report.reason and report.predicted_seconds > 0
+
+
+def test_a_sort_is_coded_too(sc):
+    expected = noise(sc).sortByKey(numPartitions=4).keys().glom().collect()
+    install(**SLOW)
+    ordered = noise(sc).sortByKey(numPartitions=4)
+    assert ordered.keys().glom().collect() == expected
+    assert shuffle_report(ordered).redundancy > 1
+
+
+@pytest.mark.parametrize(("records", "link"), [(1, SLOW), (300, {"linkRate": "100gbit"})])
+def test_no_split_is_mapped_twice_for_a_small_shuffle_or_a_fast_link(sc, records, link):
+    install(**link)
+    report = shuffle_report(noise(sc, records).groupByKey())
+    assert (report.redundancy, report.fallbacks) == (1, [])
+
+
+def test_the_shuffles_of_a_loop_are_not_each_sampled(sc):
+    def turn(number):
+        return sc.range(8, numSlices=4).map(lambda n: (n % 2, number)).reduceByKey(add)
+
+    install(**SLOW)
+    jobs_run_by(sc, noise(sc).groupByKey)
+    assert [jobs_run_by(sc, lambda n=n: turn(n))[1] > 0 for n in range(8)][3:] == [False] * 5
+
+
+def test_a_map_that_was_small_once_is_coded_when_it_is_large(sc):
+    install(**SLOW)
+    assert [shuffle_report(noise(sc, records).groupByKey()).redundancy > 1 for records in (1, 300)] == [False, True]
+
+
+def test_a_sample_does_not_wait_for_a_long_split(sc):
+    def endless(_):
+        while True:
+            yield 1, 1
+
+    install(**SLOW)
+    assert shuffle_report(sc.range(4, numSlices=4).flatMap(endless).reduceByKey(add)).transport == "spark"
+    asleep = sc.range(4, numSlices=4).map(lambda n: (n, time.sleep(600)))
+    assert "slow to start" in shuffle_report(asleep.groupByKey()).reason
+
+
+def test_a_sample_has_no_effect_and_the_report_says_why_nothing_was_coded(sc, tmp_path):
+    def logged(pair):
+        with open(tmp_path / "log", "a") as log:
+            log.write("x")
+        return pair
+
+    install(**SLOW)
+    groups = noise(sc, 5).map(logged).groupByKey()
+    assert not (tmp_path / "log").exists()
+    assert (groups.count(), (tmp_path / "log").read_text(), fallbacks(groups)) == (5, "x" * 60, ["map-has-effects"])
+
+
+def test_building_a_shuffle_does_not_run_the_one_before_it(sc):
+    seen = sc.accumulator(0)
+    install(**SLOW)
+    first = noise(sc).map(lambda pair: seen.add(1) or pair).partitionBy(4)
+    second = first.map(lambda pair: pair[::-1]).groupByKey()
+    assert (shuffle_report(first).redundancy > 1, seen.value) == (True, 0)
+    assert (second.count(), seen.value) == (3600, 3600)
+
+
+@pytest.mark.parametrize("pure", [False, True])
+def test_an_error_in_a_sampled_map_waits_for_the_action(sc, pure):
+    install(pure=pure, **SLOW)
+    groups = sc.parallelize([0], 1).map(lambda n: (1 / n, n)).groupByKey()
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        groups.collect()
+
+
+@pytest.mark.parametrize("rate", ["1mbit", "20mbit", "100gbit"])
+def test_codedmr_plan_and_a_running_job_choose_alike(sc, monkeypatch, capsys, rate):
+    jobs, decide = [], auto.decide
+    monkeypatch.setattr(auto, "decide", lambda job, *others: jobs.append(job) or decide(job, *others))
+    Application.of(sc).servers(codedmr_spark.settings.Settings())
+    install(linkRate=rate, linkShape="shared")
+    report, job = shuffle_report(noise(sc).groupByKey(4)), jobs[-1]
+
+    cli.main(
+        f"plan --json --servers 4 --splits 12 --partitions 4 --link-rate {rate} --network shared --shuffle-size "
+        f"{job.shuffle_bytes:.0f}B --map-time {job.map_seconds:f}s --reduce-time {job.reduce_seconds:f}s".split()
+    )
+    advice = json.loads(capsys.readouterr().out)["advice"]
+    assert advice["redundancy"] == (None if report.transport == "spark" else report.redundancy)
+    assert (advice["design"] or "none", advice["seconds"]) == (
+        report.design,
+        pytest.approx(report.predicted_seconds, 1e-3),
+    )
+
+
+def test_a_failed_shuffle_is_not_reported_as_never_read(sc):
+    install(redundancy=2)
+    before, pairs = len(shuffle_reports(sc)), sc.parallelize([0], 1).map(lambda n: (1 / n, n))
+    _unread, failing = pairs.groupByKey(), pairs.groupByKey()
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        failing.count()
+    reports = shuffle_reports(sc)
+    assert "2 shuffles: 1 failed or unfinished, 1 never read." in str(type(reports)(reports[before:]))
