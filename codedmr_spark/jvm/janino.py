@@ -67,7 +67,7 @@ def _for_this_spark(jvm: Any, text: str) -> str:
 def _compile(gateway: Any, unit: str) -> tuple[Any, dict[str, bytes]]:
     """Compile a unit into its public class and the code of all its classes. Py4J would confuse two compilations."""
     compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
-    compiler.cook(_for_this_spark(gateway.jvm, source(unit)))
+    compiler.cook(_for_this_spark(gateway.jvm, source(unit) + source("jvm/java/Env")))
     bytecodes = dict(compiler.getBytecodes())
     [qualified] = [each for each in bytecodes if each.rpartition(".")[2] == basename(unit)]
     return compiler.getClassLoader().loadClass(qualified), bytecodes

@@ -15,6 +15,8 @@ from codedmr_spark.shuffle.tasks.trials import Sample, SampleTask
 
 SAMPLED_SPLITS = 4
 """Of each input."""
+_UNKNOWN_SHARE = 0.25
+"""The share of its split that a cut run is taken to have done, where its input does not say, as for a generator."""
 
 
 class MapStats(NamedTuple):
@@ -59,8 +61,7 @@ def sample(
         if len(samples := [run for run in runs if isinstance(run, Sample)]) < count:
             reasons = [run for run in runs if isinstance(run, Fallback)]
             raise Unsampled(min(reasons, key=lambda why: why.code == REPLICA_FAILED.code, default=None))
-        # A split that was cut short stands for the share of its input that it read, or for all if that is unknown.
-        read = [min(units[split], run.read_bytes or units[split]) for split, run in zip(chosen, samples)]
+        read = [_units_read(run, units[split]) for split, run in zip(chosen, samples)]
         size, seconds = sum(run.size for run in samples), sum(run.seconds for run in samples)
         rates.append(MapRate(size / sum(read), seconds / sum(read), fmean(units[split] for split in chosen)))
     return rates
@@ -73,6 +74,13 @@ def extrapolate(source: MapSource, sizes: Sequence[int | None], rates: Sequence[
         [rate.size * units if rate else None for rate, units in each],
         [rate.seconds * units if rate else None for rate, units in each],
     )
+
+
+def _units_read(run: Sample, units: int) -> float:
+    """How much of its split a run stands for."""
+    if run.read_bytes is None:
+        return units
+    return run.read_bytes if 0 < run.read_bytes < units else units * _UNKNOWN_SHARE
 
 
 def _units(sizes: Sequence[int | None], splits: range) -> list[int]:

@@ -1,11 +1,15 @@
 """The tasks of a SQL exchange. Rows stay in the JVM, and only their frames pass through here."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from codedmr_spark.jvm import worker
 from codedmr_spark.records import routing
 from codedmr_spark.shuffle.tasks.deferred import TrustedStep
 from codedmr_spark.shuffle.tasks.guarding import checked
@@ -47,10 +51,12 @@ class SliceTask(HasTables, TrustedStep):
     """Some read of the exchange is by partition, so that Spark's shuffle would have sent rows too."""
 
     def frames(self, index: int, records: Iterable[bytes]) -> Iterator[bytes]:
-        """Yield the task's frames."""
+        """Yield the task's frames, until `RowsRDD.java` says that it has had enough."""
         read, outputs = self.reads[index], AcceptedOutputs.of(records)
         reader = BlockReader(self.common, read.server, outputs, brings=self.prefetched)
         if not self.moved and (summary := reader.metrics.summary):
             unsent = summary._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
             reader.metrics.summary = unsent
-        return reader.frames(read.splits, read.partitions)
+        enough = Path(worker.local_folders()[0], f"codedmr-enough-{worker.task().taskAttemptId()}")
+        with closing(reader.frames(read.splits, read.partitions)) as frames:
+            yield from takewhile(lambda _: not enough.exists(), frames)

@@ -4,8 +4,6 @@
 
 package codedmr.inputs;
 
-import java.lang.invoke.MethodHandles;
-import java.lang.invoke.MethodType;
 import java.util.*;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.mapred.FileSplit;
@@ -231,17 +229,8 @@ class CachedBlock {
     final List copies = new ArrayList();
     long size;
 
-    /** Janino would list SparkEnv's methods, and some of those name classes that PySpark does not ship. */
     static BlockManager manager() {
-        try {
-            Class env = Class.forName("org.apache.spark.SparkEnv");
-            MethodHandles.Lookup lookup = MethodHandles.publicLookup();
-            Object current = lookup.findStatic(env, "get", MethodType.methodType(env)).invokeWithArguments(new Object[0]);
-            MethodType type = MethodType.methodType(BlockManager.class);
-            return (BlockManager) lookup.findVirtual(env, "blockManager", type).invokeWithArguments(new Object[] {current});
-        } catch (Throwable cause) {
-            throw new IllegalStateException("Spark's block manager cannot be reached", cause);
-        }
+        return (BlockManager) Env.get("blockManager", BlockManager.class);
     }
 
     /** Null if no executor has it. */

@@ -115,7 +115,8 @@ def _total(reports: Sequence[ShuffleReport]) -> str:
         sentence += f" Measuring the network took {format_size(measuring)}."
     if not ran:
         return sentence
-    sent, baseline = sum(each.sent_bytes for each in reports), sum(each.baseline_bytes for each in ran)
+    sent = measuring + sum(each.sent_bytes - each.measuring_bytes for each in ran)
+    baseline = sum(each.baseline_bytes for each in ran)
     is_claimed = all(each.saving is not None or not each.sent_bytes for each in ran)
     sentence += f" Ours sent {_against(sent, baseline if is_claimed else 0)}."
     if zoned := [each for each in ran if each.zones > 1]:

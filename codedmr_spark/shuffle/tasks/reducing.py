@@ -7,7 +7,7 @@ is damaged, it is fetched from any server that holds it. So a failed exchange co
 import logging
 import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby, product
@@ -104,7 +104,7 @@ class BlockReader:
         if summary.differing:
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=summary.differing, splits=spec.splits))
 
-    def frames(self, splits: range, partitions: Sequence[int]) -> Iterator[bytes]:
+    def frames(self, splits: range, partitions: Sequence[int]) -> Generator[bytes, None, None]:
         """The frames of neighbouring partitions, split by split."""
         runs = [
             self._run(server, [*run]) for server, run in groupby(partitions, self._spec.placement.reducers.__getitem__)

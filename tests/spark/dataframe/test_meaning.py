@@ -127,7 +127,7 @@ def test_cancelled_query_leaves_no_block(spark, sc, phase):
 
 
 @slow
-def test_sessions_settings_reach_every_replica_when_threads_are_not_pinned(tmp_path):
+def test_settings_reach_replicas_of_unpinned_threads_and_a_reader_that_stops_early_is_quiet(tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.csv").write_text("1/2/85\n")
     program = f"""
@@ -140,6 +140,10 @@ dates = spark.read.csv({str(tmp_path)!r}, "d date", dateFormat="M/d/yy")
 print(dates.select(F.year("d")).distinct().collect()[0][0])
 [report] = codedmr_spark.shuffle_reports(spark)
 print(report.redundancy, report.fallbacks)
+wide = spark.range(0, 2_000_000, 1, 8).select((F.col("id") % 1000).alias("k"), F.md5(F.col("id").cast("string")))
+print(len(wide.repartition(8, "k").take(3)), wide.repartition(8, "k").limit(3).count())
+print(all(report.ran for report in codedmr_spark.shuffle_reports(spark)))
 """
     environment = os.environ | {"PYSPARK_PIN_THREAD": "false", "SPARK_SUBMIT_OPTS": support.QUICK_JVM}
-    assert subprocess.check_output([sys.executable, "-c", program], env=environment, text=True) == "1985\n2 []\n"
+    ran = subprocess.run([sys.executable, "-c", program], env=environment, text=True, capture_output=True)
+    assert (ran.stdout, "Traceback" in ran.stderr) == ("1985\n2 []\n3 3\nTrue\n", False), ran.stderr

@@ -4,7 +4,6 @@
 package codedmr.tasks;
 
 import java.io.*;
-import java.lang.invoke.*;
 import java.net.*;
 import java.nio.charset.StandardCharsets;
 import java.security.MessageDigest;
@@ -111,17 +110,8 @@ class ReducersRDD extends RDD {
         }
     }
 
-    /** Janino cannot read SparkEnv, some of whose methods name classes that Spark does not bring. */
     private static MapOutputTracker tracker() {
-        try {
-            Class env = Class.forName("org.apache.spark.SparkEnv");
-            MethodHandle current = MethodHandles.publicLookup().findStatic(env, "get", MethodType.methodType(env));
-            MethodType type = MethodType.methodType(MapOutputTracker.class);
-            MethodHandle tracker = MethodHandles.publicLookup().findVirtual(env, "mapOutputTracker", type);
-            return (MapOutputTracker) tracker.invokeWithArguments(new Object[] {current.invokeWithArguments(new Object[0])});
-        } catch (Throwable cause) {
-            throw new IllegalStateException("Spark's map output tracker cannot be reached", cause);
-        }
+        return (MapOutputTracker) Env.get("mapOutputTracker", MapOutputTracker.class);
     }
 
     /** The first and the end of each run of ids, each behind a space. */

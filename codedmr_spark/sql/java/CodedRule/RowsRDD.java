@@ -2,13 +2,16 @@
 
 package codedmr.sql;
 
+import java.io.*;
 import java.util.*;
 import org.apache.spark.*;
 import org.apache.spark.rdd.RDD;
 import org.apache.spark.sql.catalyst.InternalRow;
 import org.apache.spark.sql.catalyst.expressions.UnsafeRow;
 import org.apache.spark.sql.execution.metric.SQLMetric;
+import org.apache.spark.storage.BlockManager;
 import org.apache.spark.unsafe.Platform;
+import org.apache.spark.util.TaskCompletionListener;
 
 /** The rows of its parent's frames. */
 class RowsRDD extends RDD {
@@ -27,12 +30,13 @@ class RowsRDD extends RDD {
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
         Iterator rows = new RowReader(frames.iterator(partition, task), fields, rowsRead, task);
+        task.addTaskCompletionListener((TaskCompletionListener) rows);
         return scala.collection.JavaConverters.asScalaIterator(rows);
     }
 }
 
 /** Points one row at each row in turn, as Spark's own reader does. */
-class RowReader implements Iterator {
+class RowReader implements Iterator, TaskCompletionListener {
     private final scala.collection.Iterator frames;
     private final FrameCodec codec;
     private final UnsafeRow row;
@@ -40,6 +44,7 @@ class RowReader implements Iterator {
     private final TaskContext task;
     private RowBatch rows = new RowBatch();
     private int position;
+    private boolean hasEnded;
 
     RowReader(scala.collection.Iterator frames, int fields, SQLMetric rowsRead, TaskContext task) {
         this.frames = frames;
@@ -56,7 +61,8 @@ class RowReader implements Iterator {
             rowsRead.add((long) rows.count);
             position = 0;
         }
-        return position < rows.count;
+        hasEnded = position == rows.count;
+        return !hasEnded;
     }
 
     public Object next() {
@@ -64,6 +70,21 @@ class RowReader implements Iterator {
         int start = rows.starts[position++];
         row.pointTo(rows.bytes, (long) Platform.BYTE_ARRAY_OFFSET + start, rows.starts[position] - start);
         return row;
+    }
+
+    /** A task that stops early, as at a limit, tells its worker by a file. A worker that is cut off prints a traceback. */
+    public void onTaskCompletion(TaskContext ended) {
+        if (hasEnded || task.isInterrupted() || task.isFailed()) return;
+        File folder = ((BlockManager) Env.get("blockManager", BlockManager.class)).diskBlockManager().localDirs()[0];
+        File mark = new File(folder, "codedmr-enough-" + task.taskAttemptId());
+        try {
+            mark.createNewFile();
+            while (frames.hasNext()) frames.next();
+        } catch (Exception error) {
+            org.slf4j.LoggerFactory.getLogger("codedmr").info("Rows that the task did not need cannot be read.", error);
+        } finally {
+            mark.delete();
+        }
     }
 
     public void remove() { throw new UnsupportedOperationException(); }

@@ -4,7 +4,6 @@
 package codedmr.sql;
 
 import java.io.*;
-import java.lang.invoke.*;
 import java.util.*;
 import org.apache.spark.serializer.*;
 import org.apache.spark.sql.catalyst.expressions.*;
@@ -53,17 +52,8 @@ class SparkSizes {
         return counters[partition].count;
     }
 
-    /** Janino cannot read SparkEnv, some of whose methods name classes that Spark does not bring. */
     private static SerializerManager serializerManager() {
-        try {
-            Class env = Class.forName("org.apache.spark.SparkEnv");
-            MethodHandle current = MethodHandles.publicLookup().findStatic(env, "get", MethodType.methodType(env));
-            MethodType type = MethodType.methodType(SerializerManager.class);
-            MethodHandle manager = MethodHandles.publicLookup().findVirtual(env, "serializerManager", type);
-            return (SerializerManager) manager.invokeWithArguments(new Object[] {current.invokeWithArguments(new Object[0])});
-        } catch (Throwable cause) {
-            throw new IllegalStateException("Spark's serializers cannot be reached", cause);
-        }
+        return (SerializerManager) Env.get("serializerManager", SerializerManager.class);
     }
 }
 
