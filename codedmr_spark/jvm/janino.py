@@ -6,21 +6,31 @@ Janino knows neither generics nor lambdas.
 
 Where Sparks differ, `SEQ` stands for Scala's `Seq`, and the code in a comment `/*feature: code */` counts only if this
 Spark has that feature.
+
+Compiling takes a second or more, so each unit's jar is kept in the user's cache folder, under a digest of its
+source and of the JVM's class path.
 """
 
+import hashlib
+import io
+import logging
+import os
 import re
+import tempfile
 import threading
 import zipfile
-from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from posixpath import basename, dirname
 from typing import Any
 
+import pyspark
 from pyspark import SparkContext
 
 from codedmr_spark.jvm.objects import items
+
+_log = logging.getLogger(__name__)
 
 _FEATURES = {
     "pipelined": ("org.apache.spark.sql.execution.exchange.ShuffleExchangeExec", "pipelined"),
@@ -37,9 +47,9 @@ def load(sc: SparkContext, unit: str, *, ship: bool = True) -> Any:
     The unit is compiled once for each JVM. With `ship`, its classes are sent to the executors, once for each context.
     """
     with _lock:
-        public_class, bytecodes = _compile(sc._gateway, unit)
+        public_class, jar = _loaded(sc._gateway, unit)
         if ship:
-            _ship(sc, basename(unit), bytecodes)
+            _ship(sc, basename(unit), jar)
     return public_class.newInstance()
 
 
@@ -64,20 +74,63 @@ def _for_this_spark(jvm: Any, text: str) -> str:
 
 
 @cache
-def _compile(gateway: Any, unit: str) -> tuple[Any, dict[str, bytes]]:
-    """Compile a unit into its public class and the code of all its classes. Py4J would confuse two compilations."""
-    compiler = gateway.jvm.org.codehaus.janino.SimpleCompiler()
-    compiler.cook(_for_this_spark(gateway.jvm, source(unit) + source("jvm/java/Env")))
-    bytecodes = dict(compiler.getBytecodes())
-    [qualified] = [each for each in bytecodes if each.rpartition(".")[2] == basename(unit)]
-    return compiler.getClassLoader().loadClass(qualified), bytecodes
+def _loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
+    """A unit's public class, and a jar of all its classes. Py4J would confuse two loadings."""
+    jvm, text = gateway.jvm, source(unit) + source("jvm/java/Env")
+    key = hashlib.sha256(
+        f"{pyspark.__version__}\0{jvm.System.getProperty('java.class.path')}\0{text}".encode()
+    ).hexdigest()
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    path = Path(home, "codedmr-spark", f"{basename(unit)}-{key[:32]}.jar")
+    if not (jar := _kept(path)):
+        _keep(path, jar := _compile(jvm, text))
+    classes = jvm.java.util.HashMap()
+    with zipfile.ZipFile(io.BytesIO(jar)) as archive:
+        codes = {name.removesuffix(".class").replace("/", "."): archive.read(name) for name in archive.namelist()}
+    classes.update(codes)
+    loader = jvm.org.codehaus.commons.compiler.util.reflect.ByteArrayClassLoader(
+        classes, jvm.Thread.currentThread().getContextClassLoader()
+    )
+    [qualified] = [each for each in codes if each.rpartition(".")[2] == basename(unit)]
+    return loader.loadClass(qualified), jar
 
 
-def _ship(sc: Any, name: str, bytecodes: Mapping[str, bytes]) -> None:
+def _compile(jvm: Any, text: str) -> bytes:
+    compiler, jar = jvm.org.codehaus.janino.SimpleCompiler(), io.BytesIO()
+    compiler.cook(_for_this_spark(jvm, text))
+    with zipfile.ZipFile(jar, "w") as archive:
+        for qualified, code in dict(compiler.getBytecodes()).items():
+            archive.writestr(qualified.replace(".", "/") + ".class", code)
+    return jar.getvalue()
+
+
+def _kept(path: Path) -> bytes | None:
+    """A jar that is whole, and that no other user could have written."""
+    try:
+        with path.open("rb") as file:
+            status, jar = os.fstat(file.fileno()), file.read()
+        is_ours = status.st_uid == os.getuid() and not status.st_mode & 0o022
+        return jar if is_ours and zipfile.ZipFile(io.BytesIO(jar)).testzip() is None else None
+    except (OSError, zipfile.BadZipFile) as error:
+        _log.debug("%s is to be compiled: %r", path.name, error)
+        return None
+
+
+def _keep(path: Path, jar: bytes) -> None:
+    try:
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+            draft.write(jar)
+        os.replace(draft.name, path)
+    except OSError as error:
+        _log.info("%s cannot be kept, so every application compiles it: %r", path, error)
+
+
+def _ship(sc: Any, name: str, content: bytes) -> None:
     """Add the classes as a jar. It lies in the context's own folder, so it exists only if this context has it."""
     jar = Path(sc._temp_dir, f"codedmr-{name}.jar")
     if not jar.exists():
-        _add_jar(sc, jar, bytecodes)
+        _add_jar(sc, jar, content)
     if not sc.version.startswith("3."):
         _share_with_sessions(sc, jar.name)
 
@@ -91,11 +144,9 @@ def _share_with_sessions(sc: Any, name: str) -> None:
         jars.put(ours._1(), ours._2())
 
 
-def _add_jar(sc: Any, jar: Path, bytecodes: Mapping[str, bytes]) -> None:
+def _add_jar(sc: Any, jar: Path, content: bytes) -> None:
     try:
-        with zipfile.ZipFile(jar, "w") as archive:
-            for qualified, code in bytecodes.items():
-                archive.writestr(qualified.replace(".", "/") + ".class", code)
+        jar.write_bytes(content)
         sc._jsc.addJar(jar.as_uri())
     except BaseException:
         jar.unlink(missing_ok=True)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from codedmr_spark.cluster.shipping import archive
 from codedmr_spark.jvm import janino
 from codedmr_spark.streaming.failure import CLOSING, OPENING
@@ -44,3 +46,16 @@ def test_java_can_be_read_from_the_shipped_zip(tmp_path):
 
     assert origin.startswith(str(zipped))
     assert text == (PACKAGE / "streaming/java/Bridge.java").read_text()
+
+
+@pytest.mark.parametrize("harm", [None, lambda jar: jar.write_bytes(b"PK"), lambda jar: jar.chmod(0o666)])
+def test_a_kept_jar_is_used_only_if_it_is_whole_and_private(sc, tmp_path, monkeypatch, harm):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    load = janino._loaded.__wrapped__
+    load(sc._gateway, "jvm/java/Inputs")
+    [jar] = tmp_path.glob("codedmr-spark/*")
+    first = jar.stat().st_ino
+    if harm:
+        harm(jar)
+    assert load(sc._gateway, "jvm/java/Inputs")[0].getSimpleName() == "Inputs"
+    assert (jar.stat().st_ino == first) == (harm is None)
