@@ -122,7 +122,7 @@ def parcels(data: bytes) -> None:
         return
     head, end = checked_index(index, name, data[: index.size]), index.size
     for partition in index.owned:
-        offset, size, digest = index.block(head, partition)
+        [(offset, size, digest)] = index.blocks(head, [partition])
         assert offset == end
         assert not size or hashlib.sha256(data[offset : offset + size]).digest().startswith(digest)
         end += size

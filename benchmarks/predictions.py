@@ -17,6 +17,7 @@ from codedmr_spark import coded, shuffle_report
 from codedmr_spark.bench.race import race
 from codedmr_spark.bench.results import summarise
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
+from codedmr_spark.cluster.measure import NetworkMeter
 from codedmr_spark.cluster.session import application
 from codedmr_spark.scheme.model import Job, predict
 from codedmr_spark.settings import Settings
@@ -46,7 +47,10 @@ def main() -> None:
         sides, runs, answers, rng = [*fixed, "auto"], [], {}, Random(0)
         for _ in range(options.runs):
             runs += race(sc, options.workload, size, rng.sample(sides, len(sides)), 2, 1, answers)
-        job, network = described(WORKLOADS[options.workload](sc, size), size, k), app.network(servers)
+        job, network = (
+            described(WORKLOADS[options.workload](sc, size), size, k),
+            NetworkMeter(app.cluster, servers).network(),
+        )
     rows = sorted(summarise(runs), key=lambda row: sides.index(row.side))
     print(job, network, sep="\n")
     best = min(row.seconds for row in rows if row.side in fixed)

@@ -32,64 +32,23 @@ def _conf(data: RDD[Any] | DataFrame) -> dict[str, str]:
 
 
 @overload
-def coded(
-    data: RDD[Any],
-    redundancy: int | Literal["auto"] | None = None,
-    *,
-    assignment: int | None = None,
-    servers: int | None = None,
-    transport: str | None = None,
-    design: str | None = None,
-    strict: bool | None = None,
-    enabled: bool | None = None,
-    pure: bool | None = None,
-) -> CodedRDD: ...
+def coded(data: RDD[Any], redundancy: int | Literal["auto"] | None = None, **settings: Any) -> CodedRDD: ...
 
 
 @overload
-def coded(
-    data: DataFrame,
-    redundancy: int | Literal["auto"] | None = None,
-    *,
-    assignment: int | None = None,
-    servers: int | None = None,
-    transport: str | None = None,
-    design: str | None = None,
-    strict: bool | None = None,
-    enabled: bool | None = None,
-    pure: bool | None = None,
-) -> CodedDataFrame: ...
+def coded(data: DataFrame, redundancy: int | Literal["auto"] | None = None, **settings: Any) -> CodedDataFrame: ...
 
 
 def coded(
-    data: RDD[Any] | DataFrame,
-    redundancy: int | Literal["auto"] | None = None,
-    *,
-    assignment: int | None = None,
-    servers: int | None = None,
-    transport: str | None = None,
-    design: str | None = None,
-    strict: bool | None = None,
-    enabled: bool | None = None,
-    pure: bool | None = None,
+    data: RDD[Any] | DataFrame, redundancy: int | Literal["auto"] | None = None, **settings: Any
 ) -> CodedRDD | CodedDataFrame:
     """Wrap an RDD or a DataFrame so that the shuffle called on it next is coded.
 
     Each split is mapped on `redundancy` executors, and only the first of them can act outside the job. A keyword that
     is not given comes from `spark.codedmr.<name>`; docs/settings.md lists them all.
     """
-    settings = Settings.of(
-        _conf(data),
-        redundancy=redundancy,
-        assignment=assignment,
-        servers=servers,
-        transport=transport,
-        design=design,
-        strict=strict,
-        enabled=enabled,
-        pure=pure,
-    )
-    return CodedRDD(data, settings) if isinstance(data, RDD) else CodedDataFrame(data, settings)
+    resolved = Settings.of(_conf(data), redundancy=redundancy, **settings)
+    return CodedRDD(data, resolved) if isinstance(data, RDD) else CodedDataFrame(data, resolved)
 
 
 def shuffle_report(result: RDD[Any] | DataFrame | GroupedData) -> ShuffleReport:

@@ -31,16 +31,16 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def check_plot(path: Path, name: str = "--plot") -> None:
+def check_plot(path: Path) -> None:
     """Fail now, before any long work, if a plot could not be drawn to `path`."""
     if path.suffix.lower() not in FORMATS:
-        raise SettingsError(f"{name}={str(path)!r} has no known format. End the name with {', '.join(FORMATS)}.")
+        raise SettingsError(f"--plot={str(path)!r} has no known format. End the name with {', '.join(FORMATS)}.")
     if not path.parent.is_dir():
-        raise SettingsError(f"{name}={str(path)!r} is in a folder that does not exist. Create it, or name another.")
+        raise SettingsError(f"--plot={str(path)!r} is in a folder that does not exist. Create it, or name another.")
     try:
         import matplotlib  # noqa: F401
     except ImportError as error:
-        raise CodedError(f"{name} needs matplotlib. Run: pip install 'codedmr-spark[plot]'") from error
+        raise CodedError("--plot needs matplotlib. Run: pip install 'codedmr-spark[plot]'") from error
 
 
 @contextmanager

@@ -44,7 +44,7 @@ _log = logging.getLogger(__name__)
 _POOL = 2048
 """The most addresses that an application uses. A Linux bridge stops snooping at 4,096 groups."""
 _PORTS = range(20_000, 32_768)
-_PROBE_SECONDS = 3.0
+_PROBE_SECONDS, _TEST_SECONDS = 3.0, 30.0
 _RETRY_SECONDS = 30.0
 _NARROWER_MTUS = (8500, 1500, 1400, 1280)
 """Those of AWS's Transit Gateway, of Ethernet, and of tunnels."""
@@ -197,12 +197,12 @@ class Cluster:
         self._probes.clear()
 
     def try_multicast(
-        self, servers: Servers, streams: Iterable[tuple[int, list[int], int]], patience: float, limit: float = 30.0
+        self, servers: Servers, streams: Iterable[tuple[int, list[int], int]], patience: float
     ) -> str | None:
         """Multicast zeros, as `(sender, receivers, bytes)` say and all at once. Return what went wrong, if anything."""
         tagged = [Stream(new_tag(), *stream) for stream in streams if stream[1]]
         request = TryMulticast(NETWORK_TEST, servers.roster, servers.channel, tagged, patience)
-        answers = call_all(self.client, servers.roster, request, timeout=limit)
+        answers = call_all(self.client, servers.roster, request, timeout=_TEST_SECONDS)
         for agent, answer in zip(servers.roster, answers):
             if answer is not True:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")

@@ -164,6 +164,8 @@ def across_zones(sc):
     pairs = generated(sc).map(to_pair)
     for redundancy in 2, 3:
         yield f"r = {redundancy}", measured(moved(pairs), redundancy=redundancy, strict=True)
+    yield "prices", measured(moved(pairs), redundancy="auto", pricePerGb=100, pricePerCoreHour=0.01)
+    yield "tiny, auto", measured(moved(sc.range(4, numSlices=4).keyBy(str)), redundancy="auto")
     yield "doctor", asdict(examine(sc, 17))
 
 

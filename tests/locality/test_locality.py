@@ -155,6 +155,17 @@ def test_copies_in_other_zones_are_the_plan_and_cut_the_crossings(zoned, redunda
     assert report["crossing_bytes"] == pytest.approx(outcome["ours"], abs=0.1 * report["conventional_crossing_bytes"])
 
 
+def test_with_prices_auto_takes_the_cheapest_plan_and_measures_nothing(zoned):
+    report = report_of(zoned["prices"])
+    assert (report["redundancy"], report["measuring_bytes"], report["fallbacks"]) == (3, 0, [])
+
+
+def test_a_small_shuffle_is_not_worth_a_measurement(zoned):
+    report = report_of(zoned["tiny, auto"])
+    assert (report["transport"], report["measuring_bytes"]) == ("spark", 0)
+    assert zoned["tiny, auto"]["ours"] < 500_000
+
+
 def test_doctor_sees_zones(zoned):
     assert zoned["doctor"]["zones"] == {"zone0": 2, "zone1": 1, "zone2": 1}
     assert zoned["doctor"]["multicast"] is False

@@ -64,14 +64,6 @@ def local_blocks(store: ShuffleStore, digest: Digest, blocks: Sequence[Block]) -
     return _checked(open(store.path(digest), "rb"), offset, blocks)
 
 
-def remote_block(
-    client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partition: int
-) -> tuple[IO[bytes], int]:
-    """A checked block of another server's store."""
-    file, (size,) = remote_blocks(client, holder, shuffle, store, index, digest, [partition])
-    return file, size
-
-
 def remote_blocks(
     client: Client, holder: Address, shuffle: int, store: str, index: Index, digest: Digest, partitions: Sequence[int]
 ) -> tuple[IO[bytes], list[int]]:
@@ -102,17 +94,16 @@ def _checked(file: IO[bytes], start: int, blocks: Sequence[Block]) -> tuple[IO[b
     return file, [block.size for block in blocks]
 
 
-def rotated(holders: Sequence[Address], turn: int) -> list[Address]:
-    """Holders in an order that spreads the first choice evenly."""
-    start = turn % len(holders)
-    return [*holders[start:], *holders[:start]]
-
-
 def nearest_first(spec: ShuffleSpec, reader: Address, holders: Iterable[Address], turn: int) -> list[Address]:
-    """Holders in the order that `reader` should try them: its own host, its own zone, and then the others."""
+    """Holders in the order that `reader` should try them: its own host, its own zone, and then the others.
+
+    `turn` spreads the first choice evenly among those that are equally near.
+    """
 
     def distance(holder: Address) -> Distance:
         known = spec.distance(reader.host, holder.host)
         return Distance.OTHER_ZONE if known is None else known
 
-    return sorted(rotated(sorted(set(holders)), turn), key=distance)
+    ordered = sorted(set(holders))
+    start = turn % len(ordered)
+    return sorted([*ordered[start:], *ordered[:start]], key=distance)

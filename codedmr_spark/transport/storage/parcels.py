@@ -61,12 +61,8 @@ class Index(NamedTuple):
         """The name of the parcel whose index is `data`."""
         return digest_of(data)
 
-    def block(self, data: bytes, partition: int) -> Block:
-        """Find a partition's block in `data`, an index that has been checked against its digest."""
-        return self.blocks(data, [partition])[0]
-
     def blocks(self, data: bytes, partitions: Sequence[int]) -> list[Block]:
-        """As `block`, for partitions that follow each other in `owned`, and whose blocks therefore lie end to end."""
+        """The blocks of partitions that follow each other in `owned`, from an index that has been checked."""
         return Layout(data).blocks(self.places(partitions))
 
     def places(self, partitions: Sequence[int]) -> range:

@@ -9,6 +9,8 @@ import pytest
 
 import codedmr_spark
 from codedmr_spark import cli, install, shuffle_report, shuffle_reports
+from codedmr_spark.cluster.network import KnownNetwork
+from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle import auto
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.memory import SampleMemory
@@ -137,7 +139,7 @@ def test_an_error_in_a_sampled_map_waits_for_the_action(sc, pure):
 def test_codedmr_plan_and_a_running_job_choose_alike(sc, monkeypatch, capsys, rate):
     jobs, decide = [], auto.decide
     monkeypatch.setattr(auto, "decide", lambda job, *others: jobs.append(job) or decide(job, *others))
-    Application.of(sc).servers(codedmr_spark.settings.Settings())
+    Application.of(sc).servers(Settings())
     install(linkRate=rate, linkShape="shared")
     report, job = shuffle_report(noise(sc).groupByKey(4)), jobs[-1]
 
@@ -151,6 +153,13 @@ def test_codedmr_plan_and_a_running_job_choose_alike(sc, monkeypatch, capsys, ra
         report.design,
         pytest.approx(report.predicted_seconds, 1e-3),
     )
+
+
+def test_measuring_the_fastest_network_takes_less_than_8_mb(sc):
+    app = Application.of(sc)
+    servers, network = app.servers(Settings()), KnownNetwork(sc, app.cluster)
+    assert 100_000 < network.measure(servers) < 8_000_000
+    assert network.given(Settings(), 1).rate > network.at_worst().rate
 
 
 def test_a_failed_shuffle_is_not_reported_as_never_read(sc):

@@ -43,7 +43,7 @@ from codedmr_spark.transport.messages import (
 from codedmr_spark.transport.multicast.datagrams import HEAD, OVERHEAD, POLL
 from codedmr_spark.transport.multicast.sockets import Transmitter, joined
 from codedmr_spark.transport.rpc.client import Client, Refused
-from codedmr_spark.transport.storage.fetch import download, local_block, remote_block
+from codedmr_spark.transport.storage.fetch import download, local_block, remote_blocks
 from codedmr_spark.transport.storage.parcels import Index, ReplicaWriter
 from codedmr_spark.transport.storage.store import ShuffleStore
 
@@ -290,7 +290,7 @@ def test_agent_comes_back_at_its_address_with_its_blocks_and_ends_with_its_owner
 
     def serves_from_a_new_run():
         index = Index(0, 0, [0])
-        file, size = remote_block(client, host.address, 1, host.store, index, manifest.digests[0], 0)
+        file, (size,) = remote_blocks(client, host.address, 1, host.store, index, manifest.digests[0], [0])
         counters = client.call(host.address, GetCounters(1))
         assert file.read(size) == block(0, 0)
         assert counters.run not in runs
