@@ -1,5 +1,6 @@
 """The `codedmr` command. Each subcommand is a module with `main(arguments) -> int`, imported only when it is run."""
 
+import io
 import os
 import signal
 import sys
@@ -33,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name not in COMMANDS:
         print(f"codedmr: there is no command {name!r}.\n\n{_usage()}", file=sys.stderr)
         return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status: int = import_module(f"{__name__}.{name}").main(rest)
     except CodedError as error:

@@ -14,8 +14,8 @@ from codedmr_spark.settings import CONNECT_REFUSAL, PREFIX, NetworkSettings, che
 
 USAGE = """usage: codedmr submit [spark-submit arguments] SCRIPT.py [the script's arguments]
 
-Runs a PySpark script with its RDD and SQL shuffles coded, and ends with a summary of them.
-Settings are Spark settings, as in --conf spark.codedmr.redundancy=3.
+Runs a PySpark script with its RDD and SQL shuffles coded where that pays, and ends with a summary of them.
+Settings are Spark settings, as in --conf spark.codedmr.redundancy=2, which codes them all.
 --conf spark.codedmr.reports=FILE also writes the full reports, as JSON."""
 
 _SWITCHES = {"--verbose", "-v", "--supervise", "--load-spark-defaults"}

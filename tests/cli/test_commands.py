@@ -110,8 +110,11 @@ def test_bytes_that_are_not_utf8_name_the_file_with_no_stack_trace(book):
 
 
 @pytest.mark.slow
-@pytest.mark.short
-def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp_path):
+@pytest.mark.parametrize(
+    ("master", "setting"),
+    [pytest.param("local[2]", "redundancy=2", marks=pytest.mark.short), ("local-cluster[2,1,1024]", "linkRate=8bit")],
+)
+def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp_path, master, setting):
     bare = tmp_path / "bare"
     bare.mkdir()
     for entry in Path(sysconfig.get_path("purelib")).iterdir():
@@ -135,10 +138,19 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
         """)
     )
 
-    done = codedmr("submit", "--master", "local[2]", tmp_path / "job.py", "$x y", PYSPARK_PYTHON=str(python))
+    done = codedmr(
+        "submit",
+        "--master",
+        master,
+        "--conf",
+        f"spark.codedmr.{setting}",
+        tmp_path / "job.py",
+        "$x y",
+        PYSPARK_PYTHON=str(python),
+    )
 
     assert done.stdout == "[(Key(parity=0), 20), (Key(parity=1), 25)] ['$x y'] job.py\n", done.stderr
-    assert "reduceByKey  4 servers, redundancy 2, multicast" in done.stderr
+    assert "codedmr: 1 shuffle: 1 coded." in done.stderr and "Fallback" not in done.stderr
 
 
 @pytest.mark.slow
@@ -165,8 +177,9 @@ def test_submit_ends_with_a_summary_and_saves_all_reports_when_the_script_fails(
         """)
     )
     saved = tmp_path / "reports.json"
+    settings = "--conf", f"spark.codedmr.reports={saved}", "--conf", "spark.codedmr.redundancy=2"
 
-    done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
+    done = codedmr("submit", "--master", "local[2]", *settings, tmp_path / "job.py")
 
     ending = done.stderr[done.stderr.find("Shuffles run by codedmr") :]
     assert done.stdout.endswith('KeyError: "the script\'s own"\n') and "special-stage" not in done.stdout

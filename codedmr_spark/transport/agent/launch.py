@@ -68,7 +68,7 @@ def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) ->
 
 
 def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int, lock: int, *, is_first: bool) -> None:
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))}
     environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
     # Otherwise glibc gives each large buffer back to the kernel, which must then clear new pages for the next.
     environment.update(MALLOC_MMAP_THRESHOLD_=str(8 << 20), MALLOC_TRIM_THRESHOLD_=str(16 << 20))

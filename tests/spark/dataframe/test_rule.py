@@ -174,7 +174,7 @@ def test_what_must_run_once_is_left_to_spark_quietly_and_with_its_reason(spark, 
         "runs code other than Spark's own": facts(spark, 60).withColumn("k", F.udf(str)("k")),
         "not deterministic": facts(spark, 60).withColumn("k", F.rand(3)),
         "reads an RDD": spark.sparkContext.parallelize([(1, 2), (3, 4)], 2).toDF("id int, k int"),
-        "too little time on the network": facts(spark, 300_000).select("k"),
+        "no network to save": facts(spark, 300_000).select("k"),
         "too little to save": facts(spark, 60),
     }
     for words, data in sources.items():
@@ -308,7 +308,7 @@ def test_explain_gives_each_shuffle_with_its_verdict_and_runs_no_job(spark, sc, 
         "would be coded under install(), at redundancy 2",
         "left to Spark",
         "coded, at redundancy 2",
-        "would be coded under install() or coded()",
+        "would be coded by coded(), and by install() if that pays",
         "There is no shuffle to code.",
     ]
     assert "(input-is-shuffled)" in lines[2] and "not deterministic (rand)" in lines[5]
