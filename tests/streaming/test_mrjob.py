@@ -73,7 +73,6 @@ def test_a_job_of_two_steps_is_coded_and_gives_mrjobs_own_output_and_counters(tm
     output, counters, log = run(
         tmp_path,
         *("-r", "spark", "--spark-submit-bin", "codedmr submit", "--spark-master", "local[2]"),
-        *("-D", "spark.codedmr.redundancy=2"),
         *("-D", "spark.codedmr.redundancy=3", "-D", "spark.codedmr.strict=true", "-D", "mapreduce.job.reduces=4"),
     )
 
