@@ -63,7 +63,7 @@ def _of_exchange(coding: SqlCoding, conf: dict[str, str], findings: Findings) ->
             return _left(name, [Reason(None, why.message)])
     verb = "coded" if mark or coding.installed is not None else "would be coded under install()"
     if settings.redundancy == "auto" or (not mark and settings.sql == "auto"):
-        return f"{name}: {verb}, if the network proves slow enough for it to pay"
+        return f"{name}: {verb}, if that is expected to pay"
     return f"{name}: {verb}, at redundancy {settings.redundancy}"
 
 

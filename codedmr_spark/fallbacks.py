@@ -52,7 +52,8 @@ INPUT_IS_SHUFFLED = FallbackKind(
 )
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",
-    "A step beneath a union, zip, coalesce or SQL operator may use an accumulator, which each replica would add to.",
+    "A step beneath a union, zip, coalesce, checkpoint or SQL operator may use an accumulator, "
+    "which each replica would add to.",
     "To have it coded, count in an RDD step just before the shuffle.",
 )
 SPECIAL_STAGE = FallbackKind(

@@ -5,9 +5,10 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyspark import RDD, AccumulatorParam, SparkContext
+from pyspark import RDD, AccumulatorParam
 from pyspark.accumulators import _accumulatorRegistry
 
+from codedmr_spark.jvm import janino
 from codedmr_spark.jvm.objects import items, kind
 from codedmr_spark.jvm.rdds import take_apart
 
@@ -46,7 +47,7 @@ def inspect(rdd: RDD[Any], results: Container[int] = ()) -> Lineage:
         seen.add(key)
         found.special |= node.getResourceProfile() is not None
         if node.getStorageLevel().isValid():
-            if _is_in_cache(rdd.ctx, node):
+            if janino.load(rdd.ctx, "jvm/java/Tasks", ship=False).isCached(node):
                 continue
             cached = found.hidden_steps = found.unfilled = True
         if key[0] in results:
@@ -108,12 +109,6 @@ def _python_source(node: Any) -> Any:
 
 def _dependencies(node: Any) -> list[Any]:
     return items(node.dependencies())
-
-
-def _is_in_cache(sc: SparkContext, node: Any) -> bool:
-    number = node.id()
-    infos = sc._jsc.sc().getRDDStorageInfo()
-    return any(info.id() == number and info.numCachedPartitions() == info.numPartitions() for info in infos)
 
 
 def _may_count(node: Any) -> bool:

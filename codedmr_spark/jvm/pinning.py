@@ -12,7 +12,7 @@ from pyspark.serializers import NoOpSerializer
 
 from codedmr_spark.jvm import janino
 from codedmr_spark.jvm.objects import jvm_of, scala_object, set_field
-from codedmr_spark.jvm.rdds import Step
+from codedmr_spark.jvm.rdds import Step, take_apart
 
 _UNIT = "jvm/java/Tasks"
 
@@ -48,6 +48,24 @@ def unguardable_code(rdd: RDD[Any]) -> str | None:
     return name
 
 
+def spare_checkpoints(rdd: RDD[Any]) -> None:
+    """Keep a job on this RDD from writing the checkpoints beneath it, which are for the user's own job to write."""
+    set_field(rdd.ctx, rdd._jrdd.rdd(), "org.apache.spark.rdd.RDD", "doCheckpointCalled", True)
+
+
+class Unlisted:
+    """The RDDs beneath these whose files Spark has not listed yet."""
+
+    def __init__(self, rdds: Sequence[RDD[Any]]) -> None:
+        self._java = janino.load(rdds[0].ctx, _UNIT, ship=False)
+        self._found = [node for rdd in rdds for node in self._java.unlisted(take_apart(rdd).base._jrdd.rdd())]
+
+    def restore(self, wrappers: Iterable[RDD[Any]] = ()) -> None:
+        """Have the next job list them afresh, and with them these RDDs that were built on them meanwhile."""
+        if self._found:
+            self._java.forgetListings([*self._found, *(rdd._jrdd.rdd() for rdd in wrappers)])
+
+
 class ExecutorSlots:
     """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
 
@@ -71,7 +89,9 @@ class ExecutorSlots:
         pinned = _keep(sc, base._jrdd.cartesian(self._jrdd).keys(), indices)
         numbers = array("i", (~(first + split) if turn else first + split for split, _, turn in tasks)).tobytes()
         includes = "\n".join(sc._python_includes or ())
-        java = janino.load(sc, _UNIT).replicas(pinned.rdd(), numbers, repeats.forgiven, repeats.guarded, includes)
+        java = janino.load(sc, _UNIT).replicas(
+            base._jrdd.rdd(), pinned.rdd(), numbers, repeats.forgiven, repeats.guarded, includes
+        )
         return _like(base, java.toJavaRDD())
 
     def tasks(self, servers: Iterable[int]) -> RDD[Any]:

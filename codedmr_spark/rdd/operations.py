@@ -17,6 +17,7 @@ from codedmr_spark.rdd.records import grouping, sorting
 from codedmr_spark.rdd.records.bucketing import Bucketer
 from codedmr_spark.rdd.stock import stock_methods
 from codedmr_spark.settings import Settings
+from codedmr_spark.shuffle import auto
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.builder import Shuffle
 from codedmr_spark.shuffle.reporting.history import ShuffleState
@@ -94,6 +95,10 @@ class CodedRDD:
         """Spark's `repartition`, coded. Each record goes to the partition that Spark would give it."""
         if not numPartitions > 0:
             return self.rdd.repartition(numPartitions)  # It raises Spark's own error.
+        if self.settings.redundancy == "auto":
+            auto.check_network(
+                Application.of(self.rdd.context), self.settings
+            )  # Dealing asks the JVM about each split.
         pairs = rounds.dealt(self.rdd, numPartitions)
         bucketer = Bucketer(numPartitions, portable_hash, rdds.worker_memory(self.rdd), by_position=True)
         return self._shuffle([pairs], bucketer, bucketer.flat, keyed=False).mapPartitions(grouping.values)
@@ -200,7 +205,7 @@ class CodedRDD:
         if (sample := ranges.sample_keys(self.rdd, partitions, shuffle)) is None:
             return self._by_spark(LeftToSpark(None, "The input is empty."), self.rdd)
         bucketer = Bucketer(partitions, ranges.range_function(sample, partitions, ascending, order), memory)
-        return _sorted(shuffle.run(bucketer.flat, bucketer.choose), bucketer, ascending, keyfunc)
+        return _sorted(shuffle.run(bucketer.flat, bucketer.choose, was_read=True), bucketer, ascending, keyfunc)
 
     @_or_spark
     def sortBy(self, keyfunc: Unary, ascending: bool = True, numPartitions: int | None = None) -> RDD[Any]:

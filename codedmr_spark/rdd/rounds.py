@@ -9,6 +9,8 @@ from pyspark.rdd import PipelinedRDD
 from pyspark.serializers import BatchedSerializer, CPickleSerializer
 
 from codedmr_spark.jvm.objects import jvm_of
+from codedmr_spark.jvm.pinning import Unlisted
+from codedmr_spark.shuffle.builder import count_splits
 
 _LARGEST_BATCH = 10
 
@@ -22,7 +24,9 @@ def dealt(rdd: RDD[Any], partitions: int) -> RDD[tuple[int, Any]]:
     is_batched = rdd._jrdd_deserializer == serializer and not (isinstance(rdd, PipelinedRDD) and rdd._is_pipelinable())
     source = RDD(rdd._jrdd, sc, serializer.serializer) if is_batched else rdd
     random = jvm_of(sc).org.apache.spark.util.random.XORShiftRandom
-    firsts = [random(split).nextInt(partitions) + 1 for split in range(rdd.getNumPartitions())]
+    unlisted = Unlisted([rdd])
+    firsts = [random(split).nextInt(partitions) + 1 for split in range(count_splits([rdd]))]
+    unlisted.restore()
 
     def deal(split: int, items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
         turns = islice(cycle(range(partitions)), firsts[split], None)

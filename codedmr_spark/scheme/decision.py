@@ -77,15 +77,14 @@ def is_too_small(size: float, splits: int, partitions: int = 1) -> bool:
 def _on_cost(job: Job, network: Network, plan: Plan) -> str:
     before, after = (model.sent_bytes(job, network, r, plan.design) / 1e9 for r in (None, plan.redundancy))
     if plan.redundancy is None:
-        return f"Spark's shuffle sends {before:,.3f} GB between zones, which costs less than mapping again."
+        return "At these prices, coding would not cost less than Spark's shuffle."
     return f"It is cheapest to send {after:,.3f} GB between zones, where Spark would send {before:,.3f} GB."
 
 
 def _on_time(job: Job, network: Network, plan: Plan) -> str:
     r, before = plan.redundancy, model.wire_seconds(job, network, None)
     if r is None:
-        spent = f"{before:,.1f} s of {plan.spark_seconds:,.1f} s"
-        return f"Spark's shuffle spends only {spent} on the network, too little to win back."
+        return f"Spark's shuffle is expected to spend {before:,.1f} s on the network, too little to pay for coding."
     if r == 1:
         extra = "have to fetch its input" if job.holders is not None and job.holders < 2 else "have to be computed"
         helps = "Smaller frames still help" if job.is_sql else "Cheaper pickling and sending during the map still help"

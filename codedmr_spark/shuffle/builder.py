@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
+from py4j.protocol import Py4JJavaError
 from pyspark import RDD
+from pyspark.errors import PySparkException
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cluster import shipping
@@ -15,7 +17,7 @@ from codedmr_spark.cluster.servers import Extent
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import lineage, rdds
-from codedmr_spark.jvm.pinning import Repeats
+from codedmr_spark.jvm.pinning import Repeats, Unlisted
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.settings import Settings
@@ -37,9 +39,17 @@ from codedmr_spark.shuffle.tasks.trials import Framer, Survey
 T = TypeVar("T")
 
 _SAMPLE_MODULES = "codedmr_spark.shuffle.tasks.trials", "codedmr_spark.rdd.records.bucketing"
-_PATIENCE_SECONDS, _PATIENCE_A_WAVE = 1.0, 0.25
-"""How long `install` waits for a sample's first record. A longer map can spare more."""
+_PATIENCE_SECONDS = 4.0
+"""The longest that `install` waits for a sample. A map of few waves can spare less."""
 _EXPLICIT_PATIENCE_SECONDS = 600.0
+
+
+def count_splits(inputs: Sequence[RDD[Any]]) -> int:
+    """Raises `LeftToSpark` if they cannot be counted. Spark's action then meets the error, unless that has passed."""
+    try:
+        return sum(rdd.getNumPartitions() for rdd in inputs)
+    except (Py4JJavaError, PySparkException):
+        raise LeftToSpark(None, "Its input cannot be listed yet.") from None
 
 
 class Shuffle:
@@ -54,11 +64,21 @@ class Shuffle:
         self._app = app = Application.of(inputs[0].context)
         self._inputs, self._partitions, self._settings, self._state = inputs, partitions, settings, state
         extent = auto.check_network(app, settings) if settings.redundancy == "auto" else None
-        self._splits = sum(rdd.getNumPartitions() for rdd in inputs)
+        self._unlisted = Unlisted(inputs)
+        try:
+            self._prepare(extent, framer)
+        except LeftToSpark:
+            self._unlisted.restore()
+            raise
+
+    def _prepare(self, extent: Extent | None, framer: Framer) -> None:
+        app, inputs, partitions, settings = self._app, self._inputs, self._partitions, self._settings
+        self._splits = count_splits(inputs)
         self._lineages = [lineage.inspect(rdd, app.history.results) for rdd in inputs]
         if reasons := reasons_against(Candidate(app.conf, settings, self._splits, partitions, self._lineages)):
-            was_asked_for = settings.strict or not (extent and settings.lenient)
-            raise LeftToSpark(reasons[0].code if was_asked_for else None, reasons[0].message)
+            if extent and settings.lenient and not settings.strict:  # Nobody asked, so it is no fallback.
+                raise LeftToSpark(None, f"{reasons[0].message.partition('. ')[0].rstrip('.')}.")
+            raise LeftToSpark(*reasons[0])
         if partitions < 1:
             raise SettingsError(f"The result cannot have {partitions} partitions. Ask for at least 1.")
         self._pipelines = [rdds.take_apart(rdd) for rdd in inputs]
@@ -89,14 +109,21 @@ class Shuffle:
         results = tasks.mapPartitionsWithIndex(Survey(Deferred(pipeline.step), function, guards)).collect()
         return results if len(results) == self._splits else None
 
-    def run(self, framer: Framer, partition_function: Callable[[Any], int] | None = None) -> RDD[bytes]:
-        """The shuffled RDD. Partition q has the frames that were made for q, in split order."""
+    def run(
+        self, framer: Framer, partition_function: Callable[[Any], int] | None = None, *, was_read: bool = False
+    ) -> RDD[bytes]:
+        """The shuffled RDD. Partition q has the frames that were made for q, in split order.
+
+        Unless the input `was_read` already, as by a sort, the action lists its files afresh.
+        """
         app, servers, state = self._app, self._servers, self._state
         reducers = choose_reducers(servers.topology, self._partitions)
         arguments = app, servers, self._settings, state, self._source(framer), reducers
         run = ShuffleRun(*arguments, reads_result=self._reads_result)
         run.replicate(run.settings, self._stats)
         result = run.read(reducers, run.reduce_task, partition_function)
+        if not was_read and run.spec.transport != "broadcast":
+            self._unlisted.restore(run.bases)
         app.attach(state, result)
         app.history.results[lineage.base_id(result)] = state
         return result
@@ -140,14 +167,12 @@ class Shuffle:
             if settings.lenient and not app.samples.can_afford():
                 raise LeftToSpark(None, "Samples of earlier shuffles found nothing to gain, so this one had none.")
             waves = ceil_div(self._splits, extent.cores)
-            patience = _PATIENCE_SECONDS + _PATIENCE_A_WAVE * waves if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
+            patience = min(1 + waves / 4, _PATIENCE_SECONDS) if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
             try:
                 self._prepare_sample(extent)
                 rates = sampling.sample(source, sizes, self._state.draft.name, patience=patience)
             except Unsampled as why:
-                raise LeftToSpark(
-                    *why.obstacle or (None, "A sample of its map failed, or was slow to start.")
-                ) from None
+                raise LeftToSpark(*why.obstacle or (None, f"Its map gave no sample: {why}.")) from None
             finally:
                 self._state.sample_seconds = time.monotonic() - started
             app.samples.note(key, rates)

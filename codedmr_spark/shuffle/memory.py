@@ -1,6 +1,6 @@
 """Remember what samples showed of each map, and keep sampling from slowing an application down.
 
-A map is known by its code, whatever values that holds, so the shuffles of a loop are one map. It is sampled until two
+A map is known by its code, and not by its values, so the shuffles of a loop are one map. It is sampled until two
 samples in a row agree, and after that only now and then.
 """
 
@@ -15,6 +15,8 @@ _AGREEING = 2.0
 _SAMPLED_EVERY = 32
 _SMALL_BYTES, _SMALL_SECONDS = 1e5, 0.2
 """A split's figures that differ by less than these are the same to us."""
+_LARGE_NUMBER = 1000
+"""From here on, a number in a closure is more likely a size than a loop's counter."""
 _MOST_MAPS = 1000
 _FREE_SECONDS, _SHARE_OF_TIME = 1.0, 0.02
 """What samples that lead to nothing may take, beside the first: so many seconds, and this share of the time."""
@@ -40,7 +42,7 @@ class _Known:
 
 
 def code_of(*functions: object) -> Hashable:
-    """The code of these functions, and of all that they have closed over."""
+    """The code of these functions, and of all that they have closed over, and the magnitudes of large numbers."""
     return frozenset(_codes(list(functions)))
 
 
@@ -57,6 +59,8 @@ def _codes(pending: list[object]) -> Iterator[Hashable]:
             pending += [value.func, *value.args, *value.keywords.values()]
         elif isinstance(value, MethodType):
             pending.append(value.__func__)
+        elif type(value) is int and value >= _LARGE_NUMBER:
+            yield value.bit_length()
         elif callable(value):
             yield getattr(value, "__qualname__", type(value).__qualname__)
 

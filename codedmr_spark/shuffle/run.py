@@ -115,6 +115,11 @@ class ShuffleRun:
                 broadcast.exchange(app, servers, spec, state, self._stages)
 
     @property
+    def bases(self) -> list[RDD[Any]]:
+        """The JVM's RDDs that the map reads, which may wrap those of the source."""
+        return [each.base for each in self._source.inputs]
+
+    @property
     def reduce_task(self) -> ReduceTask:
         """The function of a task that reads one whole partition."""
         return ReduceTask(self._app.cluster.locator, self.spec, self.settings.strict, self._app.metrics)

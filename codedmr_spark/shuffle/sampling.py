@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from codedmr_spark.fallbacks import REPLICA_FAILED, Fallback
 from codedmr_spark.jvm.driver import unless_job_fails
-from codedmr_spark.jvm.pinning import ExecutorSlots
+from codedmr_spark.jvm.pinning import ExecutorSlots, spare_checkpoints
 from codedmr_spark.jvm.rdds import named
 from codedmr_spark.shuffle.memory import MapRate
 from codedmr_spark.shuffle.stages import MapSource
@@ -30,7 +30,7 @@ class Unsampled(Exception):
     """A map gave no sample. It has an `obstacle` if that showed that it must not be repeated."""
 
     def __init__(self, why: Fallback | None) -> None:
-        super().__init__(why)
+        super().__init__(why.message.partition(": ")[2].partition(". docs/")[0] if why else "its job failed")
         self.obstacle = why if why and why.code != REPLICA_FAILED.code else None
 
 
@@ -57,6 +57,7 @@ def sample(
         runs: list[Sample | Fallback] = []
         with unless_job_fails(), named(sc, f"codedmr: sample of {name}"):
             tasks = source.tasks(each.base, splits.start, anywhere, [Replica(split, 0, 1) for split in chosen])
+            spare_checkpoints(tasks)
             runs = tasks.mapPartitionsWithIndex(SampleTask(each.code, source.guards, chosen, patience)).collect()
         if len(samples := [run for run in runs if isinstance(run, Sample)]) < count:
             reasons = [run for run in runs if isinstance(run, Fallback)]

@@ -4,8 +4,10 @@ Spark would not have run them, so users' code runs under the guard unless it is 
 """
 
 import logging
+import signal
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import IO, Any, NamedTuple, TypeVar
@@ -101,14 +103,31 @@ class SampleTask:
             return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes)
 
         try:
-            with watching(lambda: self.patience, every=_BRIEF_SECONDS):
-                yield _aside(self.code, self.guards, split, source, sample)[0]
+            with watching(lambda: self.patience, every=_BRIEF_SECONDS) if self.guards else _alarm(self.patience):
+                result = _aside(self.code, self.guards, split, source, sample)[0]
+            yield result
         except ReplicaGivenUp as given_up:
             yield given_up.fallback
         except Exception as error:  # The job itself will meet it.
             yield fallbacks.REPLICA_FAILED(cause=f"it raised {error!r}"[:300])
         source.drain()
         worker.discard_accumulator_updates()
+
+
+@contextmanager
+def _alarm(seconds: float | None) -> Iterator[None]:
+    """Interrupt the block after so long, and again if its code catches that."""
+
+    def interrupt(*_: object) -> None:
+        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause="it was still running after far longer than expected"))
+
+    before = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds or 0, _BRIEF_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def _briefly(records: Iterator[Any], started: float, is_whole: list[bool]) -> Iterator[Iterable[Any]]:

@@ -3,6 +3,7 @@
 import json
 import random
 import time
+from functools import partial
 from operator import add
 
 import pytest
@@ -95,15 +96,16 @@ def test_a_map_that_was_small_once_is_coded_when_it_is_large(sc):
     assert [shuffle_report(noise(sc, records).groupByKey()).redundancy > 1 for records in (1, 300)] == [False, True]
 
 
-def test_a_sample_does_not_wait_for_a_long_split(sc):
+@pytest.mark.parametrize("pure", [False, True])
+def test_a_sample_does_not_wait_for_a_long_split(sc, pure):
     def endless(_):
         while True:
             yield 1, 1
 
-    install(**SLOW)
+    install(pure=pure, **SLOW)
     assert shuffle_report(sc.range(4, numSlices=4).flatMap(endless).reduceByKey(add)).transport == "spark"
     asleep = sc.range(4, numSlices=4).map(lambda n: (n, time.sleep(600)))
-    assert "slow to start" in shuffle_report(asleep.groupByKey()).reason
+    assert "still running" in shuffle_report(asleep.groupByKey()).reason
 
 
 def test_a_sample_has_no_effect_and_the_report_says_why_nothing_was_coded(sc, tmp_path):
@@ -116,6 +118,50 @@ def test_a_sample_has_no_effect_and_the_report_says_why_nothing_was_coded(sc, tm
     groups = noise(sc, 5).map(logged).groupByKey()
     assert not (tmp_path / "log").exists()
     assert (groups.count(), (tmp_path / "log").read_text(), fallbacks(groups)) == (5, "x" * 60, ["map-has-effects"])
+
+
+@pytest.mark.short
+def test_a_sample_leaves_a_checkpoint_for_the_action(sc, tmp_path):
+    sc.setCheckpointDir(str(tmp_path / "checkpoints"))
+    (state := tmp_path / "state").write_text("old")
+    pairs = sc.range(4, numSlices=2).map(lambda _: (state.read_text(), 1))
+    pairs.checkpoint()
+    install(**SLOW)
+    counts = pairs.reduceByKey(add, 2)
+    state.write_text("new")
+    assert (pairs.isCheckpointed(), counts.collect(), pairs.isCheckpointed()) == (False, [("new", 4)], True)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("settings", [SLOW, {"redundancy": 2}], ids=["left to Spark", "coded"])
+def test_files_are_read_as_they_are_at_the_action(sc, tmp_path, settings):
+    def shuffles():
+        lines = partial(sc.textFile, str(tmp_path / "lines"), 1)
+        return lines().map(lambda line: (line, 1)).reduceByKey(add, 2).keys(), lines().repartition(2)
+
+    install(**settings)
+    missing = shuffles()
+    (tmp_path / "lines").mkdir()
+    (tmp_path / "lines/first").write_text("a\n")
+    rewritten, joined = shuffles(), shuffles()
+    (tmp_path / "lines/first").write_text("x\ny\nzz\n")
+    assert [sorted(each.collect()) for each in (*missing, *rewritten)] == [["x", "y", "zz"]] * 4
+    (tmp_path / "lines/second").write_text("b\n")
+    for each in joined:
+        if settings is SLOW:
+            assert sorted(each.collect()) == ["b", "x", "y", "zz"]
+        else:
+            with pytest.raises(Exception, match="they had 1 splits, and have 2"):
+                each.collect()
+
+
+def test_another_rdds_missing_file_does_not_stop_a_shuffle_of_a_cache(sc, tmp_path):
+    other, pairs = sc.textFile(str(tmp_path / "later")).cache(), noise(sc).cache()
+    pairs.count()
+    install(**SLOW)
+    groups = pairs.groupByKey(4)
+    other.unpersist()
+    assert (groups.count(), shuffle_report(groups).ran) == (97, True)
 
 
 def test_building_a_shuffle_does_not_run_the_one_before_it(sc):

@@ -27,9 +27,14 @@ class ReplicasRDD extends RDD {
     private final String includes;
     /** A cache may be dropped before the tasks run, and its code would then run in each. */
     private final HashSet cacheIds = new HashSet();
+    /** The input, and how many splits it had when the tasks were placed. */
+    private final transient RDD base;
+    private final int placed;
 
-    ReplicasRDD(RDD source, int[] splits, boolean forgiven, boolean guarded, String includes) throws IOException {
+    ReplicasRDD(RDD base, RDD source, int[] splits, boolean forgiven, boolean guarded, String includes) throws IOException {
         super(source, source.elementClassTag());
+        this.base = base;
+        placed = base.partitions().length;
         this.source = source;
         this.splits = splits;
         this.forgiven = forgiven;
@@ -39,6 +44,15 @@ class ReplicasRDD extends RDD {
     }
 
     public Partition[] getPartitions() { return source.partitions(); }
+
+    /** The scheduler asks this before it starts any task. */
+    public SEQ getPreferredLocations(Partition partition) {
+        if (base.partitions().length != placed) {
+            throw new IllegalStateException("The input's files have changed since its coded shuffle was defined: they had "
+                + placed + " splits, and have " + base.partitions().length + ". Define the shuffle once they are complete.");
+        }
+        return super.getPreferredLocations(partition);
+    }
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
         int split = splits[partition.index()];

@@ -15,11 +15,18 @@ public class Tasks {
     }
 
     /** `numbers` has an int for each task, as ReplicasRDD wants them. `includes` has a line for each Python file. */
-    public RDD replicas(RDD pinned, byte[] numbers, boolean forgiven, boolean guarded, String includes) throws IOException {
+    public RDD replicas(RDD base, RDD pinned, byte[] numbers, boolean forgiven, boolean guarded, String includes)
+            throws IOException {
         int[] splits = new int[numbers.length / 4];
         ByteBuffer.wrap(numbers).order(ByteOrder.nativeOrder()).asIntBuffer().get(splits);
-        return new ReplicasRDD(pinned, splits, forgiven, guarded, includes);
+        return new ReplicasRDD(base, pinned, splits, forgiven, guarded, includes);
     }
+
+    public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }
+
+    public boolean isCached(RDD rdd) { return Listings.isCached(rdd); }
+
+    public void forgetListings(List rdds) { Listings.forget(rdds); }
 
     /** The name of a class that a repeat of this RDD would run, and that may have effects; or null. */
     public String foreignCode(RDD rdd) throws IOException { return new TaskContents(rdd, Collections.emptySet()).foreign; }
