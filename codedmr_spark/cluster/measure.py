@@ -6,6 +6,7 @@ takes a fraction of a second unless the link is very slow.
 
 import time
 from collections.abc import Sequence
+from functools import partial
 
 from codedmr_spark.cluster.servers import Cluster, Servers
 from codedmr_spark.cluster.threads import at_once
@@ -67,10 +68,12 @@ class NetworkMeter:
         servers, flows = self._servers, [*flows] * _CONNECTIONS
         most = min(self._budget // 3, self._budget - self._payload) // len(flows)
 
-        def pull(flow: tuple[int, int]) -> tuple[int, float]:
+        def pull(most: int, round_trip: float, flow: tuple[int, int]) -> tuple[int, float]:
             sender, receiver = (servers.roster[servers.topology.sites.index(site)] for site in flow)
-            return self._cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds, most))
+            return self._cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds, most, round_trip))
 
-        sizes, times = zip(*at_once(pull, flows))
+        at_once(partial(pull, 1, 0.0), flows)  # With their connections open, the flows start together.
+        _, round_trip = min(pull(1, 0.0, flows[0]) for _ in range(2))
+        sizes, times = zip(*at_once(partial(pull, most, round_trip), flows))
         self._payload += sum(sizes)
         return float(max(1, sum(sizes)) / max(times))

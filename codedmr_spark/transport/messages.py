@@ -395,3 +395,5 @@ class TimeFetching(Request[tuple[int, float]]):
     holder: Address
     seconds: Amount
     most: Count
+    round_trip: Amount
+    """That of an idle network, which does not count as time."""

@@ -16,13 +16,13 @@ REQUESTS = Request.__subclasses__()
 BAD_REQUESTS = [
     *(["ReadParcel", 1, name, 0, 1] for name in ("../" + DIGEST[3:], DIGEST + "\n", DIGEST.upper(), "", 7)),
     *(["ReadParcel", 1, DIGEST, offset, 1] for offset in (-1, 1 << 63, 1.5, None)),
-    *(["TimeFetching", 1, ["a", 1], seconds, 1] for seconds in (-1.5, math.inf, math.nan)),
+    *(["TimeFetching", 1, ["a", 1], seconds, 1, 0.0] for seconds in (-1.5, math.inf, math.nan)),
     *(["ReadParcel", 1, DIGEST, 0], ["Halt", 1, 1], ["Request", 1], ["handle", []], [], {}),
 ]
 
 
 def test_request_arrives_as_it_was_sent():
-    for request in ReadParcel(1, DIGEST, 0, 1), messages.TimeFetching(1, Address("a", 1), 1.5, 1):
+    for request in ReadParcel(1, DIGEST, 0, 1), messages.TimeFetching(1, Address("a", 1), 1.5, 1, 0.0):
         assert decode_request(encode(request)) == request
 
 

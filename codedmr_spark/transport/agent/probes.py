@@ -31,18 +31,13 @@ def try_multicast(request: TryMulticast, me: Address, multicast: MulticastLoop) 
 
 
 def time_fetching(request: TimeFetching, client: Client) -> tuple[int, float]:
-    """How many zeros were fetched, and in what time. Reads grow while they are quick, and round trips do not count."""
-
-    def timed_read(size: int) -> tuple[float, int]:
-        started = time.monotonic()
-        count = len(client.call(request.holder, ReadParcel(request.shuffle, ZEROS, 0, size)))
-        return time.monotonic() - started, count
-
-    round_trip, _ = min(timed_read(1) for _ in range(3))
+    """How many zeros were fetched, and in what time. Reads grow for as long as they are quick."""
     size, total, seconds = 8 << 10, 0, 1e-6
     while seconds < request.seconds and (size := min(size, request.most - total)):
-        taken, count = timed_read(size)
-        total, seconds = total + count, seconds + max(0.0, taken - round_trip)
-        if taken < max(request.seconds / 16, 3 * round_trip):
+        started = time.monotonic()
+        total += len(client.call(request.holder, ReadParcel(request.shuffle, ZEROS, 0, size)))
+        taken = time.monotonic() - started
+        seconds += max(0.0, taken - request.round_trip)
+        if taken < max(request.seconds / 16, 3 * request.round_trip):
             size = min(2 * size, MAX_PAYLOAD_BYTES)
     return total, seconds
