@@ -183,6 +183,15 @@ def test_what_must_run_once_is_left_to_spark_quietly_and_with_its_reason(spark, 
     assert not caplog.records
 
 
+@pytest.mark.parametrize(("rate", "is_coded"), [("1mbit", True), ("100gbit", False)])
+def test_by_default_an_exchange_is_coded_only_on_a_slow_link(spark, rate, is_coded):
+    def query():
+        return facts(spark, 60_000).repartition(4, "k").groupBy("k").agg(F.max("text"))
+
+    _, [report, *_] = both_ways(spark, query, sql="auto", linkRate=rate, linkShape="shared")
+    assert (report.ran, report.redundancy > 1, report.fallbacks) == (is_coded, is_coded, []), report
+
+
 def test_a_query_that_fails_gives_sparks_own_exception(spark):
     spark.conf.set("spark.sql.ansi.enabled", True)
     errors = []
