@@ -121,7 +121,8 @@ def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp
         if entry.name.startswith(("_cffi", "cryptography", "msgspec", "numpy", "pyarrow", "typing_extensions")):
             (bare / entry.name).symlink_to(entry)
     python = tmp_path / "python"
-    python.write_text(f'#!/bin/sh\ncd /\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
+    leave_checkout = "[ -d codedmr_spark ] && cd /"
+    python.write_text(f'#!/bin/sh\n{leave_checkout}\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
     python.chmod(0o755)
     assert "No module named" in run(python, "-c", "import codedmr_spark").stderr
     (tmp_path / "job.py").write_text(
