@@ -75,9 +75,9 @@ def is_too_small(size: float, splits: int, partitions: int = 1) -> bool:
 
 
 def _on_cost(job: Job, network: Network, plan: Plan) -> str:
-    before, after = (model.sent_bytes(job, network, r, plan.design) / 1e9 for r in (None, plan.redundancy))
     if plan.redundancy is None:
         return "At these prices, coding would not cost less than Spark's shuffle."
+    before, after = (model.sent_bytes(job, network, r, plan.design) / 1e9 for r in (None, plan.redundancy))
     return f"It is cheapest to send {after:,.3f} GB between zones, where Spark would send {before:,.3f} GB."
 
 

@@ -75,7 +75,7 @@ class SampleMemory:
 
     def recall(self, key: Hashable) -> Sequence[MapRate | None] | None:
         """The rate of each of a map's inputs, or None if it is time for a sample."""
-        if not (known := self._known.get(key)) or not (known.uses_left or not self.can_afford()):
+        if not (known := self._known.get(key)) or (not known.uses_left and self.can_afford()):
             return None
         known.uses_left = max(0, known.uses_left - 1)
         return known.rates

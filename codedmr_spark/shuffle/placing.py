@@ -129,10 +129,8 @@ class Placer:
         if self._settings.strict or self._servers.channel.loopback:
             return [design.assignment] * len(inputs)
         is_wanted = outputs is not None and r > 1 and self._settings.transport != "tcp"
-        multicast, outputs = (
-            is_wanted and not self._app.multicast_problem(self._servers),
-            outputs or [None] * len(inputs),
-        )
+        multicast = is_wanted and not self._app.multicast_problem(self._servers)
+        outputs = outputs or [None] * len(inputs)
         counts = replica_counts(design, topology, inputs, outputs, multicast=multicast, uniform=self._staged)
         if lowered := [count for count in counts if count < r]:
             self._state.note(
