@@ -42,14 +42,14 @@ def settings(app: Assessment) -> dict[str, str]:
     if choice.redundancy is None or not (for_money or app.question.rate):
         return {}
     chosen = {"redundancy": str(choice.redundancy)}
+    if not app.question.multicast and app.question.zones == 1:
+        chosen["transport"] = "tcp"
     if len({_redundancy(choice, each) for each in app.shuffles if each.reason is None}) > 1:
         prices = app.question.prices if for_money else None
-        chosen = {"redundancy": "auto", **dict(zip(("pricePerGb", "pricePerCoreHour"), map(str, prices or ())))}
+        chosen |= {"redundancy": "auto", **dict(zip(("pricePerGb", "pricePerCoreHour"), map(str, prices or ())))}
         return {f"spark.codedmr.{name}": value for name, value in chosen.items()}
     if choice.design != "auto" and choice.redundancy > 2 and app.cluster.servers % choice.redundancy == 0:
         chosen["design"] = str(choice.design)
-    if not app.question.multicast and app.question.zones == 1:
-        chosen["transport"] = "tcp"
     if for_money and any(each.kind == "sql" and _redundancy(choice, each) for each in app.shuffles):
         chosen["sql"] = "always"
     return {f"spark.codedmr.{name}": value for name, value in chosen.items()}

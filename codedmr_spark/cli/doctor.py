@@ -136,10 +136,7 @@ def _measure(app: Application, servers: Servers, found: Diagnosis) -> None:
     if len(servers.roster) < 2:
         raise LeftToSpark(None, "One server has nothing to send.")
     meter = NetworkMeter(app.cluster, servers, _MEASURING_BYTES)
-    try:
-        network = meter.network()
-    except OSError as error:
-        raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"they cannot reach each other ({error})")) from None
+    network = meter.network()
     found.one_host, found.multicast = servers.channel.loopback, not app.cluster.multicast_problem(servers)
     found.bytes_per_second, found.shape = network.rate, network.shape
     if found.multicast and len(set(servers.topology.sites)) > 2:

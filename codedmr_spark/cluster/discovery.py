@@ -1,20 +1,18 @@
 """Find the executors, and start an agent on each."""
 
-import logging
 import os
-import pickle
 import re
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyspark import SparkContext
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cluster.local_agent import AgentLocator
-from codedmr_spark.cluster.shipping import ship_package
+from codedmr_spark.cluster.shipping import run_ours
 from codedmr_spark.fallbacks import Fallback, LeftToSpark
 from codedmr_spark.guard import runs
 from codedmr_spark.jvm import driver, worker
@@ -23,8 +21,6 @@ from codedmr_spark.jvm.rdds import named
 from codedmr_spark.records import sealing
 from codedmr_spark.settings import is_on
 from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters
-
-_log = logging.getLogger(__name__)
 
 _ROUNDS = 4
 _SETTLING_SECONDS = 2.0
@@ -94,24 +90,17 @@ def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, s
     Spark may run a task elsewhere than it was pinned, so this tries several times.
     """
     agents: dict[str, FoundAgent] = {}
-    shipped = False
-    for _ in range(_ROUNDS):
-        if not (missing := [key for key in wanted if locator.virtual or key not in agents]):
+    for _ in range(1 if locator.virtual else _ROUNDS):
+        if not (missing := [key for key in wanted if key not in agents]):
             break
-        answers = _round(sc, locator, [(host := wanted[key]) and location(key, host) for key in missing])
-        if refusal := next((answer for answer in answers if isinstance(answer, Fallback)), None):
-            raise LeftToSpark(*refusal)
-        for key, host, agent in (answer for answer in answers if not isinstance(answer, str)):
+        with named(sc, "codedmr: start agents"):
+            slots = ExecutorSlots(sc, [(host := wanted[key]) and location(key, host) for key in missing])
+            answers = run_ours(slots.tasks(range(len(missing))), _AgentStarter(locator))
+        for answer in answers:
+            if isinstance(answer, Fallback):
+                raise LeftToSpark(*answer)
+            key, host, agent = answer
             agents[_executor_id(key, host, wanted)] = agent
-        problem = next((answer for answer in answers if isinstance(answer, str)), None)
-        if problem and "No module named 'codedmr_spark" in problem and not shipped:
-            _log.info("Executors lack codedmr_spark, so it is being sent to them.")
-            ship_package(sc)
-            shipped = True
-        elif problem:
-            raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor could not start its own ({problem})"))
-        elif locator.virtual:
-            break
     return agents
 
 
@@ -119,18 +108,3 @@ def _executor_id(given: str, host: str, wanted: Mapping[str, str | None]) -> str
     """An executor in a Kubernetes stateful set has only a placeholder among its arguments, but a pod of its own."""
     there = [key for key in wanted if wanted[key] == host]
     return there[0] if given == worker.UNKNOWN_ID and len(there) == 1 else given
-
-
-def _round(sc: SparkContext, locator: AgentLocator, locations: Sequence[str | None]) -> list[Any]:
-    starter = pickle.dumps(_AgentStarter(locator))
-
-    # Pickled by value, this runs even where our package is missing, and can say so.
-    def start(index: int, slots: Iterable[Any]) -> Iterator[Any]:
-        list(slots)
-        try:
-            yield pickle.loads(starter)(index)
-        except (ImportError, OSError) as error:
-            yield str(error)
-
-    with named(sc, "codedmr: start agents"):
-        return ExecutorSlots(sc, locations).tasks(range(len(locations))).mapPartitionsWithIndex(start).collect()

@@ -8,8 +8,10 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
+from codedmr_spark import fallbacks
 from codedmr_spark.cluster.servers import Cluster, Servers
 from codedmr_spark.cluster.threads import at_once
+from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.scheme.model import Network, Shape
 from codedmr_spark.transport.messages import NETWORK_TEST, TimeFetching
 
@@ -26,7 +28,7 @@ _CLEARLY_MORE = 1.5
 
 
 class NetworkMeter:
-    """Tests the network between two servers or more. Its methods raise `OSError` if those cannot reach each other."""
+    """Tests the network between two servers or more. It raises `LeftToSpark` if those cannot reach each other."""
 
     def __init__(self, cluster: Cluster, servers: Servers, budget: int = _BUDGET_BYTES) -> None:
         self._cluster, self._servers, self._budget = cluster, servers, budget
@@ -70,7 +72,12 @@ class NetworkMeter:
 
         def pull(most: int, round_trip: float, flow: tuple[int, int]) -> tuple[int, float]:
             sender, receiver = (servers.roster[servers.topology.sites.index(site)] for site in flow)
-            return self._cluster.client.call(receiver, TimeFetching(NETWORK_TEST, sender, seconds, most, round_trip))
+            request = TimeFetching(NETWORK_TEST, sender, seconds, most, round_trip)
+            try:
+                return self._cluster.client.call(receiver, request)
+            except OSError as error:
+                problem = f"they cannot reach each other ({error})"
+                raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=problem)) from None
 
         at_once(partial(pull, 1, 0.0), flows)  # With their connections open, the flows start together.
         _, round_trip = min(pull(1, 0.0, flows[0]) for _ in range(2))

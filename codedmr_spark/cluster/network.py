@@ -12,10 +12,8 @@ from dataclasses import replace
 from py4j.protocol import Py4JError
 from pyspark import SparkContext
 
-from codedmr_spark import fallbacks
 from codedmr_spark.cluster.measure import TCP_PAYLOAD, NetworkMeter
 from codedmr_spark.cluster.servers import Cluster, Servers
-from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import driver
 from codedmr_spark.scheme.model import Network
 from codedmr_spark.settings import Settings
@@ -63,11 +61,6 @@ class KnownNetwork:
     def measure(self, servers: Servers) -> int:
         """Measure the network, and return the bytes that it took. Raises `LeftToSpark` if that cannot be done."""
         meter = NetworkMeter(self._cluster, servers)
-        try:
-            self._measured = meter.network()
-        except OSError as error:
-            raise LeftToSpark(
-                *fallbacks.AGENTS_UNAVAILABLE(problem=f"they cannot reach each other ({error})")
-            ) from None
+        self._measured = meter.network()
         _log.info("Measured with %d bytes: %s", meter.sent_bytes, self._measured)
         return meter.sent_bytes

@@ -2,16 +2,27 @@
 
 import hashlib
 import io
+import logging
 import os
+import pickle
 import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from importlib import import_module
 from importlib.resources import files
-from typing import Any
+from typing import Any, TypeVar
 
-from pyspark import SparkContext, SparkFiles
+from py4j.protocol import Py4JJavaError
+from pyspark import RDD, SparkContext, SparkFiles
+from pyspark.errors import PySparkException
+
+from codedmr_spark import fallbacks
+from codedmr_spark.fallbacks import LeftToSpark
+from codedmr_spark.jvm import driver
+
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _PACKAGE = "codedmr_spark"
 _SHIPPED = (".py", ".java", ".properties")
@@ -35,24 +46,38 @@ def archive() -> bytes:
     return buffer.getvalue()
 
 
-def provide(sc: SparkContext, modules: Sequence[str], tasks: int) -> str | None:
-    """Have some workers import these modules of ours, and ship them if need be. Returns why they cannot, if so."""
+def run_ours(tasks: RDD[Any], function: Callable[[int], T]) -> list[T]:
+    """What one of our functions gives for each task's number. The package is shipped if the workers lack it.
+
+    Raises `LeftToSpark` if they cannot run it.
+    """
+    pickled = pickle.dumps(function)
 
     # Pickled by value, this runs even where our package is missing, and can say so.
-    def load(_: object) -> str | None:
+    def run(index: int, records: Iterable[Any]) -> Iterator[Any]:
+        list(records)
         try:
-            list(map(import_module, modules))
-        except ImportError as error:
-            return str(error)
-        return None
+            yield pickle.loads(pickled)(index)
+        except (ImportError, OSError) as error:
+            yield OSError(str(error))
 
-    def problem() -> str | None:
-        return next(filter(None, sc.parallelize(range(tasks), tasks).map(load).collect()), None)
+    def attempt() -> tuple[list[T], str | None]:
+        try:
+            answers = tasks.mapPartitionsWithIndex(run).collect()
+        except (Py4JJavaError, PySparkException) as error:
+            if driver.is_cancellation(error) or driver.is_stopped(tasks.context):
+                raise
+            return [], driver.cause_of(error).rpartition("): ")[2]
+        return answers, next((str(answer) for answer in answers if isinstance(answer, OSError)), None)
 
-    if (found := problem()) and f"No module named '{_PACKAGE}" in found:
-        ship_package(sc)
-        return problem()
-    return found
+    answers, problem = attempt()
+    if problem and f"No module named '{_PACKAGE}" in problem:
+        _log.info("Executors lack codedmr_spark, so it is being sent to them.")
+        ship_package(tasks.context)
+        answers, problem = attempt()
+    if problem is not None:
+        raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot run our Python ({problem})"))
+    return answers
 
 
 def ship_package(sc: SparkContext) -> None:

@@ -95,10 +95,8 @@ class CodedRDD:
         """Spark's `repartition`, coded. Each record goes to the partition that Spark would give it."""
         if not numPartitions > 0:
             return self.rdd.repartition(numPartitions)  # It raises Spark's own error.
-        if self.settings.redundancy == "auto":
-            auto.check_network(
-                Application.of(self.rdd.context), self.settings
-            )  # Dealing asks the JVM about each split.
+        if self.settings.redundancy == "auto":  # Before dealing, which asks the JVM about each split.
+            auto.check_network(Application.of(self.rdd.context), self.settings)
         pairs = rounds.dealt(self.rdd, numPartitions)
         bucketer = Bucketer(numPartitions, portable_hash, rdds.worker_memory(self.rdd), by_position=True)
         return self._shuffle([pairs], bucketer, bucketer.flat, keyed=False).mapPartitions(grouping.values)
@@ -193,7 +191,7 @@ class CodedRDD:
         try:
             shuffle = self._begin([self.rdd], Bucketer(1, _anywhere, memory).flat, partitions)
         except LeftToSpark as why:
-            if not order or self.settings.strict:
+            if not order or (self.settings.strict and why.code):
                 raise
             # With a keyfunc, Spark's bounds would be wrong.
             if (sample := ranges.sample_keys(self.rdd, partitions, None)) is None:

@@ -5,13 +5,13 @@ Building one runs no job, except to start agents on new executors, to sample the
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
 from typing import Any, TypeVar
 
 from py4j.protocol import Py4JJavaError
 from pyspark import RDD
 from pyspark.errors import PySparkException
 
-from codedmr_spark import fallbacks
 from codedmr_spark.cluster import shipping
 from codedmr_spark.cluster.servers import Extent
 from codedmr_spark.errors import SettingsError
@@ -38,7 +38,6 @@ from codedmr_spark.shuffle.tasks.trials import Framer, Survey
 
 T = TypeVar("T")
 
-_SAMPLE_MODULES = "codedmr_spark.shuffle.tasks.trials", "codedmr_spark.rdd.records.bucketing"
 _PATIENCE_SECONDS = 4.0
 """The longest that `install` waits for a sample. A map of few waves can spare less."""
 _EXPLICIT_PATIENCE_SECONDS = 600.0
@@ -50,6 +49,11 @@ def count_splits(inputs: Sequence[RDD[Any]]) -> int:
         return sum(rdd.getNumPartitions() for rdd in inputs)
     except (Py4JJavaError, PySparkException):
         raise LeftToSpark(None, "Its input cannot be listed yet.") from None
+
+
+def _load_modules(_: int) -> None:
+    """Load in a worker what a sample needs, so that its time does not count."""
+    import_module("codedmr_spark.rdd.records.bucketing")
 
 
 class Shuffle:
@@ -184,7 +188,6 @@ class Shuffle:
             raise Unsampled(obstacle)
         if not (app.cluster.has_agents or app.has_package):
             with rdds.named(app.sc, "codedmr: load the package"):
-                problem = shipping.provide(app.sc, _SAMPLE_MODULES, min(extent.servers, sampling.SAMPLED_SPLITS))
-            if problem:
-                raise Unsampled(fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot load them ({problem})"))
+                tasks = min(extent.servers, sampling.SAMPLED_SPLITS)
+                shipping.run_ours(app.sc.parallelize(range(tasks), tasks), _load_modules)
             app.has_package = True

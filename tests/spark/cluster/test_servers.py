@@ -59,8 +59,9 @@ def test_host_is_known_before_the_executor_has_a_port():
 
 
 def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
-    monkeypatch.setattr(
-        discovery, "_round", lambda *_: [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
-    )
+    answers = [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
+    monkeypatch.setattr(discovery, "run_ours", lambda *_: answers)
+    monkeypatch.setattr(discovery, "ExecutorSlots", mock.Mock())
     locator = discovery.AgentLocator(None, None, virtual=False, logs=None, ledger=None)
-    assert discovery.start_agents(None, locator, {"1": "pod-a", "2": "pod-b"}) == {"1": "agent a", "2": "agent b"}
+    found = discovery.start_agents(mock.Mock(), locator, {"1": "pod-a", "2": "pod-b"})
+    assert found == {"1": "agent a", "2": "agent b"}

@@ -106,6 +106,8 @@ def test_sort_with_a_key_function_is_right_where_spark_is_not(sc):
 
     for source in words, words.partitionBy(2):
         assert coded(source).sortByKey(numPartitions=3, keyfunc=str.lower).keys().collect() == expected
+        by_auto = coded(source, "auto", strict=True).sortByKey(numPartitions=3, keyfunc=str.lower)
+        assert by_auto.keys().collect() == expected
 
 
 def test_long_sort_has_sparks_bounds(sc):
