@@ -48,7 +48,7 @@ def refusal(fallback: Fallback) -> ShuffleError:
 INPUT_IS_SHUFFLED = FallbackKind(
     "input-is-shuffled",
     "The input comes out of one of Spark's shuffles, which every replica would fetch again.",
-    "For RDDs, code that shuffle too. A cache in between lifts this, but saves bytes only if it has two copies.",
+    "A cache in between lifts this, but saves bytes only if it has two copies.",
 )
 HIDDEN_ACCUMULATOR = FallbackKind(
     "hidden-accumulator",
@@ -98,7 +98,9 @@ PARTITIONS_MATTER = FallbackKind(
     "Adaptive execution must merge partitions exactly as on Spark ({what}), and Spark's sizes cannot be known.",
     "Use no more shuffle partitions than spark.shuffle.sort.bypassMergeThreshold.",
 )
-STREAMING = FallbackKind("streaming", "The DataFrame is streaming.", "Use coded() inside foreachBatch.")
+STREAMING = FallbackKind(
+    "streaming", "It is part of a streaming query.", "To code a batch, wrap it in coded() inside foreachBatch."
+)
 PLAN_FAILED = FallbackKind(
     "plan-failed",
     "This Spark could not plan the coded shuffle: {error}",

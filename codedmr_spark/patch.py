@@ -29,6 +29,11 @@ def install(**keywords: Any) -> None:
     if "SPARK_CONNECT_MODE_ENABLED" in os.environ or os.environ.get("SPARK_REMOTE"):
         raise SettingsError(CONNECT_REFUSAL)
     Settings.of({"spark.codedmr.redundancy": "1"}, **keywords)
+    apply(keywords)
+
+
+def apply(keywords: dict[str, Any]) -> None:
+    """Do what `install` does, with keywords that have been checked."""
     for name in (*OPERATIONS, "coalesce"):
         setattr(RDD, name, _coding(name, _originals.setdefault(name, getattr(RDD, name)), keywords))
     SparkSession.__init__ = _start_session_with_rule  # type: ignore[method-assign]

@@ -25,8 +25,8 @@ _ENCRYPTION = (
 VIRTUAL_SERVERS = 4
 TRANSPORTS = ("auto", "multicast", "broadcast", "tcp")
 CONNECT_REFUSAL = (
-    "Spark Connect has no RDDs, and a coded shuffle is built from them. "
-    "Use a classic session: start it with a master URL instead of remote(), and with SPARK_REMOTE unset."
+    "A client of Spark Connect cannot code shuffles, but its server can. Give the server the lines of "
+    "`codedmr enable`, and df.explain() then says what is coded."
 )
 
 
@@ -132,6 +132,9 @@ class NetworkSettings:
     zones: ZoneRanges = ()
     mtu: int | None = None
     reports: str = ""
+    python: str = ""
+    command: str = ""
+    """Our commands set it, to switch coding on in a PySpark driver and to ask for the summary."""
 
     @classmethod
     def of(cls, conf: Mapping[str, str]) -> "NetworkSettings":
@@ -280,6 +283,8 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "pricePerGb": _price,
     "pricePerCoreHour": _price,
     "interface": lambda value, _: value.strip(),
+    "python": lambda value, _: value.strip(),
+    "command": lambda value, _: value,
     "ports": _ports,
     "addresses": _addresses,
     "ttl": _ttl,

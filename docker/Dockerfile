@@ -20,7 +20,7 @@ RUN mkdir -p /usr/share/man/man1 \
 RUN python3 -m venv /opt/venv \
     && pip install --no-cache-dir --no-compile \
         'pyspark<5' numpy pyarrow cryptography msgspec hypothesis matplotlib 'pandas<3' psutil pytest pytest-timeout \
-        selenium tqdm \
+        javaproperties selenium tqdm \
     && python -c 'import numpy, pandas, pyarrow, pyspark, pytest' \
     && ln -s /opt/venv/lib/python3*/site-packages/pyspark /opt/spark
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import time
 from pathlib import Path
 
@@ -72,6 +73,19 @@ def run_in_lab(module, folder, network, **variables):
         finally:
             lab.terminate()  # It then removes the lab.
     return json.loads((folder / "outcomes.json").read_text())
+
+
+def python_without_package(folder):
+    """A script that runs a Python with only the dependencies of executors."""
+    (bare := folder / "bare").mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if entry.name.startswith(("_cffi", "cryptography", "msgspec", "numpy", "pyarrow", "typing_extensions")):
+            (bare / entry.name).symlink_to(entry)
+    python, leave_checkout = folder / "python", "[ -d codedmr_spark ] && cd /"
+    python.write_text(f'#!/bin/sh\n{leave_checkout}\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
+    python.chmod(0o755)
+    assert b"No module named" in subprocess.run([python, "-c", "import codedmr_spark"], capture_output=True).stderr
+    return python
 
 
 def eventually(condition, seconds=60):

@@ -12,7 +12,10 @@ from codedmr_spark.errors import CodedError, Stopped
 
 COMMANDS = {
     "wordcount": "count the words of text files through a coded shuffle",
-    "submit": "run an unchanged PySpark script with coded shuffles",
+    "enable": "print the settings that switch coding on for every client",
+    "submit": "spark-submit, with coding on",
+    "shell": "pyspark, with coding on",
+    "sql": "spark-sql, with coding on",
     "streaming": "run a Hadoop Streaming job",
     "plan": "say whether coding would pay, from Spark's event logs or a description",
     "doctor": "check a cluster and measure its network",

@@ -12,9 +12,10 @@ from pyspark import SparkContext
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cli import flags, progress
+from codedmr_spark.cluster.java import java_version
 from codedmr_spark.cluster.measure import NetworkMeter
 from codedmr_spark.cluster.servers import Servers
-from codedmr_spark.cluster.session import application, java_version
+from codedmr_spark.cluster.session import application
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle.application import Application

@@ -26,12 +26,19 @@ def say(text: str) -> None:
 class _LastResort(logging.Handler):
     """Stands in for Python's own, which prints the warnings that no handler takes."""
 
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[object] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        if _package_log.handlers == [self] and not (_package_log.propagate and logging.root.handlers):
+        """Each kind of fallback is said once, since a server may meet it in every query."""
+        is_unhandled = _package_log.handlers == [self] and not (_package_log.propagate and logging.root.handlers)
+        if is_unhandled and (kind := vars(record).get("fallback", record.msg)) not in self._said:
+            self._said.add(kind)
             say(self.format(record))
 
 
-_handler = _LastResort(logging.WARNING)
+_handler = _LastResort()
 
 
 def route_warnings(*, only_there: bool = False) -> None:

@@ -45,7 +45,7 @@ _POOL = 2048
 """The most addresses that an application uses. A Linux bridge stops snooping at 4,096 groups."""
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS, _TEST_SECONDS = 3.0, 30.0
-_RETRY_SECONDS = 30.0
+_RETRY_SECONDS, _REFUSAL_SECONDS = 30.0, 300.0
 _NARROWER_MTUS = (8500, 1500, 1400, 1280)
 """Those of AWS's Transit Gateway, of Ethernet, and of tunnels."""
 _REPROBE_SECONDS = 120.0
@@ -139,6 +139,8 @@ class Cluster:
         self._discovered: set[str] = set()
         """The executors that have been asked to start their agents, whether or not they were free to."""
         self._retry_at = 0.0
+        self._refusal: tuple[float, tuple[str | None, str]] | None = None
+        """Until when `install` takes it that executors cannot start agents, and why."""
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
 
@@ -149,7 +151,13 @@ class Cluster:
         """
         hosts = self._executors(settings)
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
-        self._discover(hosts)
+        if settings.lenient and self._refusal and time.monotonic() < self._refusal[0]:
+            raise LeftToSpark(*self._refusal[1])
+        try:
+            self._discover(hosts)
+        except LeftToSpark as why:
+            self._refusal = time.monotonic() + _REFUSAL_SECONDS, (why.code, why.message)
+            raise
         chosen = _spread({key: host for key, host in hosts.items() if key in self._agents})[: settings.servers]
         if len(chosen) < settings.fewest_servers:
             self._discovered.clear()

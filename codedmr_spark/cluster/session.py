@@ -2,16 +2,14 @@
 
 import os
 import re
-import shutil
-import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-import pyspark
 from pyspark import SparkConf, SparkContext
 
+from codedmr_spark.cluster.java import java_version
 from codedmr_spark.cluster.shipping import ship_package
 from codedmr_spark.cluster.signals import stoppable
 from codedmr_spark.errors import CodedError, SettingsError
@@ -21,25 +19,6 @@ _MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s
 _OUR_ERROR = re.compile(r"^codedmr_spark\.errors\.\w+: (.+)$", re.MULTILINE)
 """One of our errors, in the traceback of a failed task."""
 _LOG_SETTINGS = os.path.join(os.path.dirname(__file__), "quiet.properties")
-
-
-def java_version() -> int:
-    """The major version of the Java that Spark will use. Raises `CodedError` if it is missing or too old."""
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
-    oldest = 17 if int(pyspark.__version__.split(".")[0]) >= 4 else 8
-    remedy = f"Install Java {max(oldest, 17)} (Debian: apt install default-jre-headless), or set JAVA_HOME to it."
-    if not java:
-        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
-        raise CodedError(f"Spark needs Java, and there is none {where}. {remedy}")
-    printed = subprocess.run([java, "-version"], capture_output=True, text=True, errors="replace").stderr
-    if not (match := re.search(r'version "(?:1\.)?(\d+)', printed)):
-        raise CodedError(f"Spark needs Java, and {java} does not run. {remedy}")
-    if int(match[1]) < oldest:
-        raise CodedError(
-            f"PySpark {pyspark.__version__} needs Java {oldest} or later, and {java} is {match[1]}. {remedy}"
-        )
-    return int(match[1])
 
 
 def check_master(master: str) -> None:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError, Py4JJavaError
-from pyspark import Accumulator, SparkConf, SparkContext
+from pyspark import Accumulator, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
 
@@ -62,12 +62,6 @@ def was_needed(sc: SparkContext, shuffle: int) -> bool:
 def is_stopped(sc: SparkContext) -> bool:
     """Whether the context has been stopped."""
     return sc._jsc is None
-
-
-def submitted_setting(name: str) -> str | None:
-    """A setting that `spark-submit` was given, even if no context has started."""
-    SparkContext._ensure_initialized()
-    return SparkConf().get(name)
 
 
 def write_to_standard_error(data: bytes) -> None:

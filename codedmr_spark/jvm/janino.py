@@ -34,6 +34,8 @@ _log = logging.getLogger(__name__)
 
 _FEATURES = {
     "pipelined": ("org.apache.spark.sql.execution.exchange.ShuffleExchangeExec", "pipelined"),
+    "grouped": ("org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition", "inputPartitions"),
+    "ungrouped": ("org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition", "inputPartition"),
     "checksums": ("org.apache.spark.scheduler.MapStatus", "checksumValue"),
 }
 """The class and the method by which each is known."""
@@ -49,7 +51,8 @@ def load(sc: SparkContext, unit: str, *, ship: bool = True) -> Any:
     with _lock:
         public_class, jar = _loaded(sc._gateway, unit)
         if ship:
-            _ship(sc, basename(unit), jar)
+            _add_jar(sc, jar_name := f"codedmr-{basename(unit)}.jar", jar)
+            _share_with_sessions(sc, jar_name)
     return public_class.newInstance()
 
 
@@ -80,10 +83,9 @@ def _loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
     key = hashlib.sha256(
         f"{pyspark.__version__}\0{jvm.System.getProperty('java.class.path')}\0{text}".encode()
     ).hexdigest()
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path = Path(home, "codedmr-spark", f"{basename(unit)}-{key[:32]}.jar")
-    if not (jar := _kept(path)):
-        _keep(path, jar := _compile(jvm, text))
+    path = cache_folder() / f"{basename(unit)}-{key[:32]}.jar"
+    if not (jar := kept(path)):
+        keep(path, jar := compile_unit(jvm, text))
     classes = jvm.java.util.HashMap()
     with zipfile.ZipFile(io.BytesIO(jar)) as archive:
         codes = {name.removesuffix(".class").replace("/", "."): archive.read(name) for name in archive.namelist()}
@@ -95,7 +97,8 @@ def _loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
     return loader.loadClass(qualified), jar
 
 
-def _compile(jvm: Any, text: str) -> bytes:
+def compile_unit(jvm: Any, text: str) -> bytes:
+    """A jar of the classes of this source."""
     compiler, jar = jvm.org.codehaus.janino.SimpleCompiler(), io.BytesIO()
     compiler.cook(_for_this_spark(jvm, text))
     with zipfile.ZipFile(jar, "w") as archive:
@@ -104,7 +107,12 @@ def _compile(jvm: Any, text: str) -> bytes:
     return jar.getvalue()
 
 
-def _kept(path: Path) -> bytes | None:
+def cache_folder() -> Path:
+    """Where this user's jars are kept."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "codedmr-spark")
+
+
+def kept(path: Path) -> bytes | None:
     """A jar that is whole, and that no other user could have written."""
     try:
         with path.open("rb") as file:
@@ -116,7 +124,8 @@ def _kept(path: Path) -> bytes | None:
         return None
 
 
-def _keep(path: Path, jar: bytes) -> None:
+def keep(path: Path, jar: bytes) -> None:
+    """Store a jar, if the folder can be written."""
     try:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
@@ -126,25 +135,20 @@ def _keep(path: Path, jar: bytes) -> None:
         _log.info("%s cannot be kept, so every application compiles it: %r", path, error)
 
 
-def _ship(sc: Any, name: str, content: bytes) -> None:
-    """Add the classes as a jar. It lies in the context's own folder, so it exists only if this context has it."""
-    jar = Path(sc._temp_dir, f"codedmr-{name}.jar")
-    if not jar.exists():
-        _add_jar(sc, jar, content)
-    if not sc.version.startswith("3."):
-        _share_with_sessions(sc, jar.name)
-
-
 def _share_with_sessions(sc: Any, name: str) -> None:
-    """The tasks of a SQL session that has added jars of its own get only those, so ours must be among them."""
+    """A DataFrame may read a coded RDD, and a session that has added jars of its own gives its tasks only those."""
     context = sc._jsc.sc()
-    entries = items(context.allAddedJars())
-    [ours] = [entry for entry in entries if entry._1().endswith(name)]
-    for jars in items(context.addedJars().values()):
-        jars.put(ours._1(), ours._2())
+    if context.addedJars().size() > 1:
+        [ours] = [entry for entry in items(context.allAddedJars()) if entry._1().endswith(name)]
+        for jars in items(context.addedJars().values()):
+            jars.put(ours._1(), ours._2())
 
 
-def _add_jar(sc: Any, jar: Path, content: bytes) -> None:
+def _add_jar(sc: Any, name: str, content: bytes) -> None:
+    """Add the classes as a jar. It lies in the context's own folder, so it exists only if this context has it."""
+    jar = Path(sc._temp_dir, name)
+    if jar.exists():
+        return
     try:
         jar.write_bytes(content)
         sc._jsc.addJar(jar.as_uri())

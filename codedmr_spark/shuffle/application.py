@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from itertools import islice
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from py4j.protocol import Py4JError
 from pyspark import RDD, Accumulator, SparkContext
@@ -24,6 +24,7 @@ from codedmr_spark.shuffle.recovery.cleaner import ShuffleCleaner
 from codedmr_spark.shuffle.reporting.history import History, ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.shuffle.reporting.report_file import save_reports
+from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffleCounter, SparkShuffles
 from codedmr_spark.shuffle.reporting.ui import StageBytes
 from codedmr_spark.shuffle.tasks.metrics import MetricsParam
 from codedmr_spark.transport.logs import tolerating
@@ -43,9 +44,6 @@ _creating = threading.Lock()
 class Application:
     """One SparkContext's servers, network, history of shuffles and cleaner."""
 
-    observers: ClassVar[list[Callable[["Application"], None]]] = []
-    """Each is told of every application as it first uses a coded shuffle."""
-
     def __init__(self, sc: SparkContext) -> None:
         self.sc = sc
         self.conf = dict(sc.getConf().getAll())
@@ -58,14 +56,13 @@ class Application:
         self.cluster = Cluster(sc, self.conf, self._ledger)
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
         self.network, self.samples = KnownNetwork(sc, self.cluster), SampleMemory()
+        self._sparks = SparkShuffleCounter(sc)
         self.has_package = False
         """Executors are known to be able to import our modules."""
         self._id, path = sc.applicationId, NetworkSettings.of(self.conf).reports
         self._reports_path = path and os.path.abspath(path)
         driver.before_stop(sc, self._close)
         console.route_warnings()
-        for observer in self.observers:
-            observer(self)
 
     @staticmethod
     def of(sc: SparkContext) -> "Application":
@@ -167,6 +164,12 @@ class Application:
             save_reports(self._reports_path, self._id, reports)
         return reports
 
+    def spark_shuffles(self) -> SparkShuffles:
+        """The shuffles that Spark itself has run."""
+        if not driver.is_stopped(self.sc):
+            self._sparks.refresh()
+        return self._sparks.latest
+
     def _recount(self, state: ShuffleState) -> None:
         self._count(state, GetCounters, _GLANCE_SECONDS)
 
@@ -184,6 +187,7 @@ class Application:
     def _close(self) -> None:
         self.cleaner.stop()
         self.save_reports()
+        self._sparks.refresh()
         for state in self.history.states:
             state.unsettled = False
         self.cluster.client.close()

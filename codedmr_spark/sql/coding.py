@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 from py4j.protocol import Py4JError
 from pyspark import RDD, SparkContext
@@ -29,7 +30,7 @@ from codedmr_spark.shuffle.eligibility import check_limits
 from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.shuffle.sampling import MapStats
-from codedmr_spark.sql import eligibility
+from codedmr_spark.sql import eligibility, explaining
 from codedmr_spark.sql.rule import Exchange, Findings, MapFailed, PlanRule, Slice
 from codedmr_spark.sql.shuffle import ExchangeShuffle
 
@@ -41,6 +42,7 @@ _HUGE = 1e13
 """Stands for a size that Spark cannot estimate."""
 _MAP_RATE = 50e6
 """Bytes a second that a core maps, at best."""
+_FAULTS = fallbacks.AGENTS_UNAVAILABLE.code, fallbacks.ENCRYPTION.code
 _creating = threading.Lock()
 
 
@@ -81,7 +83,7 @@ class SqlCoding:
     def __init__(self, app: Application) -> None:
         self.app = app
         self.marks: dict[int, Mark] = {}
-        self.by_exchange: dict[int, ShuffleState] = {}
+        self.by_exchange = WeakValueDictionary[int, ShuffleState]()
         self._numbers, self._lock = count(1), threading.RLock()
         self._rule: PlanRule | None = None
         self._faults: set[str] = set()
@@ -99,7 +101,7 @@ class SqlCoding:
     def rule(self) -> PlanRule:
         """The rule, which is compiled on first use. Raises `Py4JError` on a Spark that it does not fit."""
         with self._lock:
-            self._rule = self._rule or PlanRule(self.app.sc, self._offer, self.report_fault)
+            self._rule = self._rule or PlanRule(self.app.sc, self._offer, self._explain, self.report_fault)
             return self._rule
 
     def follow_install(self, session: SparkSession) -> None:
@@ -138,6 +140,9 @@ class SqlCoding:
         """The settings of an exchange with no mark."""
         return Settings.installed(conf, self.installed or {}, for_sql=True)
 
+    def _explain(self, session: dict[str, str], found: list[Findings]) -> str:
+        return "\n".join(explaining.verdicts(self, self.app.conf | session, found))
+
     def _offer(self, exchange: Exchange) -> None:
         try:
             findings = exchange.findings(list(self.app.history.results))
@@ -156,7 +161,7 @@ class SqlCoding:
 
     def _begin(self, exchange: Exchange, findings: Findings, mark: Mark | None) -> ShuffleState:
         if not mark:
-            return self.app.history.begin(ShuffleReport(findings.partitioning))
+            return self.app.history.begin(ShuffleReport(findings.name))
         execution = exchange.execution
         with self._lock:
             state = mark.states[0] if mark.states and not mark.has_run else None
@@ -174,6 +179,8 @@ class SqlCoding:
             raise LeftToSpark(*reasons[0])
         if not (splits := exchange.splits):
             raise LeftToSpark(None, "The input has no splits.")
+        if (findings.size or _HUGE) >= _HUGE:  # As for a Hive table with no statistics.
+            findings = findings._replace(size=exchange.input_bytes() or findings.size)
         if is_optional or settings.redundancy == "auto":
             servers = self._servers_if_it_pays(findings, splits, exchange.partitions, settings, state.draft)
         else:
@@ -224,8 +231,8 @@ class SqlCoding:
             try:
                 yield
             except LeftToSpark as why:
-                # Without a mark nobody asked for this exchange to be coded, so it is no fallback.
-                reason = why if marked else LeftToSpark(None, why.message)
+                # With no mark nobody asked for coding, so only a fault of the cluster is a fallback.
+                reason = why if marked or why.code in _FAULTS else LeftToSpark(None, why.message)
                 self.app.leave_to_spark(state.draft.name, settings, reason, state)
             except CodedError:
                 raise

@@ -55,6 +55,8 @@ class CodedDataFrame(sessions.ClassicDataFrame):
 
     def groupBy(self, *cols: Any) -> GroupedData:
         """Spark's `groupBy`, coded."""
+        if not cols:  # Only the aggregate will tell if it shuffles by a key, as a distinct count does.
+            return super().groupBy()
         return self._coded({"groupBy": self.data}, lambda data: data[0].groupBy(*cols))
 
     def dropDuplicates(self, subset: list[str] | None = None) -> DataFrame:
@@ -115,9 +117,7 @@ class CodedDataFrame(sessions.ClassicDataFrame):
             if len(exchanges) <= inner:
                 raise LeftToSpark(None, _NOT_SHUFFLED)
             # An operation such as a distinct count has a second exchange over its first.
-            if reasons := eligibility.reasons(
-                exchanges[len(exchanges) - inner - 1], app.conf, self.settings, marked=True
-            ):
+            if reasons := eligibility.reasons(exchanges[inner], app.conf, self.settings, marked=True):
                 raise LeftToSpark(*reasons[0])
             app.servers(self.settings)
         except LeftToSpark as why:

@@ -1,6 +1,7 @@
 """Decide whether a SQL exchange can be coded, from what lies beneath it. Nothing here runs a job or records anything.
 
-`install` repeats only what nobody can tell has run twice. A mark from `coded` asks for the rest too.
+`install` repeats only what nobody can tell has run twice, as with Python UDFs under the guard.
+A mark from `coded` asks for the rest too.
 """
 
 from collections.abc import Mapping
@@ -15,9 +16,10 @@ from codedmr_spark.sql.rule import Findings
 from codedmr_spark.units import format_size
 
 _MUST_RUN_ONCE = {
-    "code": "It runs code other than Spark's own ({}), which must run only once.",
+    "jvm": "It calls {} in the JVM, where nothing can keep code from acting twice.",
+    "operator": "It has an operator that is not known to be safe to repeat ({}).",
     "random": "It is not deterministic ({}).",
-    "source": "It reads something other than files or a cache ({}), which must be read only once.",
+    "source": "It reads a source that is not known to be safe to read twice ({}).",
     "rdd": "It reads an RDD or a list from Python ({}), which may run code that must run only once.",
 }
 
@@ -27,10 +29,10 @@ def is_plain(findings: Findings) -> bool:
 
     A cache is "unstable" if it would be filled with other rows after a loss.
     """
-    return not findings.kinds.keys() & {*_MUST_RUN_ONCE, "unstable"}
+    return not findings.kinds.keys() & {*_MUST_RUN_ONCE, "python", "unstable"}
 
 
-def check_size(findings: Findings, splits: int, partitions: int) -> None:
+def check_size(findings: Findings, splits: int, partitions: int = 1) -> None:
     """Raise `LeftToSpark` if, by Spark's estimate, an exchange is too small for coding to save bytes."""
     if findings.size is not None and is_too_small(findings.size, splits, partitions):
         raise LeftToSpark(None, f"Spark expects only {format_size(round(findings.size))}, too little to save.")
@@ -40,11 +42,13 @@ def reasons(findings: Findings, conf: Mapping[str, str], settings: Settings, *, 
     """Every reason not to code an exchange, the weightiest first."""
     kinds, found = findings.kinds, []
     if "streaming" in kinds and not marked:
-        found.append(Reason(*fallbacks.STREAMING()))
+        return [Reason(*fallbacks.STREAMING())]
     if "single" in kinds and not (marked and kinds["single"].startswith("REPARTITION")):
-        found.append(Reason(None, "There is no key to shuffle by, so all rows go to one task."))
+        return [Reason(None, "There is no key to shuffle by, so all rows go to one task.")]
+    if "shuffled" in kinds:  # What lies beneath that shuffle would not be repeated.
+        return [Reason(*fallbacks.INPUT_IS_SHUFFLED())]
     may_count = findings.may_count or ("source" in kinds and lineage.has_accumulators())
-    own = lineage.Lineage(shuffled="shuffled" in kinds, hidden_accumulator=may_count)
+    own = lineage.Lineage(hidden_accumulator=may_count)
     found += reasons_against(Candidate(conf, settings, 1, 1, [own, *findings.scanned]))
     if "partition-dependent" in kinds and "inexact" in kinds:
         found.append(Reason(*fallbacks.PARTITIONS_MATTER(what=kinds["partition-dependent"])))

@@ -11,7 +11,8 @@ from codedmr_spark.shuffle.reporting.report import ShuffleReport, with_savings
 from codedmr_spark.sql import plans
 from codedmr_spark.sql.coding import Mark, SqlCoding
 
-_NOT_RUN = "No exchange of its own has run: not yet, or Spark needed none, or it reused an equal one with no mark."
+_NOT_RUN = "No exchange of its rows has run: not yet, or Spark needed none."
+_REUSED = "Spark reuses an equal exchange that has no mark. To code that, wrap its DataFrame in coded() too."
 _ADDED = (
     "splits",
     "abandoned",
@@ -39,8 +40,12 @@ def find(app: Application, data: DataFrame) -> list[ShuffleState]:
     coding = SqlCoding.of(app.sc)
     for origin in plans.origins(data):
         if isinstance(origin, str):
-            states = [state for number in origin.split() for state in coding.marks[int(number)].states]
-            return states or [ShuffleState(0, ShuffleReport("exchange", reason=_NOT_RUN))]
+            marks = list(map(int, origin.split()))
+            if states := [state for number in marks for state in coding.marks[number].states]:
+                return states
+            found = [] if data.isStreaming else coding.rule.survey(plans.copy(data), list(app.history.results))
+            is_reused = any("reused" in each.kinds and set(marks) & set(each.marks) for each in found)
+            return [ShuffleState(0, ShuffleReport("exchange", reason=_REUSED if is_reused else _NOT_RUN))]
         if state := app.find(origin):
             return [state]
     offered = coding.rule.offered(data) if coding.by_exchange and not data.isStreaming else []

@@ -11,7 +11,7 @@ from pyspark.java_gateway import ensure_callback_server_started
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 
-from codedmr_spark.jvm import janino, lineage, sessions
+from codedmr_spark.jvm import inputs, janino, lineage, sessions
 from codedmr_spark.jvm.objects import jvm_of
 
 _UNIT = "sql/java/CodedRule"
@@ -20,7 +20,8 @@ _UNIT = "sql/java/CodedRule"
 class Findings(NamedTuple):
     """What lies beneath one exchange."""
 
-    partitioning: str
+    name: str
+    """Its tables and its partitioning."""
     size: float | None
     """Spark's estimate of its bytes."""
     marks: list[int]
@@ -59,17 +60,22 @@ class _Function:
 
 
 def _findings(sc: SparkContext, java: Any, results: Sequence[int]) -> Findings:
-    partitioning, size, marks, *noted = java.lines().split("\n")
+    name, size, marks, *noted = java.lines().split("\n")
     kinds = dict(line.partition("=")[::2] for line in noted)
     rdds = java.rdds() if "rdd" in kinds or "source" in kinds else []
     return Findings(
-        partitioning,
+        name,
         float(size) if float(size) >= 0 else None,
         list(map(int, marks.split())),
         kinds,
         [lineage.inspect(RDD(rdd.toJavaRDD(), sc), results) for rdd in rdds],
-        "code" in kinds and lineage.has_accumulators() and any(map(lineage.function_may_count, java.functions())),
+        "python" in kinds and lineage.has_accumulators() and any(map(lineage.function_may_count, java.functions())),
     )
+
+
+def _settings(text: str) -> dict[str, str]:
+    words = text.split("\0")
+    return dict(zip(words[::2], words[1::2]))
 
 
 class Exchange:
@@ -100,7 +106,7 @@ class Exchange:
     @property
     def partitions(self) -> int:
         """How many partitions it makes, before any are merged."""
-        return int(self._java.numPartitions())
+        return int(self._java.partitions())
 
     @property
     def is_cancelled(self) -> bool:
@@ -113,8 +119,12 @@ class Exchange:
 
     def settings(self) -> dict[str, str]:
         """Its session's settings for coding."""
-        words = self._java.settings().split("\0")
-        return dict(zip(words[::2], words[1::2]))
+        return _settings(self._java.settings())
+
+    def input_bytes(self) -> int | None:
+        """The size of its input, if Spark knows that of every split."""
+        sizes = [origin.size for origin in inputs.origins(RDD(self._java.inputRDD().toJavaRDD(), self._sc), ())]
+        return None if None in sizes else sum(filter(None, sizes))
 
     def frames(self, *, first: bool, routed: bool) -> RDD[bytes]:
         """Each split's frames, each behind its partition's number, and its routing if `routed`.
@@ -174,11 +184,29 @@ class Exchange:
 class PlanRule:
     """The rule of one application. Making one raises `Py4JError` on a Spark that it does not fit."""
 
-    def __init__(self, sc: SparkContext, offer: Callable[[Exchange], None], on_fault: Callable[[str], None]) -> None:
-        """`offer` gets each exchange when its map is due, on a thread that has the job group of the query."""
+    def __init__(
+        self,
+        sc: SparkContext,
+        offer: Callable[[Exchange], None],
+        explain: Callable[[dict[str, str], list[Findings]], str],
+        on_fault: Callable[[str], None],
+    ) -> None:
+        """`offer` gets each exchange when its map is due, on a thread that has the job group of the query.
+
+        `explain` gets a session's settings and the survey of a plan, and returns what EXPLAIN is to say of them.
+        """
         self._sc, self._java = sc, janino.load(sc, _UNIT, ship=False)
         ensure_callback_server_started(sc._gateway)  # type: ignore[no-untyped-call]
-        self._java.connect(_Function(lambda java: offer(Exchange(sc, java))), _Function(on_fault))
+        self._java.connect(
+            _Function(lambda java: offer(Exchange(sc, java))),
+            _Function(lambda both: explain(_settings(both[0]), [_findings(sc, each, ()) for each in both[1]])),
+            _Function(on_fault),
+        )
+
+    def installed_in_jvm(self) -> Any:
+        """Have every exchange offered, and return the JVM's rule, for a caller that applies it to sessions itself."""
+        self.set_installed(True, obeys_sessions=True)
+        return self._java
 
     def attach(self, session: SparkSession) -> None:
         """Apply the rule in a session, and in those that Spark makes from it."""
@@ -202,7 +230,7 @@ class PlanRule:
         self._java.activate(number)
 
     def survey(self, data: DataFrame, results: Sequence[int]) -> list[Findings]:
-        """The findings of each exchange of a DataFrame's physical plan, the last to run first. No job is run."""
+        """The findings of each exchange of a DataFrame's physical plan, in the order of running. No job is run."""
         return [_findings(self._sc, each, results) for each in self._java.survey(data._jdf.queryExecution())]
 
     def offered(self, data: DataFrame) -> list[int]:

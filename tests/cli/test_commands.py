@@ -6,30 +6,20 @@ import shutil
 import signal
 import subprocess
 import sys
-import sysconfig
 import textwrap
-from pathlib import Path
 
 import psutil
 import pytest
 
 from codedmr_spark.cli import main
-from codedmr_spark.cli.submit import split_arguments
+from codedmr_spark.cli.submission import split_arguments
 
 import support
-
-SCRIPTS = Path(sysconfig.get_path("scripts"))
-ENVIRONMENT = {"PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}", "SPARK_SUBMIT_OPTS": support.QUICK_JVM}
-ENVIRONMENT["PYTHONWARNINGS"] = "ignore:PySpark does not yet"  # spark-submit puts PySpark's warnings in the output.
+from clients import SCRIPTS, environment, run
 
 
-def run(*command, **environment):
-    words = [str(word) for word in command]
-    return subprocess.run(words, capture_output=True, text=True, env=os.environ | ENVIRONMENT | environment)
-
-
-def codedmr(*arguments, **environment):
-    return run(sys.executable, "-m", "codedmr_spark", *arguments, **environment)
+def codedmr(*arguments, **variables):
+    return run(sys.executable, "-m", "codedmr_spark", *arguments, **variables)
 
 
 @pytest.fixture
@@ -67,10 +57,11 @@ def test_king_james_bible_has_the_counts_of_coreutils(tmp_path):
         (["wordcount", "BOOK", "--encoding", "zip"], "not a text encoding"),
         (["wordcount", "BOOK", "--master", "hadoop"], "not a master URL"),
         (["submit", "absent.py"], "absent.py does not exist"),
-        (["submit", "--remote", "sc://localhost", "job.py"], "Spark Connect"),
-        (["submit", "--conf", "spark.codedmr.transport=pigeon", "job.py"], "Use one of auto"),
-        (["submit", "--conf", "spark.codedmr.reports=job.py", "job.py"], "not a JSON file on the driver"),
-        (["submit", "--conf", "spark.codedmr.reports=hdfs:///a.json", "job.py"], "not a JSON file on the driver"),
+        (["submit", "--properties-file", "absent.conf", __file__], "absent.conf cannot be read"),
+        (["enable", "--jar", "a:b.jar"], "cannot be on a class path"),
+        (["submit", "--conf", "spark.codedmr.transport=pigeon", __file__], "Use one of auto"),
+        (["submit", "--conf", "spark.codedmr.reports=job.py", __file__], "not a JSON file on the driver"),
+        (["submit", "--conf", "spark.codedmr.reports=hdfs:///a.json", __file__], "not a JSON file on the driver"),
         (["submit", "--conf", "spark.codedmr.reports=absent/a.json", __file__], "in a folder that exists"),
         (["bench", "--workloads", "quicksort"], "Choose from groupByKey"),
         (["doctor", "--conf", "ttl"], "NAME=VALUE"),
@@ -115,16 +106,7 @@ def test_bytes_that_are_not_utf8_name_the_file_with_no_stack_trace(book):
     [pytest.param("local[2]", "redundancy=2", marks=pytest.mark.short), ("local-cluster[2,1,1024]", "linkRate=8bit")],
 )
 def test_submit_codes_an_untouched_script_on_executors_that_lack_the_package(tmp_path, master, setting):
-    bare = tmp_path / "bare"
-    bare.mkdir()
-    for entry in Path(sysconfig.get_path("purelib")).iterdir():
-        if entry.name.startswith(("_cffi", "cryptography", "msgspec", "numpy", "pyarrow", "typing_extensions")):
-            (bare / entry.name).symlink_to(entry)
-    python = tmp_path / "python"
-    leave_checkout = "[ -d codedmr_spark ] && cd /"
-    python.write_text(f'#!/bin/sh\n{leave_checkout}\nPYTHONPATH="$PYTHONPATH:{bare}" exec "{sys.executable}" -S "$@"\n')
-    python.chmod(0o755)
-    assert "No module named" in run(python, "-c", "import codedmr_spark").stderr
+    python = support.python_without_package(tmp_path)
     (tmp_path / "job.py").write_text(
         textwrap.dedent("""
             import sys
@@ -198,8 +180,7 @@ def test_submit_keeps_the_scripts_status_and_leaves_no_earlier_reports(tmp_path)
 
     done = codedmr("submit", "--master", "local[2]", "--conf", f"spark.codedmr.reports={saved}", tmp_path / "job.py")
 
-    assert (done.returncode, saved.read_text()) == (3, "[]\n")
-    assert (done.stdout, "codedmr: There was no shuffle to code." in done.stderr) == ("", True)
+    assert (done.returncode, done.stdout, saved.read_text()) == (3, "", "[]\n")
 
 
 @pytest.mark.slow
@@ -233,7 +214,7 @@ def test_a_stopped_job_ends_quietly_and_leaves_nothing(book, tmp_path, send, num
         [sys.executable, "-m", "codedmr_spark", "streaming", *options],
         stderr=subprocess.PIPE,
         text=True,
-        env=os.environ | ENVIRONMENT,
+        env=environment(),
         start_new_session=True,
     ) as job:
         try:

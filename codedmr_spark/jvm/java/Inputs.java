@@ -12,6 +12,7 @@ import org.apache.spark.*;
 import org.apache.spark.rdd.*;
 import org.apache.spark.sql.execution.datasources.FilePartition;
 import org.apache.spark.sql.execution.datasources.PartitionedFile;
+import org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition;
 import org.apache.spark.storage.*;
 import org.apache.spark.util.CollectionAccumulator;
 import org.apache.spark.util.TaskCompletionListener;
@@ -81,6 +82,7 @@ class Finder {
     private final Set results;
     private final BlockManagerMaster master;
     private final Map found = new HashMap();
+    private final Set withoutHosts = new HashSet();
 
     Finder(Set results, BlockManagerMaster master) { this.results = results; this.master = master; }
 
@@ -163,20 +165,14 @@ class Finder {
                 addSplit(origin, ((HadoopPartition) partition).inputSplit().value());
             } else if (partition instanceof NewHadoopPartition) {
                 addSplit(origin, ((NewHadoopPartition) partition).serializableHadoopSplit().value());
-            } else if (partition instanceof FilePartition) {
-                PartitionedFile[] files = ((FilePartition) partition).files();
-                for (int i = 0; i < files.length; i++) addFile(origin, files[i].urlEncodedPath(), files[i].length());
-                for (int i = 0; i < files.length; i++) {
-                    String[] hosts = files[i].locations();
-                    double share = (double) files[i].length() / Math.max(1L, origin.size);
-                    for (int n = 0; n < hosts.length; n++) origin.add(hosts[n], share);
-                }
+            } else if (!files(partition).isEmpty()) {
+                addFiles(origin, files(partition), rdd.context());
                 return origin;
             } else if (partition instanceof ParallelCollectionPartition) {
                 addValues(origin, ((ParallelCollectionPartition) partition).values().iterator());
             }
         } catch (Exception error) {
-            org.slf4j.LoggerFactory.getLogger("codedmr").warn("A split does not give its size", (Throwable) error);
+            org.slf4j.LoggerFactory.getLogger("codedmr").info("A split does not give its size or its hosts", (Throwable) error);
         }
         for (scala.collection.Iterator each = rdd.preferredLocations(partition).iterator(); each.hasNext();) {
             org.apache.spark.scheduler.TaskLocation location =
@@ -187,6 +183,49 @@ class Finder {
             origin.kind = "preferred";
         }
         return origin;
+    }
+
+    /** Those of one of Spark's own scans, of either generation. */
+    private static List files(Object partition) {
+        List files = new ArrayList();
+        if (partition instanceof FilePartition) files.addAll(Arrays.asList((Object[]) ((FilePartition) partition).files()));
+        if (partition instanceof DataSourceRDDPartition) {
+            DataSourceRDDPartition whole = (DataSourceRDDPartition) partition;
+            scala.collection.Iterator parts = whole./*grouped: inputPartitions *//*ungrouped: inputPartition */().iterator();
+            while (parts.hasNext()) files.addAll(files(parts.next()));
+        }
+        return files;
+    }
+
+    private void addFiles(Origin origin, List files, SparkContext context) throws Exception {
+        for (Iterator each = files.iterator(); each.hasNext();) {
+            PartitionedFile file = (PartitionedFile) each.next();
+            addFile(origin, file.urlEncodedPath(), file.length());
+        }
+        for (Iterator each = files.iterator(); each.hasNext();) {
+            PartitionedFile file = (PartitionedFile) each.next();
+            String[] hosts = file.locations();
+            for (int n = 0; n < hosts.length; n++) origin.add(hosts[n], (double) file.length() / Math.max(1L, origin.size));
+            if (hosts.length == 0) askForHosts(origin, file, context);
+        }
+    }
+
+    /** Delta lists its files with no hosts, even on HDFS. An object store names none but localhost, and is asked once. */
+    private void askForHosts(Origin origin, PartitionedFile file, SparkContext context) throws Exception {
+        org.apache.hadoop.fs.Path path = file.toPath();
+        String system = path.toUri().getScheme() + "://" + path.toUri().getAuthority();
+        if (system.startsWith("file:") || file.length() == 0 || !withoutHosts.add(system)) return;
+        org.apache.hadoop.fs.BlockLocation[] blocks =
+            path.getFileSystem(context.hadoopConfiguration()).getFileBlockLocations(path, file.start(), file.length());
+        for (int i = 0; i < blocks.length; i++) {
+            long end = Math.min(file.start() + file.length(), blocks[i].getOffset() + blocks[i].getLength());
+            double share = (double) (end - Math.max(file.start(), blocks[i].getOffset())) / origin.size;
+            String[] hosts = blocks[i].getHosts();
+            for (int n = 0; n < hosts.length; n++) {
+                origin.add(hosts[n], share);
+                if (!hosts[n].equals("localhost")) withoutHosts.remove(system);
+            }
+        }
     }
 
     /** PySpark's lists are pickled batches. A streaming job lists Hadoop's splits. */

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import count
+from weakref import WeakValueDictionary
 
 from codedmr_spark.fallbacks import AGENT_RESTARTED, GUARD_UNAVAILABLE, MAP_HAS_EFFECTS, Fallback
 from codedmr_spark.shuffle.reporting.input_traffic import InputTraffic
@@ -48,7 +49,8 @@ class ShuffleState:
         with _lock:
             if all(known.code != fallback.code for known in self.draft.fallbacks):
                 self.draft.fallbacks.append(fallback)
-                _log.warning("shuffle %d, %s: %s (%s)", self.number, self.draft.name, fallback.message, fallback.code)
+                details = self.number, self.draft.name, fallback.message, fallback.code
+                _log.warning("shuffle %d, %s: %s (%s)", *details, extra={"fallback": fallback.code})
 
     def note(self, sentence: str) -> None:
         """Add a note to the report, once."""
@@ -129,7 +131,11 @@ class History:
         self.by_rdd: dict[int, ShuffleState] = {}
         self.results: dict[int, ShuffleState] = {}
         """Those of `by_rdd` that were coded."""
+        self.most: int | None = None
+        """How many shuffles it lists, if not all."""
+        self.is_cut = False
         self._states: dict[int, ShuffleState] = {}
+        self._alive = WeakValueDictionary[int, ShuffleState]()
         self._numbers = count(NETWORK_TEST + 1)
 
     @property
@@ -141,7 +147,11 @@ class History:
         """Add a shuffle, under the next number."""
         draft.number = next(self._numbers)
         state = ShuffleState(draft.number, draft)
-        self._states[state.number] = state
+        with _lock:
+            self._states[state.number] = self._alive[state.number] = state
+            if self.most and len(self._states) > self.most:
+                del self._states[next(iter(self._states))]
+                self.is_cut = True
         _log.info("shuffle %d: %s", state.number, draft.name)
         return state
 
@@ -151,10 +161,10 @@ class History:
 
     def extend(self, reported: Sequence[ReduceMetrics]) -> None:
         """Pass one task's metrics to their shuffles. Spark calls it, as the history is an accumulator's value."""
-        for metrics in reported:
-            state = self._states[metrics.shuffle]
+        read = [(state, metrics) for metrics in reported if (state := self._alive.get(metrics.shuffle))]
+        for state, metrics in read:
             state.add(metrics)
             if on_reduced := state.on_reduced:
                 on_reduced()
-        if reported and self._on_task:
-            self._on_task(reported[0].stage, [self._states[metrics.shuffle] for metrics in reported])
+        if read and self._on_task:
+            self._on_task(reported[0].stage, [state for state, _ in read])

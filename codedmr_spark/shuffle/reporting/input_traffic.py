@@ -65,7 +65,7 @@ class InputTraffic:
 
     def _may_cross(self, origin: Origin, host: str) -> bool:
         """A reader does not always choose the nearest copy, so a fetch crosses unless every copy is in its zone."""
-        if not self.zones:
+        if not self.zones or (origin.kind == "files" and not origin.hosts):  # An object store is in every zone.
             return False
         return {self.zones.get(holder) for holder in origin.hosts if holder != host} != {self.zones.get(host)}
 

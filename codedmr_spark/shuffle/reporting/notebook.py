@@ -1,6 +1,9 @@
 """Show the reports of several shuffles in a terminal or a notebook."""
 
+from collections.abc import Iterable
+
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
+from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
 from codedmr_spark.shuffle.reporting.summary import summarise
 from codedmr_spark.tables import html_rows, html_table, html_text, notebook_output
 
@@ -8,12 +11,16 @@ from codedmr_spark.tables import html_rows, html_table, html_text, notebook_outp
 class ShuffleReports(list[ShuffleReport]):
     """A list of reports. It prints as their summary. A notebook also has each in full, behind a click."""
 
+    def __init__(self, reports: Iterable[ShuffleReport] = (), sparks: SparkShuffles | None = None) -> None:
+        super().__init__(reports)
+        self._sparks = sparks
+
     def __str__(self) -> str:
-        return str(summarise(self))
+        return str(summarise(self, self._sparks))
 
     def _repr_html_(self) -> str:
-        table, remarks, total = summarise(self)
-        parts = [f"<p><b>{html_text(total)}</b></p>", *(html_table(table) if table else ())]
+        tables, remarks, total = summarise(self, self._sparks)
+        parts = [f"<p><b>{html_text(total)}</b></p>", *(line for table in tables for line in html_table(table))]
         if remarks:
             parts.append(html_rows(remarks))
         if self:

@@ -21,4 +21,7 @@ def save_reports(path: str, application: str, reports: Sequence[ShuffleReport]) 
     applications[application] = reports
     listed = [{"application": key, **json.loads(each.to_json())} for key in applications for each in applications[key]]
     with tolerating(OSError, _log, "The reports could not be written to spark.codedmr.reports"):
-        Path(path).write_text(json.dumps(listed, indent=2) + "\n", encoding="utf-8")
+        (draft := Path(f"{os.path.realpath(path)}.{os.getpid()}")).write_text(
+            json.dumps(listed, indent=2) + "\n", encoding="utf-8"
+        )
+        draft.replace(os.path.realpath(path))  # A server's file is read while it is written again.

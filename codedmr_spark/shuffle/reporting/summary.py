@@ -1,7 +1,7 @@
 """Sum up an application's shuffles in one screen, however many they are.
 
-Shuffles that we ran get a row each, up to a limit. What is said of several shuffles alike is said once. Reasons and
-notes beyond the commonest few are only counted, but every kind of fallback is named.
+Shuffles that we ran get a row each, up to a limit, and so do Spark's own. What is said of several shuffles alike is
+said once. Reasons and notes beyond the commonest few are only counted, but every kind of fallback is named.
 """
 
 import re
@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared
+from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
 from codedmr_spark.tables import Table, printable, text_table
 from codedmr_spark.units import format_size
 
@@ -23,20 +24,21 @@ _Said = tuple[ShuffleReport, str]
 
 
 class Summary(NamedTuple):
-    """A table of the shuffles that we ran, if any; `(label, text)` remarks on all; and the total, in a sentence."""
+    """Tables of the shuffles that ran; `(label, text)` remarks on all; and the total, in a sentence."""
 
-    table: Table | None
+    tables: list[Table]
     remarks: list[tuple[str, str]]
     total: str
 
     def __str__(self) -> str:
-        lines = [*text_table(self.table)] if self.table else []
+        lines = [line for table in self.tables for line in text_table(table)]
         lines += [printable(f"{label}: {text}") for label, text in self.remarks]
         return "\n".join([*lines, f"codedmr: {self.total}"])
 
 
-def summarise(reports: Sequence[ShuffleReport]) -> Summary:
-    """The summary of these reports."""
+def summarise(reports: Sequence[ShuffleReport], sparks: SparkShuffles | None = None) -> Summary:
+    """The summary of these reports, and of the shuffles that Spark itself ran, if those are known."""
+    sparks = sparks or SparkShuffles()
     ran = [each for each in reports if each.ran]
     left = [each for each in reports if each.transport == "spark"]
     remarks = [
@@ -44,7 +46,24 @@ def summarise(reports: Sequence[ShuffleReport]) -> Summary:
         *_remarks("Note", ((each, note) for each in ran for note in each.notes)),
         *_fallbacks(reports),
     ]
-    return Summary(_table(ran) if ran else None, remarks, _total(reports))
+    tables = [_table(ran)] if ran else []
+    tables += [_sparks_table(sparks)] if ran and sparks.number else []
+    return Summary(tables, remarks, _total(reports, sparks.number) + _share(ran, sparks))
+
+
+def _sparks_table(sparks: SparkShuffles) -> Table:
+    rows = [[str(stage), format_size(size), name] for stage, size, name in sparks.largest]
+    caption = "Shuffles" if len(rows) >= sparks.number else f"The {len(rows)} largest of {sparks.number:,} shuffles"
+    return Table(f"{caption} run by Spark", ["stage", "written", "name"], rows, 2)
+
+
+def _share(ran: Sequence[ShuffleReport], sparks: SparkShuffles) -> str:
+    if not (whole := sparks.written_bytes + sum(each.block_bytes for each in ran)):
+        return ""
+    coded = sum(each.block_bytes for each in ran if each.redundancy > 1)
+    percent = min(round(100 * coded / whole), 100 if coded == whole else 99)
+    own = f", and Spark's own wrote {format_size(sparks.written_bytes)}" if sparks.number else ""
+    return f" Of {format_size(whole)} shuffled, {percent}% was coded{own}."
 
 
 def _table(ran: Sequence[ShuffleReport]) -> Table:
@@ -98,14 +117,16 @@ def _which(reports: Sequence[ShuffleReport]) -> str:
     return numbers + (f" and {len(reports) - len(shown):,} more" if len(shown) < len(reports) else "")
 
 
-def _total(reports: Sequence[ShuffleReport]) -> str:
-    if not (count := len(reports)):
+def _total(reports: Sequence[ShuffleReport], by_spark: int) -> str:
+    """Some of the shuffles that ran `by_spark` have reports, and others were never offered to us."""
+    left = sum(each.transport == "spark" for each in reports)
+    if not (count := len(reports) + max(0, by_spark - left)):
         return "There was no shuffle to code."
     ran = [each for each in reports if each.ran]
     kinds = {
         "coded": sum(each.redundancy > 1 for each in ran),
         "at redundancy 1": sum(each.redundancy == 1 for each in ran),
-        "left to Spark": sum(each.transport == "spark" for each in reports),
+        "left to Spark": max(left, by_spark),
         "failed or unfinished": sum(UNFINISHED in each.notes for each in reports),
     }
     kinds["never read"] = count - sum(kinds.values())

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 from pyspark import SparkContext
 
@@ -40,7 +41,7 @@ class StageBytes:
     def __init__(self, sc: SparkContext, recount: Callable[[ShuffleState], None]) -> None:
         self._sc, self._recount = sc, recount
         self._stages: dict[int, _Stage] = {}
-        self._shown = Counter[ShuffleState]()
+        self._shown = WeakKeyDictionary[ShuffleState, int]()
 
     def task_ended(self, number: int, read: Sequence[ShuffleState]) -> None:
         """Note that a task of this stage has read these shuffles, each as often as it is listed."""
@@ -77,7 +78,7 @@ class StageBytes:
             report = state.report()
             # Under the broadcast transport the messages are not among the agents' bytes.
             sent = max(report.wire_bytes, report.coded_bytes)
-            stage.sent[state] += sent - self._shown[state]
+            stage.sent[state] += sent - self._shown.get(state, 0)
             self._shown[state] = sent
         rows = {f"codedmr: bytes sent for shuffle {state.number}": sent for state, sent in stage.sent.items()}
         self._pages.write(number, f"sent {format_size(stage.sent.total())}", rows)

@@ -13,7 +13,7 @@ import org.apache.spark.rdd.RDD;
 class TaskContents extends ObjectOutputStream {
     private static final Pattern SPARKS_OWN = Pattern.compile(
         "\\[*[A-Z]|(\\[+L)?(javax?|sun|scala|codedmr|org\\.(sparkproject|json4s)|com\\.(fasterxml|google\\.common|univocity)"
-        + "|org\\.apache\\.(spark|hadoop|parquet|orc|avro|arrow|commons))\\..*");
+        + "|org\\.apache\\.(spark|hadoop|hive|thrift|iceberg|parquet|orc|avro|arrow|commons))\\..*");
     private static final Pattern CALLS_OUT = Pattern.compile(
         ".*(ScalaUD|ScalaAggregator|Hive.*UD.?F|ViaReflection|JDBCRDD|PipedRDD|ScriptTransformation|AggregatingAccumulator"
         + "|\\.lib\\.db\\.|\\.kafka).*");

@@ -36,7 +36,7 @@ class Pins {
         if (plan instanceof CodedExchange) {
             CodedExchange exchange = (CodedExchange) plan;
             if (exchange.isLeftToSpark()) return null;
-            return new Pins(exchange.reducers, specs == null ? Slice.whole(exchange.numPartitions()) : specs);
+            return new Pins(exchange.reducers, specs == null ? Slice.whole(exchange.outputPartitioning().numPartitions()) : specs);
         }
         if (plan instanceof ShuffleQueryStageExec) return beneath(((ShuffleQueryStageExec) plan).plan(), specs);
         if (plan instanceof ReusedExchangeExec) return beneath(((ReusedExchangeExec) plan).child(), specs);

@@ -25,10 +25,6 @@ import org.apache.spark.unsafe.Platform;
 import org.apache.spark.util.CollectionAccumulator;
 
 public class CodedExchange extends ShuffleExchangeExec {
-    /** Python keeps a thread for each thread that has called it, so these are reused and never end. */
-    private static final ExecutorService CALLERS = new ThreadPoolExecutor(
-        0, Integer.MAX_VALUE, Long.MAX_VALUE, TimeUnit.NANOSECONDS, (BlockingQueue) new SynchronousQueue(),
-        org.apache.spark.util.ThreadUtils.namedThreadFactory("codedmr-exchange"));
     final transient Reducers reducers;
     private final transient CodedRule rule;
     private final transient Findings findings;
@@ -69,6 +65,8 @@ public class CodedExchange extends ShuffleExchangeExec {
     public String execution() { return execution; }
 
     public int splits() { return inputRDD().getNumPartitions(); }
+
+    public int partitions() { return ((ShuffleDependency) onQueryThread(new Depend(this))).partitioner().numPartitions(); }
 
     /** The frames of each split, for its first replica or for the others, and its routing if `routed`. */
     public RDD frames(boolean first, boolean routed) {
@@ -233,6 +231,7 @@ public class CodedExchange extends ShuffleExchangeExec {
         try {
             for (Object errand = errands.take(); errand != this; errand = errands.take()) ((Runnable) errand).run();
             answer.get();
+            Callers.shareFiles(sparkContext());
         } catch (Exception error) {
             Platform.throwException(error instanceof ExecutionException ? error.getCause() : error);
         }
@@ -279,7 +278,8 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     RDD read(ShufflePartitionSpec[] specs) {
         synchronized (mapping) {
-            RDD frames = reader == null ? null : (RDD) reader.apply(new Object[] {this, Slice.lines(specs, splits())});
+            RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, Slice.lines(specs, splits())});
+            Callers.shareFiles(sparkContext());
             if (failure != null) Platform.throwException(failure);
             if (frames != null) return new RowsRDD(frames, output().size(), (SQLMetric) metrics().apply("recordsRead"));
             if (reader != null) tracker().unregisterAllMapAndMergeOutput(shuffleDependency().shuffleId());
@@ -312,7 +312,7 @@ public class CodedExchange extends ShuffleExchangeExec {
     }
 
     /** Run with the job group, the execution and the session of the calling thread. */
-    private Future inCaller(scala.Function0 task) { return SQLExecution.withThreadLocalCaptured(session(), CALLERS, task); }
+    private Future inCaller(scala.Function0 task) { return SQLExecution.withThreadLocalCaptured(session(), Callers.POOL, task); }
 
     private Object await(scala.Function0 task) {
         try {
@@ -367,6 +367,7 @@ class Collect implements Callable {
 
     public Object call() throws IOException {
         SparkContext context = records.context();
+        Callers.shareFiles(context);
         String description = context.getLocalProperty(DESCRIPTION);
         context.setLocalProperty(DESCRIPTION, name);
         try {

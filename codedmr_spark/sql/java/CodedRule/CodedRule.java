@@ -13,6 +13,7 @@ import org.apache.spark.sql.SparkSessionExtensions;
 import org.apache.spark.sql.catalyst.rules.Rule;
 import org.apache.spark.sql.catalyst.trees.*;
 import org.apache.spark.sql.execution.*;
+import org.apache.spark.sql.execution.adaptive.*;
 import org.apache.spark.sql.execution.exchange.*;
 import org.apache.spark.sql.internal.SQLConf;
 import org.apache.spark.sql.internal.SessionState;
@@ -21,12 +22,13 @@ public class CodedRule extends ColumnarRule {
     private static final String PREFIX = "spark.codedmr.";
     private final Set marks = ConcurrentHashMap.newKeySet(), streams = ConcurrentHashMap.newKeySet();
     private final Map extended = new WeakHashMap();
-    private volatile Function driver, onFault;
+    private volatile Function driver, explainer, onFault;
     private volatile boolean installed, obeysSessions, shipped;
 
-    /** `driver` is offered each exchange when its map is due, and `onFault` is told if the rule itself fails. */
-    public void connect(Function driver, Function onFault) {
+    /** `driver` is offered each exchange when its map is due. `onFault` is told if the rule itself fails. */
+    public void connect(Function driver, Function explainer, Function onFault) {
         this.driver = driver;
+        this.explainer = explainer;
         this.onFault = onFault;
     }
 
@@ -58,11 +60,7 @@ public class CodedRule extends ColumnarRule {
     public void activate(int mark) { marks.add(Integer.valueOf(mark)); }
 
     /** The findings of each exchange in a plan. */
-    public List survey(QueryExecution query) {
-        List all = new ArrayList();
-        Findings.collect(query.executedPlan(), query, all);
-        return all;
-    }
+    public List survey(QueryExecution query) { return Findings.survey(query.executedPlan(), query); }
 
     /** Spark's numbers for the exchanges that have been offered in a plan. */
     public String offered(SparkPlan plan) {
@@ -85,24 +83,39 @@ public class CodedRule extends ColumnarRule {
 
     boolean isShipped() { return shipped; }
 
-    void offer(CodedExchange exchange) { driver.apply(exchange); }
+    void offer(CodedExchange exchange) { Callers.call(driver, exchange); }
 
     /** A first guess, by which an exchange is named until Python has decided. */
     boolean mayCode(Findings findings, SQLConf conf) {
-        boolean isPlain = !findings.has("code") && !findings.has("random") && !findings.has("source") && !findings.has("rdd");
+        boolean isPlain = !findings.has("jvm") && !findings.has("operator") && !findings.has("random") && !findings.has("source") && !findings.has("rdd");
         return isMarked(findings) || isPlain && !findings.has("streaming") && !findings.has("single");
     }
 
     SparkPlan rewriteSafely(SparkPlan plan) {
         if (!installed && marks.isEmpty()) return plan;
         try {
-            return rewrite(plan, new HashMap());
+            SparkPlan rewritten = rewrite(plan, new HashMap());
+            return installed && Explained.isWanted() ? explained(rewritten) : rewritten;
+        } catch (InterruptedException interrupted) {
+            Thread.currentThread().interrupt();
         } catch (Exception fault) {
-            onFault.apply(fault.toString());
+            report(fault);
         } catch (LinkageError fault) {
-            onFault.apply(fault.toString());
+            report(fault);
         }
         return plan;
+    }
+
+    private void report(final Throwable fault) {
+        org.slf4j.LoggerFactory.getLogger("codedmr").info("The rule failed.", fault);
+        Callers.call(onFault, fault.toString());
+    }
+
+    private SparkPlan explained(SparkPlan plan) throws Exception {
+        boolean isAdaptive = plan instanceof AdaptiveSparkPlanExec;
+        List found = Findings.survey(plan, isAdaptive ? ((AdaptiveSparkPlanExec) plan).context().qe() : null);
+        Object verdicts = found.isEmpty() ? null : Callers.await(explainer, new Object[] {settings(plan.conf()), found});
+        return verdicts == null ? plan : new Explained(plan, (String) verdicts);
     }
 
     private SparkPlan rewrite(SparkPlan plan, Map reducers) {
@@ -120,7 +133,7 @@ public class CodedRule extends ColumnarRule {
         QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
         Findings findings = new Findings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);
         if (!isOffered(findings, stream, plan.conf())) return plan;
-        findings.noteDependence((ShuffleExchangeExec) plan, query);
+        findings.noteDependence((ShuffleExchangeExec) plan, PartitionDependence.of((ShuffleExchangeExec) plan, query));
         // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.
         if (!reducers.containsKey(plan.canonicalized())) reducers.put(plan.canonicalized(), new Reducers());
         return new CodedExchange((ShuffleExchangeExec) plan, this, findings, (Reducers) reducers.get(plan.canonicalized()));

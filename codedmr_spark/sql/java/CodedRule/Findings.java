@@ -7,6 +7,7 @@ package codedmr.sql;
 import java.util.*;
 import org.apache.spark.sql.catalyst.expressions.*;
 import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke;
+import org.apache.spark.sql.catalyst.plans.logical.Aggregate;
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan;
 import org.apache.spark.sql.catalyst.plans.physical.*;
 import org.apache.spark.sql.catalyst.trees.*;
@@ -19,13 +20,14 @@ import org.apache.spark.sql.execution.exchange.*;
 public class Findings {
     static final TreeNodeTag MARK = new TreeNodeTag("codedmr.mark");
     private static final String SQL = "org.apache.spark.sql.";
-    private static final Set PLAIN_SOURCES = words(
-        "InMemoryTableScanExec LocalTableScanExec OneRowRelationExec RangeExec TableCacheQueryStageExec");
     private static final Set PLAIN_OPERATORS = words(
         "BroadcastHashJoinExec BroadcastNestedLoopJoinExec CoalesceExec ColumnarToRowExec ExpandExec FilterExec "
         + "GenerateExec HashAggregateExec InputAdapter LocalLimitExec ObjectHashAggregateExec ProjectExec SampleExec "
+        + "RowToColumnarExec "
         + "ShuffledHashJoinExec SortAggregateExec SortExec SortMergeJoinExec UnionExec WholeStageCodegenExec WindowExec "
         + "WindowGroupLimitExec");
+    private static final Set PYTHON_OPERATORS = words(
+        "ArrowEvalPythonExec BatchEvalPythonExec MapInArrowExec MapInPandasExec PythonMapInArrowExec");
     private static final String USER_CODE = ".*(UDF|UDAF|UDTF|Aggregator|Reflection|ApplyFunction|V2Aggregate).*";
     /** The name of each kind of finding, and the first operator or expression of that kind. */
     private final Map found = new TreeMap();
@@ -39,7 +41,7 @@ public class Findings {
     Findings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
         this.query = query;
         Partitioning partitioning = exchange.outputPartitioning();
-        label = partitioning.toString().replaceAll("#\\d+L?", "");
+        label = Sources.names(exchange.child()) + " by " + partitioning.toString().replaceAll("#\\d+L?", "");
         if (streaming) note("streaming", "");
         if (partitioning.numPartitions() == 1) note("single", exchange.shuffleOrigin().toString());
         /*pipelined: if (exchange.pipelined()) note("streaming", ""); */
@@ -48,22 +50,38 @@ public class Findings {
         this.query = null;
     }
 
-    /** Those of every exchange in a plan, also of the stages and subqueries in it. */
-    static void collect(SparkPlan plan, QueryExecution query, List all) {
-        if (plan instanceof ShuffleExchangeExec) all.add(new Findings((ShuffleExchangeExec) plan, query, false));
-        for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, all);
+    /** Those of every exchange that a plan would run, in that order. A cache that is yet to be filled has some too. */
+    static List survey(SparkPlan plan, QueryExecution query) {
+        List all = new ArrayList();
+        collect(plan, query, true, all, new HashSet());
+        return all;
     }
 
-    /** Note whether Spark's own sizes of the exchange matter to the result, and whether they can be had. */
-    void noteDependence(ShuffleExchangeExec exchange, QueryExecution query) {
-        String what = PartitionDependence.of(exchange, query);
+    private static void collect(SparkPlan plan, QueryExecution query, boolean forRows, List all, Set seen) {
+        if (plan instanceof InMemoryTableScanExec) {
+            CachedRDDBuilder cache = ((InMemoryTableScanExec) plan).relation().cacheBuilder();
+            if (!cache.isCachedColumnBuffersLoaded() && seen.add(Integer.valueOf(cache.cachedPlan().id()))) {
+                collect(cache.cachedPlan(), query, false, all, new HashSet());
+            }
+        }
+        for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, forRows, all, seen);
+        if (!(plan instanceof ShuffleExchangeExec)) return;
+        ShuffleExchangeExec exchange = (ShuffleExchangeExec) plan;
+        Findings findings = new Findings(exchange, query, false);
+        findings.noteDependence(exchange, PartitionDependence.of(exchange, query, forRows && query != null));
+        if (!seen.add(plan.canonicalized()) && plan.conf().exchangeReuseEnabled()) findings.note("reused", "");
+        all.add(findings);
+    }
+
+    /** Note `what` makes Spark's own sizes of the exchange matter to the result, and whether they can be had. */
+    void noteDependence(ShuffleExchangeExec exchange, String what) {
         if (what != null) note("partition-dependent", what);
         if (!PartitionDependence.canBeExact(exchange)) note("inexact", "");
     }
 
     boolean has(String kind) { return found.containsKey(kind); }
 
-    /** The partitioning, Spark's estimate of the bytes, the marks, and then a line for each finding. */
+    /** The name, Spark's estimate of the bytes, the marks, and then a line for each finding. */
     public String lines() {
         StringBuilder lines = new StringBuilder(label.replaceAll("\\s", " ") + "\n" + bytes + "\n");
         for (Iterator each = marks.iterator(); each.hasNext();) lines.append(each.next()).append(' ');
@@ -83,26 +101,26 @@ public class Findings {
         if (plan instanceof ShuffleExchangeLike || plan instanceof ShuffleQueryStageExec) note("shuffled", "");
         String name = plan.getClass().getSimpleName();
         List children = plan instanceof ShuffleQueryStageExec ? Scala.within(plan) : Scala.children(plan);
-        if (bytes < 0 && plan.logicalLink().isDefined()) {
-            bytes = ((LogicalPlan) plan.logicalLink().get()).stats().sizeInBytes().doubleValue();
-        }
-        if (name.equals("CollectMetricsExec")) note("observed", name);
-        if (children.isEmpty()) source(plan, name);
-        else if (!PLAIN_OPERATORS.contains(name) || !plan.getClass().getName().startsWith(SQL)) note("code", plan.nodeName());
+        LogicalPlan logical = plan.logicalLink().isDefined() ? (LogicalPlan) plan.logicalLink().get() : null;
+        // A distinct count ends in one row, but its first exchange carries every distinct value.
+        boolean isOneRow = logical instanceof Aggregate && ((Aggregate) logical).groupingExpressions().isEmpty();
+        if (bytes < 0 && logical != null && !isOneRow) bytes = logical.stats().sizeInBytes().doubleValue();
+        boolean isSparks = plan.getClass().getName().startsWith(SQL);
+        if (children.isEmpty()) source(plan);
+        else if (name.equals("CollectMetricsExec")) note("observed", name);
+        else if (isSparks && PYTHON_OPERATORS.contains(name)) note("python", plan.nodeName());
+        else if (!isSparks || !PLAIN_OPERATORS.contains(name)) note("operator", plan.nodeName());
         for (Iterator each = Scala.list(plan.expressions()).iterator(); each.hasNext();) look((Expression) each.next());
         for (Iterator each = children.iterator(); each.hasNext();) visit((SparkPlan) each.next());
     }
 
-    private void source(SparkPlan plan, String name) {
+    private void source(SparkPlan plan) {
         if (plan.logicalLink().isDefined()) readMarks((TreeNode) plan.logicalLink().get());
         if (query != null) traceMarks(plan.outputSet(), query.withCachedData());
-        Object format = null;
-        if (plan instanceof FileSourceScanExec) format = ((FileSourceScanExec) plan).relation().fileFormat();
-        if (plan instanceof BatchScanExec && ((BatchScanExec) plan).scan() instanceof FileScan) format = ((BatchScanExec) plan).scan();
         if (plan instanceof RDDScanExec) rdds.add(((RDDScanExec) plan).rdd());
         if (plan instanceof ExternalRDDScanExec) rdds.add(((ExternalRDDScanExec) plan).rdd());
-        if (format == null ? PLAIN_SOURCES.contains(name) : format.getClass().getName().startsWith(SQL)) return;
-        note(plan instanceof RDDScanExec ? "rdd" : "source", plan.nodeName().trim());
+        String unknown = Sources.unknown(plan);
+        if (unknown != null) note(plan instanceof RDDScanExec ? "rdd" : "source", unknown);
     }
 
     private void readMarks(TreeNode plan) {
@@ -139,10 +157,11 @@ public class Findings {
         for (Iterator each = Scala.children(expression).iterator(); each.hasNext();) look((Expression) each.next());
         String name = expression.getClass().getName();
         boolean isSparks = name.startsWith(SQL + "catalyst.") || name.startsWith(SQL + "execution.");
-        if (expression instanceof PythonFuncExpression) functions.add(((PythonFuncExpression) expression).func());
-        if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) {
-            note("code", expression.prettyName());
-            if (!(expression instanceof PythonFuncExpression)) note("jvm", expression.prettyName());
+        if (expression instanceof PythonFuncExpression) {
+            functions.add(((PythonFuncExpression) expression).func());
+            note("python", expression.prettyName());
+        } else if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) {
+            note("jvm", expression.prettyName());
         }
         if (!expression.deterministic()) note("random", expression.prettyName());
     }

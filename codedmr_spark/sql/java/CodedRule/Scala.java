@@ -39,6 +39,14 @@ class Scala {
 }
 
 class Reflection {
+    static Object call(Object target, String name) {
+        try {
+            return target.getClass().getMethod(name, new Class[0]).invoke(target, new Object[0]);
+        } catch (ReflectiveOperationException error) {
+            throw new IllegalStateException("This Spark's " + target.getClass().getSimpleName() + " gives no " + name, error);
+        }
+    }
+
     static void set(Object target, Class declaring, String name, Object value) {
         try {
             java.lang.reflect.Field field = declaring.getDeclaredField(name);

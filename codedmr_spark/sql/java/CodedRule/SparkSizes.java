@@ -71,15 +71,19 @@ class PartitionDependence {
 
     /** What could, or null. `query` is null if the exchange is not known to be part of one. */
     static String of(ShuffleExchangeExec exchange, QueryExecution query) {
+        return of(exchange, query, query != null && (query.logical() instanceof Command || isCollecting()));
+    }
+
+    /** The same, for a query that is or is not run `forRows` alone. */
+    static String of(ShuffleExchangeExec exchange, QueryExecution query, boolean forRows) {
         if (!exchange.conf().adaptiveExecutionEnabled() || exchange.shuffleOrigin() == REPARTITION_BY_NUM$.MODULE$) return null;
-        if (query == null || !(query.logical() instanceof Command || isCollecting())) return "its partitions are handed on";
-        return within(query.optimizedPlan());
+        return forRows ? within(query.optimizedPlan()) : "its partitions are handed on";
     }
 
     /** Whether Spark would write the exchange with one stream for each partition, which is all that can be copied. */
     static boolean canBeExact(ShuffleExchangeExec exchange) {
         org.apache.spark.SparkConf conf = exchange.sparkContext().conf();
-        return exchange.numPartitions() <= conf.getInt("spark.shuffle.sort.bypassMergeThreshold", 200);
+        return exchange.outputPartitioning().numPartitions() <= conf.getInt("spark.shuffle.sort.bypassMergeThreshold", 200);
     }
 
     /** Whether the plan that this thread is adapting is run for its rows alone, and not for an RDD or a cache. */

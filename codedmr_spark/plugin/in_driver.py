@@ -1,0 +1,43 @@
+"""Switch coding on in a PySpark driver whose settings ask for it, and sum up when it exits."""
+
+import atexit
+import sys
+from typing import Any
+
+from pyspark import SparkContext
+
+from codedmr_spark import patch
+from codedmr_spark.cluster import console
+from codedmr_spark.errors import SettingsError
+from codedmr_spark.jvm.objects import jvm_of
+from codedmr_spark.plugin.closing import sum_up
+from codedmr_spark.settings import check_conf
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.sql.coding import SqlCoding
+
+_applications: list[Application] = []
+
+
+def switch_on(sc: SparkContext) -> None:
+    """Call `install`, unless the program has. A wrong setting is named, and leaves all to Spark."""
+    if "codedmr_spark.plugin.planner" in sys.modules:
+        return
+    planner: Any = jvm_of(sc).codedmr.Planner
+    if "of" in dir(planner):  # Our commands need no jar for a Python program.
+        planner.of(sc._jsc.sc()).giveUp(None)
+    try:
+        check_conf(dict(sc.getConf().getAll()))
+    except SettingsError as error:
+        console.say(f"codedmr: Coding is off, and shuffles are Spark's. {error}")
+        return
+    if not _applications:
+        console.route_warnings(only_there=True)
+        atexit.register(_sum_up)
+        if SqlCoding.installed is None:
+            patch.apply({})
+    _applications.append(Application.of(sc))
+
+
+def _sum_up() -> None:
+    sys.stdout.flush()
+    sum_up(_applications)
