@@ -3,7 +3,8 @@
     python benchmarks/defaults.py [JOB...] [--runs N]                                    on a local master
     lab/cluster.sh 4 duplex none 0 python benchmarks/defaults.py [JOB...] [--runs N]     on four hosts with no cap
 
-The sides take turns to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
+With --plugin, our side is plain `spark-submit` with the lines of `codedmr enable`. `spark-sql` races that
+command on one small query, and so shows the cost of starting. The sides take turns to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from statistics import median
 from pyspark.sql import SparkSession
 
 DATA = Path(tempfile.gettempdir(), "codedmr-defaults")
+SQL_SHELL = "org.apache.spark.sql.hive.thriftserver.SparkSQLCLIDriver"
 
 
 def pagerank(spark: SparkSession) -> object:
@@ -72,23 +74,29 @@ def prepare(names: list[str]) -> None:
             (DATA / f"{number}.sql").write_text(tpch.query_texts()[number].strip().rstrip(";"))
 
 
-def race(name: str, runs: int) -> None:
+def race(name: str, runs: int, plugin: bool) -> None:
     from codedmr_spark.bench.lab import kernel_bytes
 
     folder, master = Path(sys.executable).parent, os.environ.get("LAB_MASTER", "local[2]")
     sides = {"spark": [folder / "spark-submit"], "ours": [folder / "codedmr", "submit"]}
+    program = [Path(__file__).resolve(), "--job", name]
+    if plugin:
+        lines = subprocess.check_output([folder / "codedmr", "enable"], text=True).splitlines()
+        sides["ours"] = [folder / "spark-submit", *(f"--conf={line.replace(' ', '=', 1)}" for line in lines)]
+    if name == "spark-sql":
+        program = ["--class", SQL_SHELL, "spark-internal", "-e", "select count(distinct id) from range(9)"]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "PATH": f"{folder}:{os.environ['PATH']}"}
     times, sent, answers = {side: [] for side in sides}, {}, set()
     for turn in range(runs):
         for side in sorted(sides, reverse=turn % 2 == 1):
-            command = [*sides[side], "--master", master, "--conf", "spark.log.level=ERROR", __file__, "--job", name]
+            command = [*sides[side], "--master", master, "--conf", "spark.log.level=ERROR", *program]
             before, started = kernel_bytes() or 0, time.monotonic()
-            ran = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+            ran = subprocess.run(command, cwd=DATA, env=environment, capture_output=True, text=True, check=True)
             times[side].append(time.monotonic() - started)
             sent[side] = (kernel_bytes() or 0) - before
             answers.add(ran.stdout)
             if side == "ours":
-                summary = ran.stderr.splitlines()[-1]
+                summary = "".join(line for line in ran.stderr.splitlines() if line.startswith("codedmr"))
     if len(answers) > 1:
         sys.exit(f"The answers of {name} differ.")
     cells = [
@@ -102,6 +110,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="JOB", default=list(JOBS), help=", ".join(JOBS))
     parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--plugin", action="store_true")
     parser.add_argument("--job", choices=JOBS, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
@@ -109,4 +118,4 @@ if __name__ == "__main__":
     else:
         prepare(options.names)
         for each in options.names:
-            race(each, options.runs)
+            race(each, options.runs, options.plugin)

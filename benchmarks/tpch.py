@@ -6,6 +6,7 @@
 The data is generated once, as 12 Parquet files a table, in $TPCH_DATA or else the system's temporary folder. Each file
 is one split, and every host can read it. Both sides run in one application and take turns to go first, after one
 query of Spark's to warm it. Compiling the rule, starting the agents and measuring the network count against us.
+`connect-5` sends the queries to a Connect server that has only the lines of `codedmr enable`.
 Bytes are the kernel's count of what the hosts sent. The run fails if an answer differs.
 """
 
@@ -15,10 +16,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from pyspark.sql import SparkSession
+from server import connect_server
 
 import codedmr_spark
 from codedmr_spark.bench import lab
@@ -41,11 +45,13 @@ class Race(NamedTuple):
     queue: str
     queries: list[int]
     keywords: dict[str, object]
+    connects: bool = False
 
 
 RACES = {
     "always": Race("duplex none", "100ms", ALL, {"sql": "always", "redundancy": 2}),
     "auto-5": Race("shared 5mbit", "300ms", HEAVY, {}),
+    "connect-5": Race("shared 5mbit", "300ms", HEAVY, {}, connects=True),
     "auto-25": Race("shared 25mbit", "100ms", HEAVY, {}),
     "auto-no-cap": Race("duplex none", "100ms", ALL, {}),
 }
@@ -69,11 +75,24 @@ def query_texts() -> dict[int, str]:
         return dict(connection.sql("select query_nr, query from tpch_queries()").fetchall())
 
 
-def run_once(spark: SparkSession, text: str, keywords: dict[str, object] | None) -> tuple[list[str], float, int]:
-    """A query's rows, its seconds and its bytes: coded with these keywords, or by stock Spark."""
+@contextmanager
+def session(race: Race) -> Iterator[tuple[SparkSession, Callable[[], list[int]]]]:
+    """A session, and a function that gives the redundancy of each exchange that has been ours."""
+    if race.connects:
+        with connect_server(SETTINGS) as server:
+            yield server.session(), lambda: [each["redundancy"] for each in server.reports() if each["ran"]]
+    else:
+        with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
+            yield SparkSession(sc), lambda: [each.redundancy for each in codedmr_spark.shuffle_reports(sc) if each.ran]
+
+
+def run_once(spark: SparkSession, text: str, race: Race, side: str) -> tuple[list[str], float, int]:
+    """A query's rows, its seconds and its bytes."""
     before, started = lab.kernel_bytes(), time.monotonic()
-    if keywords is not None:
-        codedmr_spark.install(**keywords)
+    if race.connects:
+        spark.conf.set("spark.codedmr.sql", "auto" if side == "coded" else "off")
+    elif side == "coded":
+        codedmr_spark.install(**race.keywords)
     rows = spark.sql(text.strip().rstrip(";")).collect()
     seconds = time.monotonic() - started
     codedmr_spark.uninstall()
@@ -89,26 +108,21 @@ def line(row: dict[str, object]) -> str:
 
 def drive(name: str, numbers: list[int]) -> None:
     race, texts, rows = RACES[name], query_texts(), []
-    with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
-        spark = SparkSession(sc)
+    with session(race) as (spark, redundancies):
         for table in TABLES:
             spark.read.parquet((DATA / table).as_uri()).createTempView(table)
         with lab.full_speed():
-            run_once(spark, texts[10], None)
+            run_once(spark, texts[10], race, "spark")
         print("| query | Spark, s | ours, s | speed-up | Spark, MB | ours, MB | fewer bytes | r of each exchange |")
         print("|---" * 8 + "|")
         for turn, number in enumerate(numbers or race.queries):
-            row, answers, known = {"query": number}, {}, len(codedmr_spark.shuffle_reports(spark))
+            row, answers, known = {"query": number}, {}, len(redundancies())
             for side in ("spark", "coded") if turn % 2 == 0 else ("coded", "spark"):
-                answers[side], seconds, sent = run_once(
-                    spark, texts[number], race.keywords if side == "coded" else None
-                )
+                answers[side], seconds, sent = run_once(spark, texts[number], race, side)
                 row[side] = {"seconds": round(seconds, 2), "bytes": sent}
             if answers["coded"] != answers["spark"] or not answers["spark"]:
                 sys.exit(f"Query {number} gave no answer, or another than Spark's.")
-            reports = codedmr_spark.shuffle_reports(spark)[known:]
-            rows.append(row | {"redundancies": [report.redundancy for report in reports if report.ran]})
-            print(*reports, sep="\n", file=sys.stderr)
+            rows.append(row | {"redundancies": redundancies()[known:]})
             print(line(rows[-1]), flush=True)
     totals = {side: {key: sum(row[side][key] for row in rows) for key in ("seconds", "bytes")} for side in answers}
     print(line({"query": "all", "redundancies": [], **totals}))

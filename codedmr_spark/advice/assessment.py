@@ -6,7 +6,7 @@ from math import log10
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from codedmr_spark.advice.events import Log, read_log
+from codedmr_spark.advice.events import Client, Log, read_log
 from codedmr_spark.advice.files import LogError, find_logs
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast, Forecaster, LoggedCluster
 from codedmr_spark.advice.shuffles import LoggedShuffle, find_shuffles
@@ -15,7 +15,7 @@ from codedmr_spark.scheme.model import Network, Shape
 
 _POINTS_A_DECADE = 4
 
-Doubt = Literal["damaged", "coded already", "not PySpark", "unfinished"]
+Doubt = Literal["damaged", "coded already", "unfinished"]
 """Why a log's verdict cannot be taken as it stands."""
 
 
@@ -69,6 +69,7 @@ class Assessment:
     curve: list[Point]
     notes: list[str]
     doubt: Doubt | None
+    client: Client
 
     @property
     def shuffle_bytes(self) -> int:
@@ -136,7 +137,8 @@ def assess(log: Log, question: Question) -> Assessment:
         notes.append("This counts on multicast between the zones. Clouds pass none: there, add --no-multicast.")
     if zones > 1:
         notes.append(
-            "The run must know the zones too: set spark.codedmr.zones or CODEDMR_ZONE, unless racks are zones."
+            "The run must know the zones too: set spark.codedmr.zones or CODEDMR_ZONE, except on Kubernetes, "
+            "or where racks are zones."
         )
     return Assessment(
         path=log.path,
@@ -155,6 +157,7 @@ def assess(log: Log, question: Question) -> Assessment:
         curve=_curve(quick, network),
         notes=notes,
         doubt=_doubt(log),
+        client=log.client,
     )
 
 
@@ -163,8 +166,6 @@ def _doubt(log: Log) -> Doubt | None:
         return "damaged"
     if log.is_coded:
         return "coded already"
-    if not log.is_python:
-        return "not PySpark"
     return None if log.is_complete else "unfinished"
 
 

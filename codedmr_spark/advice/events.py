@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from codedmr_spark.advice.codecs import Cut, decompress
 from codedmr_spark.advice.files import LogError, LogFiles
-from codedmr_spark.advice.plans import BYTES_METRIC, LoggedExchange, exchanges
+from codedmr_spark.advice.plans import BYTES_METRIC, LoggedExchange, exchanges, has_photon
+from codedmr_spark.settings import KEYWORDS, PREFIX
 
 _LONGEST_EVENT = 32 << 20
 _LONGEST_NAME = 200
@@ -23,11 +24,13 @@ _HANDOVER_SECONDS = 0.1
 _KIND = re.compile(rb'\{\s*"Event"\s*:\s*"([^"]*)"')
 _PYSPARK_REPARTITION = re.compile(r"coalesce at (\w+AccessorImpl\.java|DirectMethodHandleAccessor\.java|<unknown>):")
 """Where the JVM says that an RDD was made, if Py4J asked for it by reflection."""
-_PYTHON = re.compile(r"\.py\b|pyspark|PythonRunner")
+_SERVERS = re.compile(r"HiveThriftServer2|SparkConnectServer")
 _SQL = "org.apache.spark.sql.execution.ui.SparkListenerSQL"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 Event = dict[str, Any]
+Client = Literal["submit", "sql", "server"]
+"""The command of ours that would start an application, unless it is a server."""
 
 
 @dataclass(slots=True)
@@ -44,6 +47,8 @@ class LoggedStage:
     """Which SQL exchange it writes."""
     is_map: bool = False
     is_pyspark: bool = False
+    is_photon: bool = False
+    """Whether it is of a query, in an application that runs queries on Databricks' own engine."""
     is_special: bool = False
     is_streaming: bool = False
     is_broadcast: bool = False
@@ -95,7 +100,7 @@ class Log:
     """Whether its start, or over a tenth of its lines, could not be read."""
     is_coded: bool = False
     """Whether the application ran with us."""
-    is_python: bool = True
+    client: Client = "submit"
     stages: dict[int, LoggedStage] = field(default_factory=dict)
     exchanges: dict[int, LoggedExchange] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -122,13 +127,14 @@ class _Reader:
     def __init__(self, log: Log) -> None:
         self._log = log
         self._events = self._unread = 0
-        self._is_cut = self._is_sparks = self._has_started = False
+        self._is_cut = self._is_sparks = self._has_started = self._has_photon = False
         self._executors: dict[str, tuple[str, int]] = {}
         self._most_executors: dict[str, tuple[str, int]] = {}
         self._task_hosts: dict[str, str] = {}
         self._filled_caches: set[int] = set()
         self._handlers: dict[str, Callable[[Event], None]] = {
             "SparkListenerLogStart": self._log_start,
+            "DBCEventLoggingListenerMetadata": self._log_start,  # Databricks writes it in that one's place.
             "SparkListenerEnvironmentUpdate": self._environment,
             "SparkListenerApplicationStart": self._application_start,
             "SparkListenerApplicationEnd": self._application_end,
@@ -165,7 +171,7 @@ class _Reader:
             raise LogError(f"{log.path} is no Spark event log: it has none of Spark's events. Give what Spark wrote.")
         self._count_executors()
         log.is_damaged = 10 * self._unread > self._events or (log.is_complete and not self._has_started)
-        log.is_coded |= any(name.startswith("spark.codedmr.") for name in log.conf)
+        log.is_coded |= not log.conf.keys().isdisjoint(PREFIX + name for name in KEYWORDS)
         if not log.is_complete:
             log.notes.append("The log is cut, or the application is still running. The figures are for what it has.")
         elif self._is_cut:
@@ -201,7 +207,7 @@ class _Reader:
     def _environment(self, event: Event) -> None:
         self._log.conf = {name: str(value) for name, value in dict(event["Spark Properties"]).items()}
         if command := dict(event.get("System Properties", {})).get("sun.java.command"):
-            self._log.is_python = bool(_PYTHON.search(command))
+            self._log.client = "server" if _SERVERS.search(command) else "sql" if "SparkSQLCLI" in command else "submit"
         copies = dict(event.get("Hadoop Properties", {})).get("dfs.replication", 3)
         self._log.hdfs_copies = max(1, int(str(copies)))
 
@@ -235,7 +241,7 @@ class _Reader:
         stage.splits = max(stage.splits, _count(info["Number of Tasks"]))
         stage.name = _text(properties.get("spark.job.description") or info["Stage Name"])
         self._log.is_coded |= stage.name.startswith("codedmr: ")
-        self._log.is_python |= stage.is_pyspark or ".py:" in str(info["Stage Name"])
+        stage.is_photon = self._has_photon and "spark.sql.execution.id" in properties
         stage.is_streaming = "sql.streaming.queryId" in properties
         stage.is_broadcast = "broadcast exchange" in properties.get("spark.job.tags", "")
         stage.is_special = bool(info.get("Resource Profile Id")) or any(rdd.get("Barrier") for rdd in info["RDD Info"])
@@ -286,6 +292,7 @@ class _Reader:
 
     def _plan(self, event: Event) -> None:
         self._log.exchanges.update(exchanges(event["sparkPlanInfo"]))
+        self._has_photon = self._has_photon or has_photon(event["sparkPlanInfo"])
 
     def _described(self, info: Event) -> LoggedStage:
         stage = self._stage(info["Stage ID"])

@@ -13,7 +13,12 @@ BYTES_METRIC = "shuffle bytes written"
 
 _CODED_PARTITIONING = re.compile(r"Exchange (hashpartitioning|rangepartitioning|RoundRobinPartitioning)")
 _FINISHED = re.compile(r"Broadcast(Exchange|QueryStage)|InMemoryTableScan|Scan In-memory table|(Reused)?Subquery")
-_FILES_OR_RANGE = re.compile(r"FileScan |Range \(|BatchScan.* (Parquet|Orc|CSV|Json|Text|Avro)Scan ")
+_REPEATABLE = re.compile(
+    r"FileScan |Range \(|BatchScan.* ((Parquet|Orc|CSV|Json|Text|Avro)Scan |Iceberg\w*Scan\(|\(branch=\w+\) \[filters=)"
+    r"|Scan hive .*, org\.apache\.(hadoop\.hive\.(serde2|ql\.io|contrib\.serde2)\.|hive\.hcatalog\.data\.JsonSerDe)"
+)
+"""Files, Delta's too; a range; V2 scans of files and of Iceberg; and Hive tables in Hive's own formats."""
+_PYTHON_OPERATORS = {"ArrowEvalPython", "BatchEvalPython", "MapInArrow", "MapInPandas", "PythonMapInArrow"}
 _USER_OPERATOR = re.compile(r"Python|Pandas|InArrow|InR\b|Object$|MapPartitions|MapElements|AppendColumns|Script")
 _USER_FUNCTION = re.compile(r"\bUDF[(:]|\bHive\w*UD[AT]?F|Scala(UDAF|Aggregator)|TypedFilter|\$Lambda|\$\$anonfun")
 _NOT_DETERMINISTIC = re.compile(
@@ -47,6 +52,14 @@ def exchanges(plan: Node) -> dict[int, LoggedExchange]:
     return found
 
 
+def has_photon(plan: Node) -> bool:
+    """Whether Databricks' own engine runs any of a plan."""
+    pending = [plan]
+    while pending and not pending[-1]["nodeName"].startswith("Photon"):
+        pending += pending.pop()["children"]
+    return bool(pending)
+
+
 def _accumulator(node: Node) -> int | None:
     if node["nodeName"] == "ReusedExchange":  # It repeats the metrics of the exchange beneath it.
         return None
@@ -70,12 +83,12 @@ def _reasons_beneath(exchange: Node) -> Iterator[str]:
             continue
         if name == "ShuffleQueryStage" or _accumulator(node) is not None:
             yield "Its input comes out of another shuffle, which every replica would fetch again."
-        elif _USER_OPERATOR.search(name.partition(" ")[0]) or _USER_FUNCTION.search(text):
+        elif name not in _PYTHON_OPERATORS and (_USER_OPERATOR.search(name.split()[0]) or _USER_FUNCTION.search(text)):
             yield f"Its map runs user code, in {_name(node)}, which may rely on running once."
         elif function := _NOT_DETERMINISTIC.search(text):
             yield f"Its map calls {function[1].lower()}(), which is not deterministic."
-        elif not node["children"] and not _FILES_OR_RANGE.match(text):
-            yield f"Its map reads {_name(node)}, which is no file, cache or range."
+        elif not node["children"] and not _REPEATABLE.match(text):
+            yield f"Its map reads {_name(node)}, which is not known to be safe to read twice."
         pending += node["children"]
 
 

@@ -78,7 +78,11 @@ def find_shuffles(log: Log) -> list[LoggedShuffle]:
         shuffles[stage.id] = LoggedShuffle(
             id=stage.id,
             name=stage.name,
-            kind="pyspark" if stage.is_pyspark else "jvm" if stage.accumulator is None else "sql",
+            kind="pyspark"
+            if stage.is_pyspark
+            else "jvm"
+            if stage.accumulator is None and not stage.is_photon
+            else "sql",
             shuffle_bytes=stage.written_bytes,
             splits=stage.splits or stage.tasks,
             partitions=partitions.get(stage.id, log.servers),
@@ -104,6 +108,8 @@ def _reason(log: Log, stage: LoggedStage, after_spark: bool) -> str | None:
         return "It wrote nothing."
     if stage.is_streaming:
         return "It belongs to a streaming query."
+    if not stage.is_pyspark and stage.accumulator is None and stage.is_photon:
+        return "It is an exchange of Photon, and only Spark's own Exchange is coded."
     if not stage.is_pyspark and stage.accumulator is None:
         return "It is no pair operation of PySpark and no exchange of Spark SQL, such as an RDD shuffle in Scala."
     if not stage.is_pyspark and stage.accumulator not in log.exchanges:

@@ -15,7 +15,6 @@ _MOST_SKIPPED = 5
 _DOUBTS: dict[Doubt, str] = {
     "damaged": "Part of this log is missing or cannot be read, so copy it again. By the rest:",
     "coded already": "This run was coded already, and advice needs a log of plain Spark. Taken as one:",
-    "not PySpark": "This seems to be no PySpark application, and we code only those. Were it one:",
     "unfinished": "This log is unfinished, so the whole job may differ. By what it has so far:",
 }
 
@@ -58,7 +57,9 @@ def settings(app: Assessment) -> dict[str, str]:
 def command(app: Assessment) -> str | None:
     """How to run the job with the settings to use, if there are any."""
     flags = " ".join(f"--conf {name}={value}" for name, value in settings(app).items())
-    return f"codedmr submit {flags} ..." if flags else None
+    if flags and app.client == "server":
+        return f"codedmr enable, and start the server with its lines and {flags}"
+    return f"codedmr {app.client} {flags} ..." if flags else None
 
 
 def facts(app: Assessment) -> list[str]:

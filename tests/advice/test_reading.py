@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.advice import events
+from codedmr_spark.advice import events, wording
 from codedmr_spark.advice.assessment import Question, assess_path
 from codedmr_spark.advice.files import LogError
 from codedmr_spark.advice.page import render_page
 
-from eventlogs import MB, SCAN, EventLog, exchange
+from eventlogs import MB, SCAN, EventLog, exchange, node
 
 TEXT = EventLog().shuffle(120 * MB).shuffle(240 * MB).text()
 LINES = TEXT.splitlines(keepends=True)
@@ -71,7 +71,7 @@ def started_by(command, **shuffle):
         (TEXT.replace(b"\n", b"\r"), "Part of this log is missing"),
         (EventLog().shuffle(name="codedmr: map of groupByKey"), "This run was coded already"),
         (EventLog(conf={"spark.codedmr.redundancy": "3"}).shuffle(), "This run was coded already"),
-        (started_by("--class Main app.jar", plan=exchange(SCAN)), "This seems to be no PySpark"),
+        (EventLog(conf={"spark.codedmr.python": "python3"}).shuffle(), "Coding pays"),
         (started_by("job.py", plan=exchange(SCAN)), "Coding pays"),
         (started_by("--class Notebooks"), "Coding pays"),
     ],
@@ -169,3 +169,31 @@ def test_no_value_in_any_field_gives_a_stack_trace(tmp_path_factory, data, value
         assert holder is log.events or holder is log.events[0]
     else:
         render_page(ranking).encode()
+
+
+@pytest.mark.parametrize(
+    ("main_class", "command"),
+    [
+        ("Main", "codedmr submit --conf"),
+        ("SparkSQLCLIDriver", "codedmr sql --conf"),
+        ("HiveThriftServer2", "codedmr enable"),
+    ],
+)
+def test_the_sql_of_any_client_gets_advice_and_its_own_command(tmp_path, main_class, command):
+    (tmp_path / "log").write_bytes(started_by(f"--class {main_class} app.jar", plan=exchange(SCAN)))
+
+    [found] = assess_path(str(tmp_path / "log"), Question(1e6, "shared")).applications
+
+    assert wording.verdict(found).startswith("Coding pays") and wording.command(found).startswith(command)
+
+
+def test_a_log_of_databricks_gives_its_version_and_names_photon(plan):
+    log = EventLog().shuffle(plan=node("AdaptiveSparkPlan", node("PhotonShuffleExchangeSink hashpartitioning(k, 4)")))
+    log.events[0] = {"Event": "DBCEventLoggingListenerMetadata", "Spark Version": "3.5.0", "Rollover Number": 0}
+    for event in log.events:
+        event.get("Properties", {})["spark.sql.execution.id"] = "0"
+
+    answer = plan(log.text())
+
+    [stage] = answer["stages"]
+    assert (answer["spark_version"], stage["kind"], "exchange of Photon" in stage["reason"]) == ("3.5.0", "sql", True)

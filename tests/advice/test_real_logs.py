@@ -66,7 +66,7 @@ def test_every_shuffle_has_sparks_bytes_and_the_right_reason(plan, tmp_path):
         "round robin": (spark.range(0, 9, 1, 2).repartition(3), [None]),
         "one partition": (rows.agg(F.max("k")), ["one partition"]),
         "random": (rows.withColumn("x", F.rand()).repartition("k"), ["rand()"]),
-        "udf": (rows.withColumn("x", F.udf(str, useArrow=False)("k")).repartition("k"), ["user code"]),
+        "udf": (rows.withColumn("x", F.udf(str, useArrow=False)("k")).repartition("k"), [None]),
         "broadcast": (rows.join(F.broadcast(counts), "k").repartition("id"), [None, None]),
         "read locally": (rows.join(spark.range(9), "id"), ["AQE read it", "AQE read it"]),
     }

@@ -60,6 +60,6 @@ def test_bad_keywords_and_spark_connect_are_refused_before_anything_changes(monk
     with pytest.raises(SettingsError, match="Use redundancy"):
         codedmr_spark.install(redundency=2)
     monkeypatch.setenv("SPARK_REMOTE", "sc://localhost")
-    with pytest.raises(SettingsError, match="Spark Connect has no RDDs"):
+    with pytest.raises(SettingsError, match="codedmr enable"):
         codedmr_spark.install()
     assert RDD.groupByKey is original

@@ -3,8 +3,11 @@
 from xml.etree import ElementTree
 
 from codedmr_spark import ShuffleReport, coded, fallbacks, shuffle_report, shuffle_reports
+from codedmr_spark.shuffle.application import Application
+from codedmr_spark.shuffle.reporting.history import History
 from codedmr_spark.shuffle.reporting.notebook import ShuffleReports
 from codedmr_spark.shuffle.reporting.report import ONE_LARGE_SPLIT, with_savings
+from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffle, SparkShuffles
 from codedmr_spark.shuffle.reporting.summary import summarise
 
 ODD = "<img src=x onerror=alert(1)>&\x1b[2J\n"
@@ -85,3 +88,35 @@ def test_an_applications_reports_are_a_list_that_a_notebook_can_show(sc):
     assert isinstance(reports, list) and reports[-1:] == [shuffle_report(groups)]
     assert reports[-1]._repr_html_() in reports._repr_html_()
     assert "no shuffle" in ShuffleReports()._repr_html_()
+
+
+def test_the_summary_counts_sparks_own_shuffles_and_the_share_that_was_coded():
+    sparks = SparkShuffles(3, 12_000, [SparkShuffle(7, 9000, "count at job.py:3")])
+
+    lines = str(summarise([ran(1), left(2, "enabled is false.")], sparks)).splitlines()
+
+    assert lines[3:6] == [
+        "The 1 largest of 3 shuffles run by Spark:",
+        "  stage  written  name",
+        "      7     9 kB  count at job.py:3",
+    ]
+    assert lines[-1].startswith("codedmr: 4 shuffles: 1 coded, 3 left to Spark.")
+    assert lines[-1].endswith("Of 16 kB shuffled, 25% was coded, and Spark's own wrote 12 kB.")
+
+
+def test_sparks_shuffles_are_counted_and_those_of_our_manifests_are_not(sc):
+    app, pairs = Application.of(sc), sc.range(0, 1000, 1, 2).keyBy(str)
+    before = app.spark_shuffles()
+
+    assert coded(pairs).groupByKey().count() == pairs.groupByKey().count() == 1000
+
+    after = app.spark_shuffles()
+    assert after.number == before.number + 1 and after.written_bytes > before.written_bytes + 1000
+
+
+def test_a_server_remembers_only_its_latest_shuffles():
+    history = History()
+    history.most = 2
+    for name in "abc":
+        history.begin(ShuffleReport(name))
+    assert ([state.draft.name for state in history.states], history.is_cut) == (["b", "c"], True)

@@ -38,7 +38,6 @@ class Summary(NamedTuple):
 
 def summarise(reports: Sequence[ShuffleReport], sparks: SparkShuffles | None = None) -> Summary:
     """The summary of these reports, and of the shuffles that Spark itself ran, if those are known."""
-    sparks = sparks or SparkShuffles()
     ran = [each for each in reports if each.ran]
     left = [each for each in reports if each.transport == "spark"]
     remarks = [
@@ -47,7 +46,9 @@ def summarise(reports: Sequence[ShuffleReport], sparks: SparkShuffles | None = N
         *_fallbacks(reports),
     ]
     tables = [_table(ran)] if ran else []
-    tables += [_sparks_table(sparks)] if ran and sparks.number else []
+    if not sparks:
+        return Summary(tables, remarks, _total(reports, 0))
+    tables += [_sparks_table(sparks)] if sparks.number else []
     return Summary(tables, remarks, _total(reports, sparks.number) + _share(ran, sparks))
 
 

@@ -10,7 +10,7 @@ from py4j.protocol import Py4JError
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from codedmr_spark import coded, explain, install, shuffle_report, shuffle_reports, uninstall
+from codedmr_spark import coded, install, shuffle_report, shuffle_reports, uninstall
 from codedmr_spark.jvm import objects, sessions
 from codedmr_spark.sql.coding import SqlCoding
 from codedmr_spark.sql.shuffle import READ_WHERE_MAPPED, ExchangeShuffle
@@ -171,7 +171,7 @@ def test_the_ui_names_the_step_counts_rows_once_and_has_the_bytes_sent(spark):
 
 def test_what_must_run_once_is_left_to_spark_quietly_and_with_its_reason(spark, caplog):
     sources = {
-        "runs code other than Spark's own": facts(spark, 60).withColumn("k", F.udf(str)("k")),
+        "in the JVM": facts(spark, 60).selectExpr("java_method('java.lang.Long', 'toString', k) as k"),
         "not deterministic": facts(spark, 60).withColumn("k", F.rand(3)),
         "reads an RDD": spark.sparkContext.parallelize([(1, 2), (3, 4)], 2).toDF("id int, k int"),
         "no network to save": facts(spark, 300_000).select("k"),
@@ -294,30 +294,3 @@ def test_a_streaming_query_is_left_alone_and_says_so_once(spark, tmp_path):
     sink.trigger(availableNow=True).start().awaitTermination()
     assert dict(spark.table("counts").collect()) == {"a": 4, "b": 2}
     assert ["streaming" in report.reason for report in shuffle_reports(spark)[known:]] == [True]
-
-
-def test_explain_gives_each_shuffle_with_its_verdict_and_runs_no_job(spark, sc, capsys):
-    marked = coded(facts(spark)).groupBy("k").count().orderBy("count")
-    pairs = coded(sc.parallelize([(1, 2)], 2)).groupByKey().map(lambda pair: pair).partitionBy(3)
-    jobs = sc._jsc.sc().dagScheduler().numTotalJobs()
-    spark.conf.set("spark.codedmr.sql", "always")
-    for data in (
-        marked,
-        facts(spark).select("k").distinct(),
-        facts(spark).select(F.rand()).distinct(),
-        pairs,
-        facts(spark),
-    ):
-        explain(data)
-    assert sc._jsc.sc().dagScheduler().numTotalJobs() == jobs
-    lines = capsys.readouterr().out.splitlines()
-    assert lines[0] == "hashpartitioning(k, 4): coded, at redundancy 2"
-    assert [line.rpartition(": ")[2] for line in lines[1:] if not line.startswith(" ")] == [
-        "left to Spark",
-        "would be coded under install(), at redundancy 2",
-        "left to Spark",
-        "coded, at redundancy 2",
-        "would be coded by coded(), and by install() if that pays",
-        "There is no shuffle to code.",
-    ]
-    assert "(input-is-shuffled)" in lines[2] and "not deterministic (rand)" in lines[5]

@@ -128,7 +128,7 @@ public class CodedRule extends ColumnarRule {
             break;
         }
         if (plan.getClass() != ShuffleExchangeExec.class) return plan;
-        String stream = plan.sparkContext().getLocalProperty("sql.streaming.queryId");
+        String stream = plan.sparkContext().getLocalProperty(Findings.STREAM);
         String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
         QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
         Findings findings = new Findings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);

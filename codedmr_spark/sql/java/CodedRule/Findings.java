@@ -19,6 +19,7 @@ import org.apache.spark.sql.execution.exchange.*;
 
 public class Findings {
     static final TreeNodeTag MARK = new TreeNodeTag("codedmr.mark");
+    static final String STREAM = "sql.streaming.queryId";
     private static final String SQL = "org.apache.spark.sql.";
     private static final Set PLAIN_OPERATORS = words(
         "BroadcastHashJoinExec BroadcastNestedLoopJoinExec CoalesceExec ColumnarToRowExec ExpandExec FilterExec "
@@ -67,7 +68,7 @@ public class Findings {
         for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, forRows, all, seen);
         if (!(plan instanceof ShuffleExchangeExec)) return;
         ShuffleExchangeExec exchange = (ShuffleExchangeExec) plan;
-        Findings findings = new Findings(exchange, query, false);
+        Findings findings = new Findings(exchange, query, plan.sparkContext().getLocalProperty(STREAM) != null);
         findings.noteDependence(exchange, PartitionDependence.of(exchange, query, forRows && query != null));
         if (!seen.add(plan.canonicalized()) && plan.conf().exchangeReuseEnabled()) findings.note("reused", "");
         all.add(findings);
