@@ -4,7 +4,8 @@
     lab/cluster.sh 4 duplex none 0 python benchmarks/defaults.py [JOB...] [--runs N]     on four hosts with no cap
 
 With --plugin, our side is plain `spark-submit` with the lines of `codedmr enable`. `spark-sql` races that
-command on one small query, and so shows the cost of starting. The sides take turns to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
+command on one small query, and so shows the cost of starting.
+The sides take turns to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
 """
 
 import argparse

@@ -91,8 +91,8 @@ def ask(server: Server, session: int, queries: int) -> None:
 
 
 def usage(server: Server) -> str:
-    family = server.process.children(recursive=True)
-    [planner] = [each for each in server.process.children() if "planner" in " ".join(each.cmdline())]
+    family = [each for each in server.process.children(recursive=True) if each.status() != psutil.STATUS_ZOMBIE]
+    [planner] = [each for each in family if "planner.main()" in " ".join(each.cmdline())]
     pythons = [each for each in family if each.name().startswith("python") and each != planner]
     groups = [server.process], [planner], pythons
     cells = [

@@ -38,7 +38,8 @@ def free_port():
 
 
 def planner_of(process):
-    [planner] = [each for each in psutil.Process(process.pid).children() if "planner.main()" in each.cmdline()[-2]]
+    children = (each for each in psutil.Process(process.pid).children() if each.status() != psutil.STATUS_ZOMBIE)
+    [planner] = [each for each in children if "planner.main()" in " ".join(each.cmdline())]
     return planner
 
 

@@ -67,7 +67,7 @@ def test_sql_maps_once_before_it_sends_smaller_frames(plan):
 
 def test_a_shuffle_that_we_cannot_code_keeps_its_time_and_bytes(plan):
     alone = plan(EventLog().shuffle(), SLOW)["advice"]
-    udf = exchange(node("BatchEvalPython [f(k#1)]", SCAN))
+    udf = exchange(node("Project [UDF(k#1)]", SCAN))
     both = plan(EventLog().shuffle().shuffle(plan=udf), SLOW)["advice"]
     assert both["bytes"] == pytest.approx(alone["bytes"] + alone["spark_bytes"])
     assert both["seconds"] == pytest.approx(alone["seconds"] + alone["spark_seconds"])

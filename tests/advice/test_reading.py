@@ -180,7 +180,7 @@ def test_no_value_in_any_field_gives_a_stack_trace(tmp_path_factory, data, value
     ],
 )
 def test_the_sql_of_any_client_gets_advice_and_its_own_command(tmp_path, main_class, command):
-    (tmp_path / "log").write_bytes(started_by(f"--class {main_class} app.jar", plan=exchange(SCAN)))
+    started_by(f"--class {main_class} app.jar", plan=exchange(SCAN)).write(tmp_path / "log")
 
     [found] = assess_path(str(tmp_path / "log"), Question(1e6, "shared")).applications
 

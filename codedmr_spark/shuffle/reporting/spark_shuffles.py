@@ -13,8 +13,8 @@ from codedmr_spark.transport.logs import tolerating
 
 _log = logging.getLogger(__name__)
 
-_NO_CALLER = re.compile(r".* at (\w*(Future|Accessor|Executor)\w*\.java|<unknown>):\d+")
-"""Spark names a stage after its caller, which for SQL's is mostly a thread pool."""
+_NO_CALLER = re.compile(r"Spark Connect - .*|.* at (\w*(Future|Accessor|Executor)\w*\.java|<unknown>):\d+")
+"""Spark names a stage after its caller, which for SQL's is mostly a thread pool, or a client's whole request."""
 
 
 class SparkShuffle(NamedTuple):
