@@ -1,7 +1,7 @@
 """Run many coded queries on one Connect server, from several sessions, and show that it does not grow.
 
     pip install '.[tpch]'
-    python benchmarks/server.py [--queries 500] [--sessions 8] [--master URL]
+    python benchmarks/server.py [--queries 500] [--sessions 8] [--sql off]
 
 Each session has a redundancy of its own, and is replaced after ten queries. A tenth of the queries are cancelled.
 The run fails if an answer is wrong, or if a shuffle has another session's redundancy.
@@ -30,6 +30,7 @@ from pyspark.sql import SparkSession
 from codedmr_spark.cli.submission import spark_home
 
 SCRIPTS = Path(sys.executable).parent
+MARK = "CODEDMR_SERVER"
 ROUNDS, QUERIES_A_SESSION, SAVING_SECONDS = 5, 10, 6
 
 
@@ -58,7 +59,7 @@ def connect_server(settings: Mapping[str, str]) -> Iterator[Server]:
         conf |= {"spark.connect.grpc.binding.port": port, "spark.connect.grpc.binding.address": "127.0.0.1"}
         flags = [f"--conf={name}={value}" for name, value in {"spark.log.level": "ERROR", **conf, **settings}.items()]
         program = "--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"
-        variables = os.environ | {"SPARK_HOME": str(spark_home())}
+        variables = os.environ | {"SPARK_HOME": str(spark_home()), MARK: str(port)}
         with psutil.Popen([spark_home() / "bin/spark-submit", *flags, *program], cwd=folder, env=variables) as server:
             try:
                 while all(each.laddr.port != port for each in server.net_connections()):
@@ -91,16 +92,20 @@ def ask(server: Server, session: int, queries: int) -> None:
 
 
 def usage(server: Server) -> str:
-    family = [each for each in server.process.children(recursive=True) if each.status() != psutil.STATUS_ZOMBIE]
-    [planner] = [each for each in family if "planner.main()" in " ".join(each.cmdline())]
-    pythons = [each for each in family if each.name().startswith("python") and each != planner]
-    groups = [server.process], [planner], pythons
+    """Agents' parents end, so every Python is found by the variable that the server was given."""
+    pythons = [
+        each
+        for each in psutil.process_iter(["name", "environ", "cmdline"])
+        if each.info["name"].startswith("python") and (each.info["environ"] or {}).get(MARK) == str(server.port)
+    ]
+    planners = [each for each in pythons if "planner.main()" in " ".join(each.info["cmdline"])]
+    groups = [server.process], planners, [each for each in pythons if each not in planners]
     cells = [
         f"{sum(each.memory_full_info().pss for each in group) / 1e6:.0f} MB, "
         f"{sum(each.num_threads() for each in group)} threads, {sum(each.num_fds() for each in group)} open"
         for group in groups
     ]
-    stores = {each.cwd() for each in pythons if "supervisor" in " ".join(each.cmdline())}
+    stores = {each.cwd() for each in pythons if "supervisor" in " ".join(each.info["cmdline"])}
     return " | ".join([*cells, str(sum(len(names) for store in stores for _, _, names in os.walk(store)))])
 
 
@@ -108,9 +113,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--queries", type=int, default=500)
     parser.add_argument("--sessions", type=int, default=8)
-    parser.add_argument("--master", default="local[2]")
+    parser.add_argument("--sql", default="always", help="off shows how Spark itself grows")
     options = parser.parse_args()
-    settings = {"spark.master": options.master, "spark.codedmr.sql": "always", "spark.driver.memory": "768m"}
+    settings = {"spark.master": "local[2]", "spark.codedmr.sql": options.sql, "spark.driver.memory": "768m"}
     settings |= {
         "spark.ui.retainedStages": "100",
         "spark.ui.retainedJobs": "100",
@@ -118,9 +123,11 @@ if __name__ == "__main__":
     }
     print("| queries | the JVM | the planner | agents and workers | stored files |\n" + "|---" * 5 + "|")
     with connect_server(settings) as server, ThreadPoolExecutor(options.sessions) as pool:
+        janitor = server.session()
         turns = options.queries // ROUNDS // QUERIES_A_SESSION
         for done in range(1, ROUNDS + 1):
             list(pool.map(lambda turn: ask(server, turn % options.sessions, QUERIES_A_SESSION), range(turns)))
+            janitor.sql("select java_method('java.lang.System', 'gc')").collect()  # Spark frees shuffles then.
             reports = server.reports()
             print(f"| {done * turns * QUERIES_A_SESSION} | {usage(server)} |", flush=True)
     ran = [each for each in reports if each["ran"]]

@@ -33,7 +33,7 @@ def html_text(text: str) -> str:
 
 def text_table(table: Table) -> Iterator[str]:
     """The lines of a table. Long cells lose their middle, but for the last of each row."""
-    lines = [[*map(_shortened, row[:-1]), printable(row[-1])] for row in [table.headings, *table.rows]]
+    lines = [[*map(shortened, row[:-1]), printable(row[-1])] for row in [table.headings, *table.rows]]
     widths = [max(map(len, cells)) for cells in zip(*lines)]
     if table.caption:
         yield printable(table.caption) + ":" * (not table.caption.endswith("."))
@@ -45,7 +45,8 @@ def text_table(table: Table) -> Iterator[str]:
         yield "  " + "  ".join(cells).rstrip()
 
 
-def _shortened(cell: str) -> str:
+def shortened(cell: str) -> str:
+    """The text, printable, and with its middle left out if it is long."""
     cell = printable(cell)
     return cell if len(cell) <= _WIDEST_CELL else f"{cell[: _WIDEST_CELL - 21]}...{cell[-18:]}"
 

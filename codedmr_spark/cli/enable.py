@@ -8,7 +8,7 @@ from pathlib import Path
 
 from codedmr_spark.cli.submission import joined, spark_defaults, spark_home
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.plugin.archives import PLUGIN, plugin_jar
+from codedmr_spark.plugin.archives import EXTENSION, PLUGIN, plugin_jar
 from codedmr_spark.settings import PREFIX
 
 _DESCRIPTION = """Print the lines for spark-defaults.conf that switch coding on for every client, and make the jar that
@@ -32,7 +32,8 @@ def main(arguments: list[str]) -> int:
             f"--jar {str(jar)!r} cannot be on a class path. Give a name that ends in .jar, with no colon or comma."
         )
     _write(jar, plugin_jar(home))
-    lists = {"spark.plugins": PLUGIN, "spark.driver.extraClassPath": str(jar)}
+    # A job that sets one of the first two for itself keeps the other.
+    lists = {"spark.plugins": PLUGIN, "spark.sql.extensions": EXTENSION, "spark.driver.extraClassPath": str(jar)}
     if not any(home.glob("jars/spark-core_*-3.*.jar")):  # A job's own --driver-class-path does not replace this one.
         lists["spark.driver.defaultExtraClassPath"] = str(jar)
     if conf.get("spark.master") == "yarn" or os.environ.keys() & {"HADOOP_CONF_DIR", "YARN_CONF_DIR"}:

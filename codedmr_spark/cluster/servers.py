@@ -151,8 +151,7 @@ class Cluster:
         """
         hosts = self._executors(settings)
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
-        if settings.lenient and self._refusal and time.monotonic() < self._refusal[0]:
-            raise LeftToSpark(*self._refusal[1])
+        self.check_agents(settings)
         try:
             self._discover(hosts)
         except LeftToSpark as why:
@@ -167,6 +166,11 @@ class Cluster:
             self._servers = {key: kept for key, kept in self._servers.items() if wanted.keys() >= set(key)}
             self._servers[chosen] = self._describe({key: wanted[key] for key in chosen}, hosts)
         return self._servers[chosen]
+
+    def check_agents(self, settings: Settings) -> None:
+        """Under `install`, raise `LeftToSpark` if executors have lately failed to start agents."""
+        if settings.lenient and self._refusal and time.monotonic() < self._refusal[0]:
+            raise LeftToSpark(*self._refusal[1])
 
     @property
     def has_agents(self) -> bool:

@@ -68,7 +68,7 @@ def _shortage_of_splits(design: Design, splits: int) -> str | None:
     fewer = max((k for k in counts if 0 < replace(design, servers=k).batches <= splits), default=None)
     return (
         f"Coding gains little with only {splits:,} {'split' if splits == 1 else 'splits'} on {design.servers} servers. "
-        f"Read the input in {design.batches:,} splits or more (by minPartitions or numSlices, not repartition)"
+        f"Read the input in {design.batches:,} splits or more (by minPartitions, numSlices or maxPartitionBytes)"
         f"{f', or set servers={fewer}' if fewer else ''}."
     )
 

@@ -18,6 +18,7 @@ from codedmr_spark.units import format_size
 _MUST_RUN_ONCE = {
     "jvm": "It calls {} in the JVM, where nothing can keep code from acting twice.",
     "operator": "It has an operator that is not known to be safe to repeat ({}).",
+    "profiled": "Its UDFs are being profiled ({}), and their repeats would count too.",
     "random": "It is not deterministic ({}).",
     "source": "It reads a source that is not known to be safe to read twice ({}).",
     "rdd": "It reads an RDD or a list from Python ({}), which may run code that must run only once.",

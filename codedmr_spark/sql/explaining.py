@@ -43,7 +43,8 @@ def _verdict(coding: "SqlCoding", conf: Mapping[str, str], findings: Findings) -
             eligibility.check_size(findings, 1)
         if is_optional:
             auto.check_network(coding.app, settings)
+        coding.app.cluster.check_agents(settings)
     except LeftToSpark as why:
-        return left_to_spark(name, [Reason(None, why.message)])
+        return left_to_spark(name, [Reason(why.code, why.message)])
     verb = "coded" if mark or coding.installed is not None else "would be coded under install()"
     return f"{name}: {verb}, {'if that is expected to pay' if is_optional else f'at redundancy {settings.redundancy}'}"

@@ -65,4 +65,7 @@ def test_enable_keeps_what_the_defaults_have(tmp_path, monkeypatch, capsys):
     )
     assert main(["enable", "--jar", str(tmp_path / "p.jar")]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert lines[:2] == ["spark.plugins Mine,codedmr.Plugin", f"spark.driver.extraClassPath /a/*:{tmp_path}/p.jar"]
+    assert [lines[0], lines[2]] == [
+        "spark.plugins Mine,codedmr.Plugin",
+        f"spark.driver.extraClassPath /a/*:{tmp_path}/p.jar",
+    ]

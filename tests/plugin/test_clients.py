@@ -2,9 +2,11 @@
 
 import os
 import signal
+import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from subprocess import PIPE
 
 import pyspark
 import pytest
@@ -18,7 +20,7 @@ from clients import QUERY
 pytestmark = pytest.mark.slow
 
 SUMMARY = "codedmr: 3 shuffles: 2 coded, 1 left to Spark."
-EXPLAINED = "a range by hashpartitioning(id, 4): coded, at redundancy 2"
+EXPLAINED = "range by hashpartitioning(id, 4): coded, at redundancy 2"
 SCRIPT = f"""
 from pyspark.sql import SparkSession
 spark = SparkSession.builder.getOrCreate()
@@ -125,9 +127,11 @@ def test_a_connect_server(cluster, answer):
     client = f"""
         from pyspark.sql import SparkSession, functions as F
         from helper import twice
-        for _ in range(2):
-            spark = SparkSession.builder.remote("sc://127.0.0.1:{port}").create()
+        sessions = [SparkSession.builder.remote("sc://127.0.0.1:{port}").create() for _ in range(2)]
+        for number, spark in enumerate(sessions):
+            open("helper.py", "a").write(f"\\n# Of session {{number}}")
             spark.addArtifact("helper.py", pyfile=True)
+        for spark in sessions:
             print(*spark.sql({QUERY!r}).first(), sep="\\t")
             spark.sql({QUERY!r}).explain()
             doubled = spark.range(0, 6000, 1, 6).select(F.udf(twice, "long")("id").alias("n"))
@@ -142,6 +146,35 @@ def test_a_connect_server(cluster, answer):
 
     assert [done.stdout.count(each) for each in (answer, EXPLAINED, "35994000")] == [2] * 3, done.stdout + done.stderr
     assert len(cluster.coded) == 6, cluster.reports
+
+
+def test_a_planner_that_dies_during_a_map_leaves_it_to_spark(cluster):
+    (cluster.folder / "job.py").write_text(
+        textwrap.dedent("""
+            import os, time
+            from pyspark.sql import SparkSession, functions as F
+            def stall_once(n):
+                if not os.path.exists("mapping"):
+                    open("mapping", "w").close()
+                    time.sleep(60)
+                return n % 7
+            spark = SparkSession.builder.getOrCreate()
+            print(spark.range(0, 600, 1, 1).select(F.udf(stall_once)("id")).distinct().count())
+        """)
+    )
+    command = [clients.SCRIPTS / "spark-submit", "job.py"]
+    variables = clients.environment(
+        SPARK_CONF_DIR=str(cluster.folder),
+        PYSPARK_PYTHON=str(support.python_without_package(cluster.folder)),
+        SPARK_HOME=str(Path(pyspark.__file__).parent),
+    )
+    with subprocess.Popen(command, cwd=cluster.folder, env=variables, stdout=PIPE, stderr=PIPE, text=True) as job:
+        support.eventually((cluster.folder / "mapping").exists, 120)
+        clients.planner_of(job).kill()
+        printed, errors = job.communicate(timeout=55)
+
+    assert (job.returncode, printed, errors.count("codedmr: Coding is off")) == (0, "7\n", 1), errors
+    assert "Failed to update accumulator" not in errors
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from codedmr_spark.units import format_size
 
 ONE_LARGE_SPLIT = (
     "One split makes most of the shuffle. Spark would run its reducers beside that split, and might send far less, so "
-    "no saving is claimed. Read the input in more splits (by minPartitions or numSlices, not repartition)."
+    "no saving is claimed. Read the input in more splits (by minPartitions, numSlices or maxPartitionBytes)."
 )
 UNFINISHED = "No task has finished reading it: its job failed, was cancelled or is still running."
 

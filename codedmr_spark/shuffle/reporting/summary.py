@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared
 from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
-from codedmr_spark.tables import Table, printable, text_table
+from codedmr_spark.tables import Table, printable, shortened, text_table
 from codedmr_spark.units import format_size
 
 _MOST_ROWS = 15
@@ -112,7 +112,7 @@ def _remark(label: str, group: Sequence[_Said]) -> tuple[str, str]:
 
 def _which(reports: Sequence[ShuffleReport]) -> str:
     if len(reports) == 1:
-        return f"#{reports[0].number}, {reports[0].name[:40]}"
+        return f"#{reports[0].number}, {shortened(reports[0].name)}"
     shown = reports if len(reports) == _MOST_NUMBERS + 1 else reports[:_MOST_NUMBERS]
     numbers = ", ".join(f"#{each.number}" for each in shown)
     return numbers + (f" and {len(reports) - len(shown):,} more" if len(shown) < len(reports) else "")

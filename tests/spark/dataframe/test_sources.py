@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from pyspark.sql import functions as F
 
-from codedmr_spark import install, shuffle_report
+from codedmr_spark import explain, install, shuffle_report
 from codedmr_spark.jvm import janino
 
 
@@ -85,3 +85,9 @@ def test_a_udf_that_fails_gives_sparks_own_exception(spark):
         errors.append(raised.type)
         install(sql="always")
     assert errors[0] == errors[1]
+
+
+def test_a_udf_that_is_being_profiled_is_not_repeated(spark, capsys):
+    spark.conf.set("spark.sql.pyspark.udf.profiler", "perf")
+    explain(spark.range(9).select(F.udf(str)("id")).distinct())
+    assert "being profiled" in capsys.readouterr().out

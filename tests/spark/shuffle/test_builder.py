@@ -84,7 +84,7 @@ def test_report_says_when_splits_are_too_few_to_code(sc, splits, redundancy, adv
     result = same_as_spark(lambda via: via(equal_blocks(sc, splits, 4)).partitionBy(4), redundancy=redundancy)
 
     notes = [note for note in shuffle_report(result).notes if note.startswith("Coding gains little")]
-    means = "(by minPartitions or numSlices, not repartition)"
+    means = "(by minPartitions, numSlices or maxPartitionBytes)"
     assert notes == ([f"Coding gains little with {advice} {means}."] if advice else [])
 
 

@@ -31,7 +31,7 @@ public class Planner implements Runnable {
     private volatile ColumnarRule rule;
     private volatile Process process;
     private volatile String lastWords = "it printed nothing";
-    private volatile boolean hasSpoken;
+    private volatile boolean hasSpoken, wasLost;
     private boolean isStarted, isOver;
 
     private Planner(SparkContext context) { this.context = context; }
@@ -64,6 +64,7 @@ public class Planner implements Runnable {
     /** Leave queries to Spark, or to the driver's own Python. Unless `why` is null, the user is told. */
     public synchronized void giveUp(String why) {
         if (!isOver && why != null) System.err.println("codedmr: Coding is off, and queries use Spark's shuffle. " + why);
+        wasLost |= !isOver && why != null && rule != null;
         isOver = true;
         rule = null;
         settled.countDown();
@@ -134,6 +135,8 @@ public class Planner implements Runnable {
             giveUp("Our Python did not start: " + error.getMessage() + "." + REMEDY);
         } finally {
             kill();
+            // Spark must run those maps again, so the sooner they end, the less is done twice.
+            if (wasLost && !context.isStopped()) context.cancelJobsWithTag("codedmr-first-map");
             if (gateway != null) gateway.shutdown();
         }
     }

@@ -1,7 +1,8 @@
 // The threads that call Python, and the files that its tasks need.
 //
 // A session may keep its jars and files apart from the others'. Python works for all sessions, so it is called as part
-// of none: otherwise each would start Python workers of its own, and take our jars with it when it ends.
+// of the default one. In a user's, it would start workers for each, and our jars would end with it. In none, its jobs
+// would be given the files of all.
 
 package codedmr.sql;
 
@@ -11,6 +12,7 @@ import java.util.function.Function;
 import org.apache.spark.*;
 
 class Callers {
+    private static final String DEFAULT = "default";
     /** Python keeps a thread for each thread that has called it, so these are reused and never end. */
     static final ExecutorService POOL = new ThreadPoolExecutor(
         0, Integer.MAX_VALUE, Long.MAX_VALUE, TimeUnit.NANOSECONDS, (BlockingQueue) new SynchronousQueue(),
@@ -18,8 +20,10 @@ class Callers {
 
     /** Call Python on this thread. Returns null if Python is gone. */
     static Object call(final Function python, final Object argument) {
+        boolean isApart = JobArtifactSet$.MODULE$.getCurrentJobArtifactState().isDefined();
+        JobArtifactState common = isApart ? new JobArtifactState(DEFAULT, scala.Option.empty()) : null;
         try {
-            return JobArtifactSet$.MODULE$.withActiveJobArtifactState(null, new scala.runtime.AbstractFunction0() {
+            return JobArtifactSet$.MODULE$.withActiveJobArtifactState(common, new scala.runtime.AbstractFunction0() {
                 public Object apply() { return python.apply(argument); }
             });
         } catch (py4j.Py4JException error) {
@@ -44,7 +48,7 @@ class Callers {
     }
 
     private static void share(scala.collection.concurrent.Map bySession, String name, scala.collection.Map given) {
-        scala.Option common = bySession.get("default");
+        scala.Option common = bySession.get(DEFAULT);
         List files = common.isEmpty() ? new ArrayList() : Scala.list((scala.collection.Iterable) common.get());
         for (Iterator each = files.iterator(); each.hasNext();) {
             scala.Tuple2 file = (scala.Tuple2) each.next();

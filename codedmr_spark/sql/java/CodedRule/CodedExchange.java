@@ -360,6 +360,8 @@ class Depend implements Callable {
 
 class Collect implements Callable {
     private static final String DESCRIPTION = "spark.job.description";
+    /** The plugin cancels these jobs if Python is gone. */
+    private static final String TAG = "codedmr-first-map";
     private final RDD records;
     private final String name;
 
@@ -370,6 +372,7 @@ class Collect implements Callable {
         Callers.shareFiles(context);
         String description = context.getLocalProperty(DESCRIPTION);
         context.setLocalProperty(DESCRIPTION, name);
+        context.addJobTag(TAG);
         try {
             ByteArrayOutputStream bytes = new ByteArrayOutputStream();
             DataOutputStream out = new DataOutputStream(bytes);
@@ -380,6 +383,7 @@ class Collect implements Callable {
             }
             return bytes.toByteArray();
         } finally {
+            context.removeJobTag(TAG);
             context.setLocalProperty(DESCRIPTION, description);
         }
     }

@@ -20,6 +20,7 @@ import org.apache.spark.sql.execution.exchange.*;
 public class Findings {
     static final TreeNodeTag MARK = new TreeNodeTag("codedmr.mark");
     static final String STREAM = "sql.streaming.queryId";
+    private static final String PROFILER = "spark.sql.pyspark.udf.profiler";
     private static final String SQL = "org.apache.spark.sql.";
     private static final Set PLAIN_OPERATORS = words(
         "BroadcastHashJoinExec BroadcastNestedLoopJoinExec CoalesceExec ColumnarToRowExec ExpandExec FilterExec "
@@ -35,12 +36,14 @@ public class Findings {
     final Set marks = new TreeSet();
     private final List functions = new ArrayList(), rdds = new ArrayList();
     private final String label;
+    private final boolean isProfiled;
     private QueryExecution query;
     private double bytes = -1;
 
     /** `query` may be null, and is needed only to find the marks that the optimiser has dropped. */
     Findings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
         this.query = query;
+        isProfiled = exchange.conf().contains(PROFILER);
         Partitioning partitioning = exchange.outputPartitioning();
         label = Sources.names(exchange.child()) + " by " + partitioning.toString().replaceAll("#\\d+L?", "");
         if (streaming) note("streaming", "");
@@ -161,6 +164,7 @@ public class Findings {
         if (expression instanceof PythonFuncExpression) {
             functions.add(((PythonFuncExpression) expression).func());
             note("python", expression.prettyName());
+            if (isProfiled) note("profiled", PROFILER);
         } else if (!isSparks || name.matches(USER_CODE) || callsOut(expression)) {
             note("jvm", expression.prettyName());
         }

@@ -46,8 +46,8 @@ class Sources {
         }
         if (plan instanceof BatchScanExec) return ((BatchScanExec) plan).table().name().replaceAll(".*/(?=.)", "");
         if (isHive(plan)) return hiveTable(plan).identifier().table();
-        if (plan instanceof LocalTableScanExec) return "a list";
-        return plan instanceof RangeExec ? "a range" : plan instanceof RDDScanExec ? "an RDD" : plan.nodeName().trim();
+        if (plan instanceof LocalTableScanExec) return "list";
+        return plan instanceof RangeExec ? "range" : plan instanceof RDDScanExec ? "RDD" : plan.nodeName().trim();
     }
 
     /** Those of all the leaves beneath a plan. */
