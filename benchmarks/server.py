@@ -130,6 +130,7 @@ if __name__ == "__main__":
             janitor.sql("select java_method('java.lang.System', 'gc')").collect()  # Spark frees shuffles then.
             reports = server.reports()
             print(f"| {done * turns * QUERIES_A_SESSION} | {usage(server)} |", flush=True)
+        janitor.stop()  # A client that outlives its server does not exit.
     ran = [each for each in reports if each["ran"]]
     if any(each["redundancy"] != 2 + int(re.search(r"(\d+)\)", each["name"])[1]) % 2 for each in ran):
         sys.exit("A shuffle has another session's redundancy.")

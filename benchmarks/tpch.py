@@ -79,8 +79,8 @@ def query_texts() -> dict[int, str]:
 def session(race: Race) -> Iterator[tuple[SparkSession, Callable[[], list[int]]]]:
     """A session, and a function that gives the redundancy of each exchange that has been ours."""
     if race.connects:
-        with connect_server(SETTINGS) as server:
-            yield server.session(), lambda: [each["redundancy"] for each in server.reports() if each["ran"]]
+        with connect_server(SETTINGS) as server, server.session() as spark:
+            yield spark, lambda: [each["redundancy"] for each in server.reports() if each["ran"]]
     else:
         with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
             yield SparkSession(sc), lambda: [each.redundancy for each in codedmr_spark.shuffle_reports(sc) if each.ran]

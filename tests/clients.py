@@ -15,8 +15,8 @@ import support
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 QUERY = (
-    "select /*+ merge(a) */ count(*), sum(hash(a.id, text)) from range(0, 6000, 1, 6) a "
-    "join (select id, md5(string(id)) text from range(0, 3000, 1, 6)) b on a.id % 3000 = b.id"
+    "select /*+ merge(a) */ count(*), sum(hash(a.id, text)) from range(0, 120000, 1, 6) a "
+    "join (select id, md5(string(id)) text from range(0, 60000, 1, 6)) b on pmod(xxhash64(a.id), 60000) = b.id"
 )
 """It has two exchanges that can be coded, and one that is Spark's."""
 

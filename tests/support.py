@@ -54,10 +54,14 @@ def stop_context():
                 properties.remove(name)
 
 
-def run_in_lab(module, folder, network, **variables):
-    """Run a module of scenarios as the driver of a cluster of namespaces, and return the outcomes that it saved."""
+def require_lab():
     if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nft", "ethtool", "nsenter"])):
         pytest.skip("a lab of namespaces needs root, iproute2, nftables, ethtool and nsenter")
+
+
+def run_in_lab(module, folder, network, **variables):
+    """Run a module of scenarios as the driver of a cluster of namespaces, and return the outcomes that it saved."""
+    require_lab()
     stop_context()
     environment = {
         **os.environ,

@@ -90,6 +90,19 @@ def test_a_java_jar_with_a_class_path_and_an_extension_of_its_own(cluster, answe
     assert len(cluster.coded) == 2 and "Cannot use Absent" in done.stderr
 
 
+@pytest.mark.namespaces
+def test_a_jar_in_cluster_mode(cluster, java_job):
+    support.require_lab()
+    settings = "spark.executor.cores=1", "spark.cores.max=3", "spark.standalone.submit.waitAppCompletion=true"
+    flags = [f"--conf={each}" for each in (*settings, "spark.codedmr.wait=60")]
+    flags += "--properties-file", cluster.folder / "spark-defaults.conf", "--master", "spark://10.77.0.254:7077"
+    submit = "spark-submit", *flags, "--deploy-mode", "cluster", "--class", "Job", java_job
+
+    done = clients.run(support.ROOT / "lab/cluster.sh", 4, "duplex", "none", 0, *submit, folder=cluster.folder)
+
+    assert (3, 2) in [(each["hosts"], each["redundancy"]) for each in cluster.coded], done.stderr
+
+
 def test_thrift_through_beeline_keeps_sessions_apart_and_outlives_a_frozen_planner(cluster, answer):
     port = clients.free_port()
     settings = "--hiveconf", f"hive.server2.thrift.port={port}", "--hiveconf", "hive.server2.thrift.bind.host=127.0.0.1"
@@ -126,6 +139,7 @@ def test_a_connect_server(cluster, answer):
     (cluster.folder / "helper.py").write_text("def twice(n): return 2 * n")
     client = f"""
         from pyspark.sql import SparkSession, functions as F
+        from pyspark.sql.types import LongType
         from helper import twice
         sessions = [SparkSession.builder.remote("sc://127.0.0.1:{port}").create() for _ in range(2)]
         for number, spark in enumerate(sessions):
@@ -134,8 +148,9 @@ def test_a_connect_server(cluster, answer):
         for spark in sessions:
             print(*spark.sql({QUERY!r}).first(), sep="\\t")
             spark.sql({QUERY!r}).explain()
-            doubled = spark.range(0, 6000, 1, 6).select(F.udf(twice, "long")("id").alias("n"))
-            print(doubled.repartition(3, "n").agg(F.sum(F.hash("n") * 0 + F.col("n"))).first()[0])
+            doubled = spark.range(0, 6000, 1, 6).select(F.udf(twice, LongType())("id").alias("n"))
+            print(doubled.repartition(3, "n").agg(F.sum("n")).first()[0])
+        for spark in sessions:
             spark.stop()
     """
 
@@ -173,7 +188,7 @@ def test_a_planner_that_dies_during_a_map_leaves_it_to_spark(cluster):
         clients.planner_of(job).kill()
         printed, errors = job.communicate(timeout=55)
 
-    assert (job.returncode, printed, errors.count("codedmr: Coding is off")) == (0, "7\n", 1), errors
+    assert (job.returncode, printed.split()[-1], errors.count("codedmr: Coding is off")) == (0, "7", 1), errors
     assert "Failed to update accumulator" not in errors
 
 

@@ -30,7 +30,7 @@ public class Planner implements Runnable {
     private final CountDownLatch settled = new CountDownLatch(1), stopped = new CountDownLatch(1);
     private volatile ColumnarRule rule;
     private volatile Process process;
-    private volatile String lastWords = "it printed nothing";
+    private volatile String lastWords = "it gave no reason";
     private volatile boolean hasSpoken, wasLost;
     private boolean isStarted, isOver;
 
