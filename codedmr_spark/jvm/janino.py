@@ -49,7 +49,7 @@ def load(sc: SparkContext, unit: str, *, ship: bool = True) -> Any:
     The unit is compiled once for each JVM. With `ship`, its classes are sent to the executors, once for each context.
     """
     with _lock:
-        public_class, jar = _loaded(sc._gateway, unit)
+        public_class, jar = loaded(sc._gateway, unit)
         if ship:
             _add_jar(sc, jar_name := f"codedmr-{basename(unit)}.jar", jar)
             _share_with_sessions(sc, jar_name)
@@ -77,7 +77,7 @@ def _for_this_spark(jvm: Any, text: str) -> str:
 
 
 @cache
-def _loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
+def loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
     """A unit's public class, and a jar of all its classes. Py4J would confuse two loadings."""
     jvm, text = gateway.jvm, source(unit) + source("jvm/java/Env")
     key = hashlib.sha256(

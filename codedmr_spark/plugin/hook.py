@@ -46,14 +46,36 @@ class _PatchingLoader:
             _patch(context)
 
 
+def _is_wanted(conf: "Any") -> bool:
+    named = conf.get("spark.plugins", "") + conf.get("spark.sql.extensions", "")
+    return bool(conf.contains("spark.codedmr.command") or "codedmr." in named)
+
+
+def _load_ahead(gateway: "Any") -> None:
+    try:
+        from codedmr_spark.plugin.in_driver import load_ahead
+    except ImportError:
+        return  # The driver's own thread meets it again, and tells the user.
+    load_ahead(gateway)
+
+
 def _patch(context: "Any") -> None:
-    start = context._do_init
+    from threading import Thread
+
+    start, start_jvm = context._do_init, context._initialize_context
+
+    def load_while_jvm_starts(sc: "Any", conf: "Any") -> "Any":
+        if not _is_wanted(conf):
+            return start_jvm(sc, conf)
+        (loader := Thread(target=_load_ahead, args=(sc._gateway,))).start()
+        try:
+            return start_jvm(sc, conf)
+        finally:
+            loader.join()
 
     def start_and_switch_on(sc: "Any", *args: object, **kwargs: object) -> None:
         start(sc, *args, **kwargs)
-        if sc._conf.contains("spark.codedmr.command") or "codedmr.Extension" in sc._conf.get(
-            "spark.sql.extensions", ""
-        ):
+        if _is_wanted(sc._conf):
             try:
                 from codedmr_spark.plugin.in_driver import switch_on
             except ImportError as error:
@@ -63,7 +85,7 @@ def _patch(context: "Any") -> None:
             else:
                 switch_on(sc)
 
-    context._do_init = start_and_switch_on
+    context._do_init, context._initialize_context = start_and_switch_on, load_while_jvm_starts
 
 
 def _run_the_hidden_sitecustomize() -> None:

@@ -1,21 +1,36 @@
 """Switch coding on in a PySpark driver whose settings ask for it, and sum up when it exits."""
 
 import atexit
+import logging
 import sys
 from typing import Any
 
+from py4j.protocol import Py4JError
 from pyspark import SparkContext
 
 from codedmr_spark import patch
 from codedmr_spark.cluster import console
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.jvm import janino
 from codedmr_spark.jvm.objects import jvm_of
 from codedmr_spark.plugin.closing import sum_up
 from codedmr_spark.settings import check_conf
 from codedmr_spark.shuffle.application import Application
+from codedmr_spark.shuffle.reporting.spark_shuffles import TALLY_UNIT
 from codedmr_spark.sql.coding import SqlCoding
+from codedmr_spark.sql.rule import RULE_UNIT
+from codedmr_spark.transport.logs import tolerating
+
+_log = logging.getLogger(__name__)
 
 _applications: list[Application] = []
+
+
+def load_ahead(gateway: Any) -> None:
+    """Load the Java that every application needs. It may run while the JVM makes its context."""
+    with tolerating(Py4JError, _log, "Our Java was not loaded ahead", logging.INFO):
+        for unit in TALLY_UNIT, RULE_UNIT:
+            janino.loaded(gateway, unit)
 
 
 def switch_on(sc: SparkContext) -> None:

@@ -36,12 +36,13 @@ def reasons_against(shuffle: Candidate) -> list[Reason]:
     if not shuffle.splits:
         reasons.append(Reason(None, "The input has no splits."))
     for lineage in shuffle.lineages:
+        code, message = fallbacks.INPUT_IS_SHUFFLED()
         found = {
-            fallbacks.SPECIAL_STAGE: lineage.special,
-            fallbacks.INPUT_IS_SHUFFLED: lineage.shuffled,
-            fallbacks.HIDDEN_ACCUMULATOR: lineage.hidden_accumulator,
+            Reason(*fallbacks.SPECIAL_STAGE()): lineage.special,
+            Reason(code, f"{message} If an RDD's method made it, code that shuffle too."): lineage.shuffled,
+            Reason(*fallbacks.HIDDEN_ACCUMULATOR()): lineage.hidden_accumulator,
         }
-        reasons += [Reason(*kind()) for kind, applies in found.items() if applies]
+        reasons += [reason for reason, applies in found.items() if applies]
     return list(dict.fromkeys(reasons))
 
 

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from codedmr_spark.jvm import inputs, janino, lineage, sessions
 from codedmr_spark.jvm.objects import jvm_of
 
-_UNIT = "sql/java/CodedRule"
+RULE_UNIT = "sql/java/CodedRule"
 
 
 class Findings(NamedTuple):
@@ -195,7 +195,7 @@ class PlanRule:
 
         `explain` gets a session's settings and the survey of a plan, and returns what EXPLAIN is to say of them.
         """
-        self._sc, self._java = sc, janino.load(sc, _UNIT, ship=False)
+        self._sc, self._java = sc, janino.load(sc, RULE_UNIT, ship=False)
         ensure_callback_server_started(sc._gateway)  # type: ignore[no-untyped-call]
         self._java.connect(
             _Function(lambda java: offer(Exchange(sc, java))),
@@ -218,7 +218,7 @@ class PlanRule:
 
     def ship(self) -> None:
         """Send executors the classes that coded exchanges run there."""
-        janino.load(self._sc, _UNIT)
+        janino.load(self._sc, RULE_UNIT)
         self._java.setShipped()
 
     def mark(self, data: DataFrame, number: int) -> None:

@@ -13,6 +13,7 @@ from codedmr_spark.transport.logs import tolerating
 
 _log = logging.getLogger(__name__)
 
+TALLY_UNIT = "shuffle/reporting/java/ShuffleTally"
 _NO_CALLER = re.compile(r"Spark Connect - .*|.* at (\w*(Future|Accessor|Executor)\w*\.java|<unknown>):\d+")
 """Spark names a stage after its caller, which for SQL's is mostly a thread pool, or a client's whole request."""
 
@@ -45,7 +46,7 @@ class SparkShuffleCounter:
     def __init__(self, sc: SparkContext) -> None:
         self._java, self.latest = None, SparkShuffles()
         with tolerating(Py4JError, _log, "Spark's own shuffles cannot be counted", logging.INFO):
-            self._java = janino.load(sc, "shuffle/reporting/java/ShuffleTally", ship=False)
+            self._java = janino.load(sc, TALLY_UNIT, ship=False)
             self._java.follow(sc._jsc.sc())
 
     def refresh(self) -> None:
