@@ -15,11 +15,20 @@ def scala_object(sc: SparkContext, name: str) -> Any:
     return getattr(getattr(sc._jvm, f"{name}$"), "MODULE$")
 
 
+def get_field(sc: SparkContext, target: Any, owner: str, name: str) -> Any:
+    """A private field of a JVM object, which the class `owner` declares."""
+    return _field(sc, owner, name).get(target)
+
+
 def set_field(sc: SparkContext, target: Any, owner: str, name: str, value: Any) -> None:
-    """Set a private field of a JVM object, which the class `owner` declares."""
+    """Set such a field."""
+    _field(sc, owner, name).set(target, value)
+
+
+def _field(sc: SparkContext, owner: str, name: str) -> Any:
     field = jvm_of(sc).java.lang.Class.forName(owner).getDeclaredField(name)
     field.setAccessible(True)
-    field.set(target, value)
+    return field
 
 
 def kind(node: Any) -> str:

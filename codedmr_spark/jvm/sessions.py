@@ -9,7 +9,7 @@ import pyspark
 from pyspark import SparkContext
 from pyspark.sql import DataFrame, GroupedData, SparkSession
 
-from codedmr_spark.jvm.objects import items
+from codedmr_spark.jvm.objects import get_field, items
 
 if TYPE_CHECKING or pyspark.__version__.startswith("3."):
     ClassicDataFrame = DataFrame
@@ -54,8 +54,21 @@ def active_session(sc: SparkContext) -> SparkSession | None:
     return session if session and session.sparkContext is sc else None
 
 
+def implementation_package(sc: SparkContext) -> str:
+    """The JVM's package with the classes of classic sessions and Datasets."""
+    return "org.apache.spark.sql" + ("" if sc.version.startswith("3.") else ".classic")
+
+
+def state_of(session: SparkSession) -> Any:
+    """A session's state, or None if it has needed none yet. A job of RDDs never pays for making it."""
+    sc, java = session.sparkContext, session._jsparkSession
+    return get_field(sc, java, f"{implementation_package(sc)}.SparkSession", "sessionState")
+
+
 def session_settings(session: SparkSession, prefix: str) -> dict[str, str]:
     """Those of a session's settings whose names have this prefix."""
-    conf = session._jsparkSession.conf()
-    names = conf.getAll().keySet().mkString("\0").split("\0")
-    return {name: conf.get(name) for name in names if name.startswith(prefix)}
+    java = session._jsparkSession
+    is_unused = state_of(session) is None
+    settings = java.initialSessionOptions() if is_unused else java.conf().getAll()
+    names = settings.keySet().mkString("\0").split("\0")
+    return {name: settings.apply(name) for name in names if name.startswith(prefix)}

@@ -7,13 +7,13 @@ from pyspark import RDD
 from pyspark.sql import DataFrame
 
 from codedmr_spark.jvm.objects import items, jvm_of, kind, scala_object
-from codedmr_spark.jvm.sessions import Plan, plan_of, walk
+from codedmr_spark.jvm.sessions import Plan, implementation_package, plan_of, walk
 
 
 def copy(data: DataFrame) -> DataFrame:
     """The same DataFrame with the same columns, which can be marked and planned apart from the original."""
     session = data.sparkSession
-    package = "org.apache.spark.sql" + ("" if session.version.startswith("3.") else ".classic")
+    package = implementation_package(session.sparkContext)
     datasets = scala_object(session.sparkContext, f"{package}.Dataset")
     return DataFrame(datasets.ofRows(session._jsparkSession, plan_of(data).clone()), session)
 

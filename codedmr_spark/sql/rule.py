@@ -210,7 +210,7 @@ class PlanRule:
 
     def attach(self, session: SparkSession) -> None:
         """Apply the rule in a session, and in those that Spark makes from it."""
-        self._java.attach(session._jsparkSession.extensions(), session._jsparkSession.sessionState())
+        self._java.attach(session._jsparkSession.extensions(), sessions.state_of(session))
 
     def set_installed(self, installed: bool, *, obeys_sessions: bool) -> None:
         """Whether to be offered exchanges that have no mark, and whether a session's `sql=off` prevents that."""

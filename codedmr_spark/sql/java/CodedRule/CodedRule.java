@@ -32,9 +32,10 @@ public class CodedRule extends ColumnarRule {
         this.onFault = onFault;
     }
 
-    /** Add the rule to a session, and to those that will be made from it. */
+    /** Add the rule to a session, and to those that will be made from it. A state that is yet to be made will have it. */
     public synchronized void attach(SparkSessionExtensions extensions, SessionState state) {
         if (extended.put(extensions, Boolean.TRUE) == null) extensions.injectColumnar(new Constant(this));
+        if (state == null) return;
         List rules = Scala.list(state.columnarRules());
         if (rules.contains(this)) return;
         rules.add(0, this);  // The first is applied last.
