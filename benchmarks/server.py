@@ -21,7 +21,7 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import psutil
 from pyspark.errors import PySparkException
@@ -69,6 +69,12 @@ def connect_server(settings: Mapping[str, str]) -> Iterator[Server]:
                 yield Server(server, port, Path(folder))
             finally:
                 server.terminate()
+
+
+def leave() -> NoReturn:
+    """End this process. A client that has outlived its server would go on calling it for minutes."""
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def ask(server: Server, session: int, queries: int) -> None:
@@ -130,8 +136,8 @@ if __name__ == "__main__":
             janitor.sql("select java_method('java.lang.System', 'gc')").collect()  # Spark frees shuffles then.
             reports = server.reports()
             print(f"| {done * turns * QUERIES_A_SESSION} | {usage(server)} |", flush=True)
-        janitor.stop()  # A client that outlives its server does not exit.
     ran = [each for each in reports if each["ran"]]
     if any(each["redundancy"] != 2 + int(re.search(r"(\d+)\)", each["name"])[1]) % 2 for each in ran):
         sys.exit("A shuffle has another session's redundancy.")
     print(f"{len(ran)} of {len(reports)} shuffles were coded, each at its own session's redundancy.")
+    leave()

@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyspark.sql import SparkSession
-from server import connect_server
+from server import connect_server, leave
 
 import codedmr_spark
 from codedmr_spark.bench import lab
@@ -135,6 +135,7 @@ if __name__ == "__main__":
         sys.exit(f"{__doc__}\nThe names are {', '.join(RACES)}, and the queries 1 to 22.")
     if "LAB_MASTER" in os.environ:
         drive(sys.argv[1], list(map(int, sys.argv[2:])))
+        leave()
     else:
         generate()
         chosen = RACES[sys.argv[1]]
