@@ -84,6 +84,7 @@ def session(race: Race) -> Iterator[tuple[SparkSession, Callable[[], list[int]]]
     else:
         with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
             yield SparkSession(sc), lambda: [each.redundancy for each in codedmr_spark.shuffle_reports(sc) if each.ran]
+            print(*codedmr_spark.shuffle_reports(sc), sep="\n", file=sys.stderr)
 
 
 def run_once(spark: SparkSession, text: str, race: Race, side: str) -> tuple[list[str], float, int]:

@@ -82,8 +82,9 @@ class ShuffleRun:
         if any(origin.kind == "unfilled" for origin in self.located.origins):
             self.located = self._locate()
         self._place(replace(self.settings.mapped_once(), transport="tcp"), None)
-        state.draft.block_bytes = sum(sum(each.sizes) for each in self.firsts)
-        return sampling.warmed_up(self.firsts)
+        sizes = [sum(each.sizes) for each in self.firsts]
+        state.draft.block_bytes = sum(sizes)
+        return MapStats(sizes, [each.ended - each.started for each in self.firsts])
 
     def replicate(
         self, settings: Settings, stats: MapStats | None, *, source: MapSource | None = None, sends: bool = True

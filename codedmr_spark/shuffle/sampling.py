@@ -1,7 +1,6 @@
 """Learn how large and how slow a map is, by running a few of its splits where their input is."""
 
 from collections.abc import Collection, Sequence
-from itertools import compress
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from codedmr_spark.shuffle.memory import MapRate
 from codedmr_spark.shuffle.stages import MapSource
 from codedmr_spark.shuffle.tasks.mapping import Replica
 from codedmr_spark.shuffle.tasks.trials import Sample, SampleTask
-from codedmr_spark.transport.messages import Address, Manifest
 
 SAMPLED_SPLITS = 4
 """Of each input."""
@@ -76,21 +74,6 @@ def extrapolate(source: MapSource, sizes: Sequence[int | None], rates: Sequence[
     return MapStats(
         [rate.size * units if rate else None for rate, units in each],
         [rate.seconds * units if rate else None for rate, units in each],
-    )
-
-
-def warmed_up(firsts: Sequence[Manifest]) -> MapStats:
-    """What another map of these splits will take. A server's first wave of tasks also paid for compiling."""
-    sizes, seconds = [sum(each.sizes) for each in firsts], [each.ended - each.started for each in firsts]
-    first_ends: dict[Address, float] = {}
-    for each in firsts:
-        first_ends[each.agent] = min(each.ended, first_ends.get(each.agent, each.ended))
-    is_warm = [each.started >= first_ends[each.agent] for each in firsts]
-    if not (warm_bytes := sum(compress(sizes, is_warm))):
-        return MapStats(sizes, seconds)
-    rate = sum(compress(seconds, is_warm)) / warm_bytes
-    return MapStats(
-        sizes, [took if warm else min(took, rate * size) for took, size, warm in zip(seconds, sizes, is_warm)]
     )
 
 
