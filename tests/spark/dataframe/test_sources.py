@@ -4,10 +4,11 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from pyspark import RDD
 from pyspark.sql import functions as F
 
 from codedmr_spark import explain, install, shuffle_report
-from codedmr_spark.jvm import janino
+from codedmr_spark.jvm import inputs, janino
 
 
 def report_of(query):
@@ -91,3 +92,30 @@ def test_a_udf_that_is_being_profiled_is_not_repeated(spark, capsys):
     spark.conf.set("spark.sql.pyspark.udf.profiler", "perf")
     explain(spark.range(9).select(F.udf(str)("id")).distinct())
     assert "being profiled" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("scheme", "host", "holders"), [("held", "node7", ("node7",)), ("store", "localhost", ())])
+@pytest.mark.parametrize("old_scans", ["parquet", ""])
+def test_files_that_are_listed_with_no_hosts_have_their_true_holders(
+    spark, sc, tmp_path, scheme, host, holders, old_scans
+):
+    """Delta lists its files so. An object store says that every block is on localhost."""
+    source = f"""import org.apache.hadoop.fs.*;
+        public class Files extends RawLocalFileSystem {{
+            public java.net.URI getUri() {{ return java.net.URI.create("{scheme}:///"); }}
+            public BlockLocation[] getFileBlockLocations(FileStatus file, long start, long length) {{
+                return new BlockLocation[] {{new BlockLocation(null, new String[] {{"{host}"}}, 0L, file.getLen())}};
+            }}
+        }}"""
+    (jar := tmp_path / "files.jar").write_bytes(janino.compile_unit(jvm := sc._jvm, source))
+    (urls := sc._gateway.new_array(jvm.java.net.URL, 1))[0] = jvm.java.net.URL(jar.as_uri())
+    (conf := jvm.org.apache.hadoop.conf.Configuration()).setClassLoader(jvm.java.net.URLClassLoader(urls))
+    conf.set(f"fs.{scheme}.impl", "Files")
+    jvm.org.apache.hadoop.fs.FileSystem.get(jvm.java.net.URI(f"{scheme}:///"), conf)  # Hadoop keeps it for all.
+    spark.range(0, 9, 1, 2).write.parquet(str(tmp_path / "t"))
+    spark.conf.set("spark.sql.sources.ignoreDataLocality", True)
+    spark.conf.set("spark.sql.sources.useV1SourceList", old_scans)
+
+    rows = spark.read.schema("id long").parquet(f"{scheme}://{tmp_path}/t")._jdf.queryExecution().toRdd()
+
+    assert {(each.kind, each.hosts) for each in inputs.origins(RDD(rows.toJavaRDD(), sc), ())} == {("files", holders)}
