@@ -51,7 +51,7 @@ def test_java_can_be_read_from_the_shipped_zip(tmp_path):
 @pytest.mark.parametrize("harm", [None, lambda jar: jar.write_bytes(b"PK"), lambda jar: jar.chmod(0o666)])
 def test_a_kept_jar_is_used_only_if_it_is_whole_and_private(sc, tmp_path, monkeypatch, harm):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    load = janino._loaded.__wrapped__
+    load = janino.loaded.__wrapped__
     load(sc._gateway, "jvm/java/Inputs")
     [jar] = tmp_path.glob("codedmr-spark/*")
     first = jar.stat().st_ino
