@@ -57,6 +57,7 @@ services:
     build:
       context: .
       dockerfile: docker/Dockerfile
+      target: compose
       network: ${BUILD_NETWORK:-default}
       args:
         BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}

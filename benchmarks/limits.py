@@ -83,7 +83,7 @@ def straggler(sc: SparkContext) -> None:
         def records(split: int):
             rng = np.random.default_rng(split)
             for step in range(20):
-                time.sleep(0.025 * (10 if worker.executor().id == slow else 1))
+                time.sleep(0.025 * (10 if worker.executor_id() == slow else 1))
                 yield from [(step * 40 + key, rng.bytes(500)) for key in range(40)]
 
         return sc.parallelize(range(splits), splits).flatMap(records)

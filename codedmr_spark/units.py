@@ -7,6 +7,7 @@ letter, as in Spark's `2g`.
 
 import math
 import re
+from decimal import Decimal
 
 from codedmr_spark.errors import SettingsError
 
@@ -103,3 +104,8 @@ def _with_prefix(amount: float, unit: str) -> str:
         amount /= 1000
         power += 1
     return f"{float(f'{amount:.3g}'):g} {_PREFIXES[power]}{unit}"
+
+
+def format_money(amount: float) -> str:
+    """Write an amount with no currency. A small one keeps three digits."""
+    return f"{amount:,.2f}" if abs(amount) >= 0.1 or not amount else f"{Decimal(f'{amount:.3g}'):f}"

@@ -11,7 +11,7 @@ from codedmr_spark.advice.files import LogError, find_logs
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast, Forecaster, LoggedCluster
 from codedmr_spark.advice.shuffles import LoggedShuffle, find_shuffles
 from codedmr_spark.scheme.decision import Prices
-from codedmr_spark.scheme.model import Network, Shape
+from codedmr_spark.scheme.model import FASTEST, Network, Shape
 
 _POINTS_A_DECADE = 4
 
@@ -38,6 +38,8 @@ class Money(NamedTuple):
     spark_cost: float
     cost: float
     choice: Forecast
+    one_zone_cost: float
+    """That of plain Spark with all executors in one zone."""
 
 
 class Point(NamedTuple):
@@ -129,12 +131,13 @@ def assess(log: Log, question: Question) -> Assessment:
     forecaster = Forecaster(shuffles, cluster, log.seconds, log.driver_bytes(cluster.servers))
     spark, quick, money = forecaster.spark(network), forecaster.sampled(), None
     if prices := question.prices:
-        choice = forecaster.best(network, prices)
-        money = Money(forecaster.cost(spark, prices), forecaster.cost(choice, prices), choice)
+        choice = forecaster.best(replace(network, multicast=False), prices)
+        alone = prices.cost(0, cluster.cores * forecaster.spark(FASTEST).seconds)
+        money = Money(forecaster.cost(spark, prices), forecaster.cost(choice, prices), choice, alone)
     if question.rate and log.is_complete and spark.seconds > 1.5 * log.seconds:
         notes.append("The logged run was much quicker than this link allows, so it ran on a faster network.")
     if zones > 1 and question.multicast:
-        notes.append("This counts on multicast between the zones. Clouds pass none: there, add --no-multicast.")
+        notes.append("The times count on multicast between the zones. Clouds pass none: there, add --no-multicast.")
     if zones > 1:
         notes.append(
             "The run must know the zones too: set spark.codedmr.zones or CODEDMR_ZONE, except on Kubernetes, "

@@ -26,6 +26,7 @@ def _application(app: Assessment) -> dict[str, Any]:
         "redundancy": app.money.choice.redundancy,
         "cost": app.money.cost,
         "spark_cost": app.money.spark_cost,
+        "one_zone_cost": app.money.one_zone_cost,
         "seconds": app.money.choice.seconds,
         "spark_seconds": spark.seconds,
         "bytes": round(app.money.choice.sent_bytes),

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 from codedmr_spark.advice.shuffles import LoggedShuffle
 from codedmr_spark.cluster.measure import TCP_PAYLOAD
-from codedmr_spark.cluster.network import FASTEST
 from codedmr_spark.scheme import model
 from codedmr_spark.scheme.decision import WORTHWHILE, Prices, decide
-from codedmr_spark.scheme.model import Job, Network
+from codedmr_spark.scheme.model import FASTEST, Job, Network
 
 SLOWEST_RATE, FASTEST_RATE = 1e6 / 8, FASTEST.rate
 """The links between which a break-even rate is sought, in bytes a second."""

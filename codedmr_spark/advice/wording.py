@@ -7,7 +7,7 @@ from codedmr_spark.advice.assessment import Assessment, Doubt, Money, Ranking
 from codedmr_spark.advice.forecast import FASTEST_RATE, SLOWEST_RATE, Forecast
 from codedmr_spark.advice.shuffles import LoggedShuffle
 from codedmr_spark.tables import Table
-from codedmr_spark.units import format_rate, format_size
+from codedmr_spark.units import format_money, format_rate, format_size
 
 NO_GAIN = "This job will not gain"
 
@@ -111,7 +111,7 @@ def ranking_table(ranking: Ranking) -> Table:
     for rank, app in enumerate(ranking.applications, 1):
         cells = {"rank": str(rank)}
         if app.money:
-            cells["money saved"] = _amount(app.money.spark_cost - app.money.cost)
+            cells["money saved"] = format_money(app.money.spark_cost - app.money.cost)
         if question.rate:
             cells["time saved"] = format_seconds(app.spark.seconds - app.best.seconds)
         if question.rate or app.money:
@@ -174,14 +174,14 @@ def _on_time(app: Assessment) -> str:
 
 
 def _on_money(app: Assessment, money: Money) -> str:
-    choice = money.choice
+    choice, alone = money.choice, f"In one zone, plain Spark would cost {format_money(money.one_zone_cost)}."
     if choice.redundancy is None:
-        return f"Plain Spark is cheapest, at {_amount(money.spark_cost)} a run."
+        return f"Plain Spark is cheapest, at {format_money(money.spark_cost)} a run. {alone}"
     return (
-        f"With redundancy={choice.redundancy} a run costs about {_amount(money.cost)} instead of "
-        f"{_amount(money.spark_cost)}: it sends {format_size(choice.sent_bytes)} between zones instead of "
+        f"With redundancy={choice.redundancy} a run costs about {format_money(money.cost)} instead of "
+        f"{format_money(money.spark_cost)}: it sends {format_size(choice.sent_bytes)} between zones instead of "
         f"{format_size(app.spark.sent_bytes)}, and takes {format_seconds(choice.seconds)} instead of "
-        f"{format_seconds(app.spark.seconds)}."
+        f"{format_seconds(app.spark.seconds)}. {alone}"
     )
 
 
@@ -202,10 +202,6 @@ def _redundancy(choice: Forecast, shuffle: LoggedShuffle) -> int | None:
 
 def _rounded_rate(rate: float) -> str:
     return format_rate(float(f"{8 * rate:.2g}") / 8)
-
-
-def _amount(money: float) -> str:
-    return f"{money:,.2f}" if money >= 0.1 or not money else f"{money:.4f}"
 
 
 def _many(count: int, noun: str) -> str:

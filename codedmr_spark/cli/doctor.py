@@ -117,9 +117,9 @@ def examine(
 
 
 def _locate(app: Application, servers: Servers, input_url: str | None, found: Diagnosis) -> None:
-    found.hosts = dict(Counter(agent.host for agent in servers.roster))
+    found.hosts = dict(Counter(servers.machines))
     if servers.topology.is_zoned:
-        found.zones = dict(Counter(zone or host for zone, host in zip(servers.zones, servers.hosts)))
+        found.zones = dict(Counter(zone or host for zone, host in zip(servers.zones, servers.machines)))
     if servers.channel.loopback:
         return
     found.notes += servers.notes
@@ -150,19 +150,21 @@ def _advice(found: Diagnosis) -> str:
     if found.one_host:
         return "All servers are on one host, so jobs run but no network is saved. Run this against a cluster's master."
     each = found.bytes_per_second / (len(found.executors) if found.shape == "shared" else 1)
-    if each > _FAST_LINK:
+    is_cloud = found.zones and not found.multicast
+    if each > _FAST_LINK and not is_cloud:
         return "The network is faster than Python makes records. Use redundancy=1, or leave shuffles to Spark."
     if found.holders and max(found.holders, key=found.holders.__getitem__) < 2:
         return (
             "Most splits of the input have fewer than two copies beside executors, so a second replica would fetch "
             "them. That pays only if the map expands its input. Keep more copies, or run executors on the holders."
         )
-    if found.zones and not found.multicast:
+    if is_cloud:
         zones = len(found.zones)
         left = (zones - 2) / (zones - 1)
         return (
             f"Replicas go to different zones, which needs no multicast: redundancy=2 leaves {left:.0%} "
-            f"of Spark's bytes between them, and redundancy={zones} none. A job that fits in one zone is cheaper still."
+            f"of Spark's bytes between them, and redundancy={zones} none. Set pricePerGb and "
+            "pricePerCoreHour, and each shuffle takes the cheapest. A job that fits in one zone is cheaper still."
         )
     if not found.multicast:
         return (

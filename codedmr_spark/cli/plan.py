@@ -11,16 +11,15 @@ from pathlib import Path
 from codedmr_spark.bench.curves import draw_survey
 from codedmr_spark.bench.figure import check_plot
 from codedmr_spark.errors import SettingsError
-from codedmr_spark.scheme.decision import Plan, decide
-from codedmr_spark.scheme.model import SHAPES, Job, Network
+from codedmr_spark.scheme.decision import Plan, Prices, costs, decide
+from codedmr_spark.scheme.model import FASTEST, SHAPES, Job, Network
 from codedmr_spark.scheme.survey import Row, survey
 from codedmr_spark.tables import Table, text_table
-from codedmr_spark.units import format_rate, format_size, parse_rate, parse_seconds, parse_size
+from codedmr_spark.units import format_money, format_rate, format_size, parse_rate, parse_seconds, parse_size
 
 _MOST_SERVERS = 2000
 _MOST_PARTITIONS = 2**31 - 1
 _PREDICTION_FLAGS = ("--shuffle-size", "--link-rate", "--map-time", "--network")
-_LOG_ONLY = ("--html", "--price-per-gb", "--price-per-core-hour")
 _DESCRIPTION_ONLY = (
     *("--splits", "--partitions", "--assignment", "--map-rate", "--plot"),
     *("--shuffle-size", "--map-time", "--reduce-time", "--input-size"),
@@ -45,8 +44,6 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="write a page (default: plan.html)",
     )
-    add("--price-per-gb", type=float, metavar="PRICE", help="of traffic between zones, both directions' charges added")
-    add("--price-per-core-hour", type=float, metavar="PRICE", help="of the executors' cores")
     add = parser.add_argument_group("the cluster", "A log gives the servers, hosts and holders itself.").add_argument
     add("--link-rate", metavar="RATE", help="such as 100mbit or 1Gbps; without it, a log gives the rate that would pay")
     add("--network", choices=SHAPES, help="the rate caps all traffic, each host's sending, or its receiving too")
@@ -55,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--servers", type=int, metavar="K", help="executors")
     add("--hosts", type=int, metavar="H", help="hosts that the servers share (default: K)")
     add("--holders", type=int, metavar="C", help="hosts or zones with a copy of each split: 3 in HDFS, 1 in a cache")
+    add("--price-per-gb", type=float, metavar="PRICE", help="of traffic between zones, both directions' charges added")
+    add("--price-per-core-hour", type=float, metavar="PRICE", help="of the executors' cores")
     needs = f"It needs --servers and --splits, and for a prediction {', '.join(_PREDICTION_FLAGS)}."
     add = parser.add_argument_group("a described job", needs).add_argument
     add("--splits", type=int, metavar="N", help="partitions of the input")
@@ -80,24 +79,39 @@ def main(arguments: list[str]) -> int:
             raise SettingsError(f"{given} does not go with --event-log. {remedy}")
         from codedmr_spark.cli.plan_log import advise  # It loads PySpark's and Arrow's modules.
 
-        return advise(options)
-    if given := _given(options, _LOG_ONLY):
-        raise SettingsError(f"{given} is for a logged job. Also give --event-log PATH.")
+        return advise(options, _prices(options))
+    if options.html:
+        raise SettingsError("--html is for a logged job. Also give --event-log PATH.")
     if options.servers is None or options.splits is None:
         parser.error("give --event-log PATH, or describe the job with --servers and --splits")
     if options.partitions is None:
         options.partitions = options.servers
     _check(options)
+    if prices := _prices(options):  # As for a running job, the network then counts as fast.
+        options.link_rate, options.network = (
+            options.link_rate or f"{8 * FASTEST.rate:.0f}bit",
+            options.network or "duplex",
+        )
+        options.no_multicast = True
     setting = _setting(options)
     shape = {name: getattr(options, name) for name in ("servers", "splits", "partitions", "assignment", "map_rate")}
     rows = survey(**shape, setting=setting)
-    advice = decide(*setting) if setting else None
+    advice = decide(*setting, prices) if setting else None
+    money = costs(*setting, prices, advice) if setting and prices and advice else None
     if options.plot:
         draw_survey(options.plot, _title(options), rows, advice)
     if options.json:
-        print(json.dumps({"advice": advice and asdict(advice), **shape, "rows": list(map(_as_json, rows))}, indent=2))
+        priced = {"money": money._asdict()} if money else {}
+        print(
+            json.dumps(
+                {"advice": advice and asdict(advice), **priced, **shape, "rows": list(map(_as_json, rows))}, indent=2
+            )
+        )
         return 0
     sections = _prediction_sections(*setting, rows, advice) if setting and advice else [_load_advice(rows)]
+    if money:
+        cost, sparks, alone = map(format_money, money)
+        sections[0] += f"\nIt costs about {cost}. Plain Spark costs {sparks}, or {alone} in one zone."
     sections += [_title(options), *_scheme_sections(rows)]
     if options.plot:
         sections.append(f"Wrote {options.plot}")
@@ -133,6 +147,20 @@ def _check(options: argparse.Namespace) -> None:
         raise SettingsError(f"--map-rate={options.map_rate:g} is not a possible rate. Give a number above 0.")
     if options.plot:
         check_plot(options.plot)
+
+
+def _prices(options: argparse.Namespace) -> Prices | None:
+    given = {"--price-per-gb": options.price_per_gb, "--price-per-core-hour": options.price_per_core_hour}
+    if all(price is None for price in given.values()):
+        return None
+    for flag, price in given.items():
+        if price is None:
+            raise SettingsError(f"Coding trades traffic for time on the cores, so both have a price. Also give {flag}.")
+        if not 0 <= price <= 1e12:
+            raise SettingsError(f"{flag}={price:g} is not a possible price. Give 0 or more.")
+    if (options.zones or 1) < 2:
+        raise SettingsError("--price-per-gb is for traffic between zones. Also give --zones, of 2 or more.")
+    return Prices(*given.values())
 
 
 def _setting(options: argparse.Namespace) -> tuple[Job, Network] | None:

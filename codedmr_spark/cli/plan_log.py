@@ -17,14 +17,14 @@ from codedmr_spark.tables import printable
 from codedmr_spark.units import parse_rate
 
 
-def advise(options: argparse.Namespace) -> int:
+def advise(options: argparse.Namespace, prices: Prices | None) -> int:
     """Run the command with the options that `plan` parsed, and return its exit status."""
     question = Question(
         rate=None if options.link_rate is None else parse_rate(options.link_rate, "--link-rate"),
         shape=options.network or "duplex",
         multicast=not options.no_multicast,
         zones=options.zones or 1,
-        prices=_prices(options),
+        prices=prices,
         servers=options.servers,
         hosts=options.hosts,
         holders=options.holders,
@@ -46,20 +46,6 @@ def advise(options: argparse.Namespace) -> int:
     else:
         print(render_text(ranking) + (f"\n\nWrote {options.html}" if options.html else ""))
     return 0
-
-
-def _prices(options: argparse.Namespace) -> Prices | None:
-    given = {"--price-per-gb": options.price_per_gb, "--price-per-core-hour": options.price_per_core_hour}
-    if all(price is None for price in given.values()):
-        return None
-    for flag, price in given.items():
-        if price is None:
-            raise SettingsError(f"Coding trades traffic for time on the cores, so both have a price. Also give {flag}.")
-        if not 0 <= price <= 1e12:
-            raise SettingsError(f"{flag}={price:g} is not a possible price. Give 0 or more.")
-    if (options.zones or 1) < 2:
-        raise SettingsError("--price-per-gb is for traffic between zones. Also give --zones, of 2 or more.")
-    return Prices(*given.values())
 
 
 def _check_page(path: Path) -> None:

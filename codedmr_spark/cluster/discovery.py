@@ -70,7 +70,7 @@ def location(executor: str, host: str) -> str:
 class _AgentStarter:
     locator: AgentLocator
 
-    def __call__(self, index: int) -> tuple[str, str, FoundAgent] | Fallback:
+    def __call__(self, index: int) -> tuple[str, FoundAgent] | Fallback:
         if problem := sealing.obstacle():
             return fallbacks.ENCRYPTION(problem=problem)
         agent = self.locator.open(index)
@@ -81,7 +81,7 @@ class _AgentStarter:
         agent.call(GetCounters(NETWORK_TEST), patience=6)
         zone = os.environ.get("CODEDMR_ZONE", "").strip() or None
         found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()))
-        return str(index) if self.locator.virtual else worker.executor().id, worker.executor().host, found
+        return str(index) if self.locator.virtual else worker.executor_id(), found
 
 
 def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, FoundAgent]:
@@ -99,12 +99,6 @@ def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, s
         for answer in answers:
             if isinstance(answer, Fallback):
                 raise LeftToSpark(*answer)
-            key, host, agent = answer
-            agents[_executor_id(key, host, wanted)] = agent
+            key, agent = answer
+            agents[key] = agent
     return agents
-
-
-def _executor_id(given: str, host: str, wanted: Mapping[str, str | None]) -> str:
-    """An executor in a Kubernetes stateful set has only a placeholder among its arguments, but a pod of its own."""
-    there = [key for key in wanted if wanted[key] == host]
-    return there[0] if given == worker.UNKNOWN_ID and len(there) == 1 else given

@@ -13,7 +13,7 @@ from pyspark import Accumulator
 
 from codedmr_spark.jvm import worker
 from codedmr_spark.records.sealing import BlockKey
-from codedmr_spark.transport.agent.launch import default_log, ensure_agent
+from codedmr_spark.transport.agent.launch import default_log, ensure_agent, is_running, start_through
 from codedmr_spark.transport.logs import log_to, tolerating
 from codedmr_spark.transport.messages import Address, AgentConfig, Answer, Request, ShuffleSpec
 from codedmr_spark.transport.rpc.client import Client, Refused
@@ -46,7 +46,7 @@ class AgentLocator:
 
     def _log_in_folder(self, server: int) -> str | None:
         if self.logs:
-            path = Path(self.logs, f"{server if self.virtual else worker.executor().id}.log")
+            path = Path(self.logs, f"{server if self.virtual else worker.executor_id()}.log")
             with tolerating(OSError, _log, "spark.codedmr.logs cannot be written, so the log is in the store"):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch(0o600)
@@ -93,7 +93,10 @@ class LocalAgent:
 
     def _ensure(self) -> Address:
         executor = worker.executor()
-        return ensure_agent(self.store, executor.host, executor.process, self._config, self._log, self._others)
+        arguments = self.store, executor.host, executor.process, self._config, self._log, self._others
+        if (shell := worker.uncapped_shell()) and not is_running(self.store):
+            start_through(shell, *arguments)
+        return ensure_agent(*arguments)
 
 
 def _unanswered(request: Request[Answer]) -> str:

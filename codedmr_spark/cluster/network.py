@@ -4,6 +4,8 @@ source                   gives                        costs
 `linkRate`, or prices    the network                  nothing
 Spark's own shuffles     a rate that it has at least  nothing
 a measurement            the network                  under 8 MB, once
+
+A measurement replaces what earlier shuffles showed, since a network may have slowed since.
 """
 
 import logging
@@ -15,7 +17,7 @@ from pyspark import SparkContext
 from codedmr_spark.cluster.measure import TCP_PAYLOAD, NetworkMeter
 from codedmr_spark.cluster.servers import Cluster, Servers
 from codedmr_spark.jvm import driver
-from codedmr_spark.scheme.model import Network
+from codedmr_spark.scheme.model import FASTEST, Network
 from codedmr_spark.settings import Settings
 from codedmr_spark.transport.logs import tolerating
 
@@ -23,7 +25,6 @@ _log = logging.getLogger(__name__)
 
 SLOWEST = Network(10e6 / 8, "shared", True)
 """The worst that an unknown network is taken to be. A shuffle that would not gain even there is not worth a test."""
-FASTEST = Network(100e9 / 8, "duplex", True)
 
 _RECENT_JOBS = 8
 
@@ -42,10 +43,7 @@ class KnownNetwork:
             return Network(settings.linkRate or FASTEST.rate, settings.linkShape, False, zones)
         if settings.linkRate:
             return Network(settings.linkRate, settings.linkShape, True, zones)
-        if not (network := self._measured):
-            return None
-        rate = max(network.rate, self._seen_rate) if network.shape == "shared" else network.rate
-        return replace(network, rate=rate, zones=zones)
+        return self._measured and replace(self._measured, zones=zones)
 
     def at_worst(self, zones: int = 1) -> Network:
         """The slowest network that fits the transfers seen so far."""

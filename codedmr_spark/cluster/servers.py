@@ -14,6 +14,7 @@ from pyspark import Accumulator, SparkContext
 
 from codedmr_spark import fallbacks
 from codedmr_spark.cluster import discovery
+from codedmr_spark.cluster.kubernetes import Pods
 from codedmr_spark.cluster.local_agent import AgentLocator
 from codedmr_spark.cluster.threads import at_once
 from codedmr_spark.errors import SettingsError
@@ -41,8 +42,9 @@ from codedmr_spark.zones import zone_of
 
 _log = logging.getLogger(__name__)
 
-_POOL = 2048
-"""The most addresses that an application uses. A Linux bridge stops snooping at 4,096 groups."""
+_POOL = 500
+"""The most addresses that an application uses. Google Cloud allows no more, and a Linux bridge snoops 4,096."""
+NAME_ZONES = "Set CODEDMR_ZONE there, or spark.codedmr.zones."
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS, _TEST_SECONDS = 3.0, 30.0
 _RETRY_SECONDS, _REFUSAL_SECONDS = 30.0, 300.0
@@ -63,20 +65,31 @@ class Servers:
     hosts: list[str]
     """Spark's name for each one's host."""
     zones: list[str | None]
+    machines: list[str]
+    """The name of each one's node under Kubernetes, and else its agent's address."""
     guard_problem: str | None = None
     """Why users' code cannot be guarded on some of them."""
+    zones_problem: str | None = None
+    """Why Kubernetes gave no zone for some of them."""
 
     @property
     def notes(self) -> list[str]:
         """What a report should say of these servers."""
         if self.channel.loopback:
             return ["All servers are on one host, so no network was involved."]
-        if not any(self.zones) or not (lacking := sorted({h for h, zone in zip(self.hosts, self.zones) if not zone})):
+        lacking = sorted({machine for machine, zone in zip(self.machines, self.zones) if not zone})
+        if not lacking and not self.topology.is_zoned:
+            return [in_one_zone(self.zones[0])]
+        if not lacking or not (any(self.zones) or self.zones_problem):
             return []
         outcome = "each counts as a zone of its own" if self.topology.is_zoned else "zones were not used"
-        return [
-            f"No zone is known for {', '.join(lacking)}, so {outcome}. Set CODEDMR_ZONE there, or spark.codedmr.zones."
-        ]
+        which = ", ".join(lacking) if any(self.zones) else "any executor"
+        return [f"No zone is known for {which}, so {outcome}. {self.zones_problem or NAME_ZONES}"]
+
+
+def in_one_zone(zone: str | None) -> str:
+    """What to say of executors that share this zone."""
+    return f"All executors are in one zone, {zone}, so no bytes cross zones and there are none to save."
 
 
 class Extent(NamedTuple):
@@ -133,6 +146,7 @@ class Cluster:
         chance = random.SystemRandom()
         first = int(network.addresses[0]) + pool * chance.randrange(network.addresses.num_addresses // pool)
         self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
+        self._pods = Pods(sc)
         self._has_waited = False
         self._counted: tuple[set[str], Extent] = set(), Extent(0, 0, 0)
         self._agents: dict[str, discovery.FoundAgent] = {}
@@ -157,7 +171,8 @@ class Cluster:
         except LeftToSpark as why:
             self._refusal = time.monotonic() + _REFUSAL_SECONDS, (why.code, why.message)
             raise
-        chosen = _spread({key: host for key, host in hosts.items() if key in self._agents})[: settings.servers]
+        machines = self._machines(hosts)
+        chosen = _spread({key: machines[key] for key in hosts if key in self._agents})[: settings.servers]
         if len(chosen) < settings.fewest_servers:
             self._discovered.clear()
             problem = f"only {len(chosen)} of {len(wanted)} were free to answer."
@@ -184,13 +199,25 @@ class Cluster:
             return Extent(count, 1, count)
         if (ids := driver.executor_ids(self._sc)) != self._counted[0]:
             hosts, cores = driver.executors(self._sc), driver.cores(self._sc)
-            self._counted = ids, Extent(len(hosts), len(set(hosts.values())), sum(cores.values()))
+            machines = set(self._machines(hosts).values())
+            self._counted = ids, Extent(len(hosts), len(machines), sum(cores.get(key, 0) for key in hosts))
         live, hosts_known, cores_known = self._counted[1]
         count = max(live, discovery.expected_executors(self._conf) or 2)
         is_one_machine = self._conf["spark.master"].startswith("local")
         servers = min(count, settings.servers or count)
         sites = 1 if is_one_machine else min(servers, hosts_known + count - live)
         return Extent(servers, sites, max(servers, servers * cores_known // max(live, 1)))
+
+    def only_zone(self) -> str | None:
+        """The zone of all executors, if Kubernetes says that they have one and no more are expected."""
+        if self.locator.virtual or self._network.zones or not self._conf["spark.master"].startswith("k8s"):
+            return None
+        hosts = driver.executors(self._sc)
+        pods = self._pods.of(hosts)
+        zones = {pods[host].zone if host in pods else None for host in hosts.values()}
+        return (
+            zones.pop() if len(zones) == 1 and len(hosts) >= (discovery.expected_executors(self._conf) or 1) else None
+        )
 
     def multicast_problem(self, servers: Servers) -> str | None:
         """Why some agent does not hear a full datagram from another, or None. A failure is probed again later."""
@@ -237,6 +264,11 @@ class Cluster:
         servers.channel = servers.channel._replace(piece=piece)
         return None
 
+    def _machines(self, hosts: Mapping[str, str | None]) -> dict[str, str | None]:
+        """Each executor's node under Kubernetes, and else its host."""
+        pods = self._pods.of({key: host for key, host in hosts.items() if host})
+        return {key: pods[host].node if host in pods else host for key, host in hosts.items()}
+
     def _discover(self, hosts: Mapping[str, str | None]) -> None:
         """Start the agents of new executors. Those that were busy are asked again, now and then."""
         known = self._discovered & self._agents.keys()
@@ -277,18 +309,23 @@ class Cluster:
         return executors
 
     def _describe(self, locations: Mapping[str, str | None], hosts: Mapping[str, str | None]) -> Servers:
-        """A zone comes from the setting, else from the executor's environment, else from Spark's rack."""
+        """A zone comes from the setting, else the executor's environment, else its node, else Spark's rack."""
         roster, names = [self._agents[key].address for key in locations], [hosts[key] or "" for key in locations]
         channel, cores = self._channel_for(roster), driver.cores(self._sc)
+        pods = self._pods.of(dict(zip(locations, names)))
         zones = [
-            zone_of(self._network.zones, agent.host) or self._agents[key].zone or driver.rack(self._sc, name)
+            zone_of(self._network.zones, agent.host)
+            or self._agents[key].zone
+            or (pods[name].zone if name in pods else driver.rack(self._sc, name))
             for key, agent, name in zip(locations, roster, names)
         ]
-        addresses = ["" if channel.loopback else agent.host for agent in roster]
-        topology = Topology.of(addresses, zones, [cores.get(key) or 1 for key in locations])
-        problem = next(filter(None, (self._agents[key].guard_problem for key in locations)), None)
+        machines = [pods[name].node if name in pods else agent.host for agent, name in zip(roster, names)]
+        places = [""] * len(roster) if channel.loopback else machines
+        topology = Topology.of(places, zones, [cores.get(key) or 1 for key in locations])
+        no_guard = next(filter(None, (self._agents[key].guard_problem for key in locations)), None)
+        no_zone = self._pods.why_no_zone([name for name, zone in zip(names, zones) if not zone])
         slots = ExecutorSlots(self._sc, list(locations.values()))
-        return Servers(roster, slots, channel, topology, names, zones, problem)
+        return Servers(roster, slots, channel, topology, names, zones, machines, no_guard, no_zone)
 
     def _channel_for(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""

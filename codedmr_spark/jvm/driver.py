@@ -17,12 +17,12 @@ _log = logging.getLogger(__name__)
 
 
 def executors(sc: SparkContext) -> dict[str, str]:
-    """The host of each live executor, by id."""
-    listed = sc._jsc.sc().statusStore().executorList(True)
+    """The host of each executor that takes tasks, by id. One that is being decommissioned or removed does not."""
+    listed, backend = sc._jsc.sc().statusStore().executorList(True), sc._jsc.sc().schedulerBackend()
     found = {}
     for index in range(listed.size()):
         summary = listed.apply(index)
-        if (number := summary.id()) != "driver":
+        if (number := summary.id()) != "driver" and backend.isExecutorActive(number):
             # There is no port until the executor's block manager has registered.
             found[number] = re.sub(r":\d+$", "", summary.hostPort())
     return found

@@ -32,6 +32,7 @@ from codedmr_spark.jvm.objects import items
 
 _log = logging.getLogger(__name__)
 
+ENV_UNIT = "jvm/java/Env"
 _FEATURES = {
     "pipelined": ("org.apache.spark.sql.execution.exchange.ShuffleExchangeExec", "pipelined"),
     "grouped": ("org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition", "inputPartitions"),
@@ -56,13 +57,16 @@ def load(sc: SparkContext, unit: str, *, ship: bool = True) -> Any:
     return public_class.newInstance()
 
 
-def source(unit: str) -> str:
-    """Read a unit as one text, whether the package is a folder or a zip."""
-    home, name = files("codedmr_spark") / dirname(unit), basename(unit)
-    if not (home / name).is_dir():
-        return (home / f"{name}.java").read_text(encoding="utf-8")
-    text = "".join(sorted(entry.read_text(encoding="utf-8") for entry in (home / name).iterdir()))
-    return "".join(dict.fromkeys(_HEADING.findall(text))) + _HEADING.sub("", text)
+def source(*units: str) -> str:
+    """Read units of one Java package as one text, whether this package is a folder or a zip."""
+    entries: list[Any] = []
+    for unit in units:
+        home, name = files("codedmr_spark") / dirname(unit), basename(unit)
+        entries += (home / name).iterdir() if (home / name).is_dir() else [home / f"{name}.java"]
+    text = "".join(sorted(entry.read_text(encoding="utf-8") for entry in entries))
+    return "".join(dict.fromkeys(sorted(_HEADING.findall(text), key=lambda line: line[0] != "p"))) + _HEADING.sub(
+        "", text
+    )
 
 
 def _for_this_spark(jvm: Any, text: str) -> str:
@@ -79,7 +83,7 @@ def _for_this_spark(jvm: Any, text: str) -> str:
 @cache
 def loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
     """A unit's public class, and a jar of all its classes. Py4J would confuse two loadings."""
-    jvm, text = gateway.jvm, source(unit) + source("jvm/java/Env")
+    jvm, text = gateway.jvm, source(unit, ENV_UNIT)
     key = hashlib.sha256(
         f"{pyspark.__version__}\0{jvm.System.getProperty('java.class.path')}\0{text}".encode()
     ).hexdigest()

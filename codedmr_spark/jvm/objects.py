@@ -10,6 +10,11 @@ def jvm_of(sc: SparkContext) -> Any:
     return sc._jvm
 
 
+def context_of(sc: SparkContext) -> Any:
+    """The JVM's own SparkContext."""
+    return sc._jsc.sc()
+
+
 def scala_object(sc: SparkContext, name: str) -> Any:
     """The Scala object with this qualified name."""
     return getattr(getattr(sc._jvm, f"{name}$"), "MODULE$")

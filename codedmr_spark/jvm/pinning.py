@@ -96,7 +96,8 @@ class ExecutorSlots:
 
     def tasks(self, servers: Iterable[int]) -> RDD[Any]:
         """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
-        return RDD(_keep(self._sc, self._jrdd, servers), self._sc, NoOpSerializer())
+        tasks = janino.load(self._sc, _UNIT).introduced(_keep(self._sc, self._jrdd, servers))
+        return RDD(tasks, self._sc, NoOpSerializer())
 
     def readers(
         self,

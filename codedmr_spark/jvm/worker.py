@@ -12,14 +12,10 @@ from pyspark.accumulators import _accumulatorRegistry
 
 from codedmr_spark.jvm.lineage import OwnAccumulatorParam
 
-UNKNOWN_ID = "EXECID"
-"""Stands among the arguments of an executor that is given its id only when it registers."""
-
 
 class Executor(NamedTuple):
-    """An executor's id, its host's name and its JVM's process."""
+    """An executor's host's name and its JVM's process."""
 
-    id: str
     host: str
     process: int
 
@@ -43,9 +39,20 @@ def executor() -> Executor:
         parent, arguments = _process(number)
         options = dict(pairwise(arguments))
         if "--executor-id" in options or os.path.basename(arguments[0]) == "java":
-            return Executor(options.get("--executor-id", "driver"), options.get("--hostname", "127.0.0.1"), number)
+            return Executor(options.get("--hostname", "127.0.0.1"), number)
         number = parent
     raise OSError("no executor was found among this worker's parent processes")
+
+
+def executor_id() -> str:
+    """Spark's id of this task's executor. Its arguments may have only a placeholder, as in a stateful set."""
+    return str(task().getLocalProperty("codedmr.executor"))
+
+
+def uncapped_shell() -> str | None:
+    """If this worker's memory is capped, a file whose lines a shell without that cap runs."""
+    process = task().getLocalProperty("codedmr.shell")
+    return path if process and os.path.exists(path := f"/proc/{process}/fd/0") else None
 
 
 def local_folders() -> list[str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from py4j.java_gateway import JavaGateway
 
 from codedmr_spark.cluster.java import java_program, java_version
+from codedmr_spark.cluster.kubernetes import ZONES_UNIT
 from codedmr_spark.cluster.shipping import archive
 from codedmr_spark.jvm import janino
 
@@ -22,7 +23,7 @@ _UNIT = "plugin/java/Plugin"
 def plugin_jar(spark_home: Path) -> bytes:
     """The plugin's classes, and this package."""
     java_version()
-    jars = spark_home / "jars"
+    jars, text = spark_home / "jars", janino.source(_UNIT, ZONES_UNIT, janino.ENV_UNIT)
     gateway = JavaGateway.launch_gateway(
         jarpath=str(next(jars.glob("py4j-*.jar"))),
         classpath=f"{jars}/*",
@@ -32,7 +33,7 @@ def plugin_jar(spark_home: Path) -> bytes:
         enable_auth=True,
     )
     try:
-        classes = zipfile.ZipFile(io.BytesIO(janino.compile_unit(gateway.jvm, janino.source(_UNIT))))
+        classes = zipfile.ZipFile(io.BytesIO(janino.compile_unit(gateway.jvm, text)))
     finally:
         gateway.shutdown()
         gateway.java_process.kill()

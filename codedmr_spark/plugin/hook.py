@@ -51,12 +51,12 @@ def _is_wanted(conf: "Any") -> bool:
     return bool(conf.contains("spark.codedmr.command") or "codedmr." in named)
 
 
-def _load_ahead(gateway: "Any") -> None:
+def _load_ahead(gateway: "Any", conf: "Any") -> None:
     try:
         from codedmr_spark.plugin.in_driver import load_ahead
     except ImportError:
         return  # The driver's own thread meets it again, and tells the user.
-    load_ahead(gateway)
+    load_ahead(gateway, conf)
 
 
 def _patch(context: "Any") -> None:
@@ -67,7 +67,7 @@ def _patch(context: "Any") -> None:
     def load_while_jvm_starts(sc: "Any", conf: "Any") -> "Any":
         if not _is_wanted(conf):
             return start_jvm(sc, conf)
-        (loader := Thread(target=_load_ahead, args=(sc._gateway,))).start()
+        (loader := Thread(target=_load_ahead, args=(sc._gateway, conf))).start()
         try:
             return start_jvm(sc, conf)
         finally:

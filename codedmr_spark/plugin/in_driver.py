@@ -10,11 +10,12 @@ from pyspark import SparkContext
 
 from codedmr_spark import patch
 from codedmr_spark.cluster import console
+from codedmr_spark.cluster.kubernetes import ZONES_UNIT
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.jvm import janino
 from codedmr_spark.jvm.objects import jvm_of
 from codedmr_spark.plugin.closing import sum_up
-from codedmr_spark.settings import check_conf
+from codedmr_spark.settings import PREFIX, check_conf
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.reporting.spark_shuffles import TALLY_UNIT
 from codedmr_spark.sql.coding import SqlCoding
@@ -26,9 +27,11 @@ _log = logging.getLogger(__name__)
 _applications: list[Application] = []
 
 
-def load_ahead(gateway: Any) -> None:
+def load_ahead(gateway: Any, conf: Any) -> None:
     """Load the Java that every application needs. It may run while the JVM makes its context."""
     with tolerating(Py4JError, _log, "Our Java was not loaded ahead", logging.INFO):
+        if conf.get("spark.master", "").startswith("k8s") or conf.contains(PREFIX + "zones"):
+            janino.loaded(gateway, ZONES_UNIT)[0].newInstance().installAhead()
         for unit in TALLY_UNIT, RULE_UNIT:
             janino.loaded(gateway, unit)
 

@@ -48,6 +48,7 @@ class Plan:
 def decide(job: Job, network: Network, prices: Prices | None = None, setup_seconds: float = 0.0) -> Plan:
     """The quickest plan or, with prices and several zones, the cheapest. Every plan but Spark's pays for the setup."""
     prices = prices if network.zones > 1 else None
+    network = replace(network, multicast=False) if prices else network  # Clouds pass none.
 
     def score(seconds: float, sent: float) -> float:
         return prices.cost(sent, seconds * (job.cores or job.servers)) if prices else seconds
@@ -67,6 +68,24 @@ def decide(job: Job, network: Network, prices: Prices | None = None, setup_secon
                 plan, best = Plan(r, r, design, seconds, spark, ""), ours
     reason = _on_cost(job, network, plan) if prices else _on_time(job, network, plan)
     return replace(plan, reason=reason)
+
+
+class Costs(NamedTuple):
+    """What a job costs by a plan, with Spark's shuffle, and with Spark's shuffle in one zone."""
+
+    cost: float
+    spark_cost: float
+    one_zone_cost: float
+
+
+def costs(job: Job, network: Network, prices: Prices, plan: Plan) -> Costs:
+    """The costs that `decide` compared, and that of needing no coding."""
+    cores = job.cores or job.servers
+    return Costs(
+        prices.cost(model.sent_bytes(job, network, plan.redundancy, plan.design), cores * plan.seconds),
+        prices.cost(model.sent_bytes(job, network, None), cores * plan.spark_seconds),
+        prices.cost(0, cores * model.predict(job, model.FASTEST, None)),
+    )
 
 
 def is_too_small(size: float, splits: int, partitions: int = 1) -> bool:

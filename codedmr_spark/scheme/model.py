@@ -69,6 +69,9 @@ class Network:
             raise SettingsError(f"A network's rate must be above 0, but it is {self.rate}.")
 
 
+FASTEST = Network(100e9 / 8, "duplex", True)
+
+
 @dataclass(frozen=True)
 class Job:
     """The size and CPU time of a job with one shuffle.

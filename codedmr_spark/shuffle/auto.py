@@ -11,12 +11,12 @@ Each raises `LeftToSpark` if Spark's shuffle is the better choice.
 from dataclasses import replace
 from statistics import fmean, median_low
 
-from codedmr_spark.cluster.network import FASTEST, SLOWEST
-from codedmr_spark.cluster.servers import Extent, Servers
+from codedmr_spark.cluster.network import SLOWEST
+from codedmr_spark.cluster.servers import NAME_ZONES, Extent, Servers, in_one_zone
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.scheme import model
 from codedmr_spark.scheme.decision import Plan, decide
-from codedmr_spark.scheme.model import Job, Network
+from codedmr_spark.scheme.model import FASTEST, Job, Network
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle.application import Application
@@ -38,6 +38,8 @@ def check_network(app: Application, settings: Settings) -> Extent:
         raise LeftToSpark(None, "One executor has nothing to send.")
     if extent.hosts < 2 and not settings.linkRate:
         raise LeftToSpark(None, _ONE_HOST)
+    if settings.prices and not settings.linkRate and (zone := app.cluster.only_zone()):
+        raise LeftToSpark(None, in_one_zone(zone))
     return extent if extent.hosts > 1 else extent._replace(hosts=extent.servers)
 
 
@@ -83,6 +85,11 @@ def choose(
     """The plan, and settings with its redundancy. The `draft` is given the reason, and any bytes spent measuring."""
     if len(servers.roster) < 2 or (servers.channel.loopback and not settings.linkRate):
         raise LeftToSpark(None, _ONE_HOST)
+    if settings.prices and not settings.linkRate and not servers.topology.is_zoned:
+        raise LeftToSpark(
+            None,
+            " ".join(servers.notes) or f"No zone is known for any executor, so prices cannot be used. {NAME_ZONES}",
+        )
     network = _network(app, servers, settings, job, draft)
     multicast = network.multicast and settings.transport in ("auto", "multicast")
     plan = decide(job, replace(network, multicast=multicast), settings.prices)

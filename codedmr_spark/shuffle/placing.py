@@ -105,6 +105,7 @@ class Placer:
         if transport != "tcp" and (shortage := _shortage_of_splits(design, len(inputs))):
             state.note(shortage)
         r, p = design.redundancy, design.assignment
+        state.prices = self._settings.prices if servers.topology.is_zoned else None
         state.reducers = [servers.roster[server] for server in placement.reducers]
         state.draft = replace(
             state.draft,
@@ -115,7 +116,7 @@ class Placer:
             design=design.name,
             splits=len(inputs),
             partitions=len(reducers),
-            hosts=len({agent.host for agent in servers.roster}),
+            hosts=len(set(servers.machines)),
             zones=len(set(servers.topology.zones)),
         )
         return ShuffleSpec(

@@ -26,6 +26,9 @@ _ADDED = (
     "conventional_input_bytes",
     "crossing_bytes",
     "conventional_crossing_bytes",
+    "repeated_seconds",
+    "money_saved",
+    "money_spent",
 )
 _OVERLAPPING = ("map_seconds", "exchange_seconds", "reduce_seconds", "seconds", "input_estimated")
 

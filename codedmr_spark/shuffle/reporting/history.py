@@ -9,6 +9,7 @@ from itertools import count
 from weakref import WeakValueDictionary
 
 from codedmr_spark.fallbacks import AGENT_RESTARTED, GUARD_UNAVAILABLE, MAP_HAS_EFFECTS, Fallback
+from codedmr_spark.scheme.decision import Prices
 from codedmr_spark.shuffle.reporting.input_traffic import InputTraffic
 from codedmr_spark.shuffle.reporting.report import ONE_LARGE_SPLIT, UNFINISHED, ShuffleReport, with_savings
 from codedmr_spark.shuffle.tasks.metrics import MapRun, ReduceMetrics
@@ -37,6 +38,7 @@ class ShuffleState:
     reducers: list[Address] = field(default_factory=list)
     """The agent that holds each partition of the result."""
     input_traffic: InputTraffic | None = None
+    prices: Prices | None = None
     on_reduced: Callable[[], None] | None = None
     """Called as each reducer ends, before its job can."""
     _counters: dict[str, Counters] = field(default_factory=dict)
@@ -70,6 +72,7 @@ class ShuffleState:
     def add_map(self, run: MapRun) -> None:
         """Take a map task's report."""
         self.touched = True
+        self.draft.repeated_seconds += run.seconds if run.turn else 0.0
         if run.fallback:
             self.fall_back(run.fallback)
             if run.fallback.code in (MAP_HAS_EFFECTS.code, GUARD_UNAVAILABLE.code):
@@ -119,6 +122,9 @@ class ShuffleState:
             self.input_traffic.fill_in(report)
         if busy := [each for each in counters if each.started and each.ended]:
             report.exchange_seconds = max(each.ended for each in busy) - min(each.started for each in busy)
+        if self.prices and report.ran:
+            report.money_saved = self.prices.cost(report.conventional_crossing_bytes - report.crossing_bytes, 0)
+            report.money_spent = self.prices.cost(0, report.repeated_seconds)
         return with_savings(report)
 
 

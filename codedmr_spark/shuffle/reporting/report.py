@@ -1,11 +1,12 @@
 """What a shuffle did. Every byte in a report was counted, and every fallback is named."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 from codedmr_spark.fallbacks import Fallback
 from codedmr_spark.tables import html_rows, html_text, notebook_output
-from codedmr_spark.units import format_size
+from codedmr_spark.units import format_money, format_size
 
 ONE_LARGE_SPLIT = (
     "One split makes most of the shuffle. Spark would run its reducers beside that split, and might send far less, so "
@@ -52,6 +53,9 @@ class ShuffleReport:
     saving: float | None = None
     crossing_saving: float | None = None
     measuring_bytes: int = 0
+    repeated_seconds: float = 0.0
+    money_saved: float = 0.0
+    money_spent: float = 0.0
 
     @property
     def sent_bytes(self) -> int:
@@ -108,6 +112,7 @@ class ShuffleReport:
             *([("input", fetched)] if self.hosts > 1 else []),
             *([("saving", saving)] if saving else []),
             *([("crossing", crossing)] if self.zones > 1 else []),
+            *([("money", money)] if (money := in_money([self])) else []),
             ("time", f"{self.seconds:.1f} s  ({phases}; they overlap)"),
             *([("abandoned", f"{self.abandoned} replicas")] if self.abandoned else []),
         ]
@@ -123,6 +128,14 @@ def with_savings(report: ShuffleReport) -> ShuffleReport:
         saving=report.baseline_bytes / sent if sent else None,
         crossing_saving=report.conventional_crossing_bytes / crossing if crossing else None,
     )
+
+
+def in_money(reports: Sequence[ShuffleReport]) -> str:
+    """What these shuffles saved and what that cost, in words; or nothing if they had no prices."""
+    saved, spent = sum(each.money_saved for each in reports), sum(each.money_spent for each in reports)
+    if not (saved or spent):
+        return ""
+    return f"{format_money(saved)} saved on traffic, {format_money(spent)} spent on repeated maps"
 
 
 def compared(saving: float | None, form: str = "{}") -> str:

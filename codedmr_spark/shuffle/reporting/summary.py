@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared
+from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared, in_money
 from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
 from codedmr_spark.tables import Table, printable, shortened, text_table
 from codedmr_spark.units import format_size
@@ -145,7 +145,7 @@ def _total(reports: Sequence[ShuffleReport], by_spark: int) -> str:
         crossing = sum(each.crossing_bytes for each in zoned)
         baseline = sum(each.conventional_crossing_bytes for each in zoned)
         sentence += f" Between zones: {_against(crossing, baseline if is_claimed else 0)}."
-    return sentence
+    return sentence + (f" Money: {money}." if (money := in_money(ran)) else "")
 
 
 def _against(sent: int, baseline: int) -> str:

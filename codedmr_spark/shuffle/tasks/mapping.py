@@ -159,9 +159,12 @@ class MapTask(HasTables):
             _log.warning("shuffle %d: split %d: %s", spec.shuffle, run.split, run.fallback.message)
             if self.strict:
                 raise refusal(run.fallback)
-        may_be_read, executor = not replica.turn or self.may_abandon_first, worker.executor().id
+        may_be_read, executor = not replica.turn or self.may_abandon_first, worker.executor_id()
         digest = output.routing if output and may_be_read else None
-        report = MapRun(spec.shuffle, run.split, replica.turn, executor, task, may_be_read, digest, run.fallback)
+        seconds = time.time() - started
+        report = MapRun(
+            spec.shuffle, run.split, replica.turn, executor, task, may_be_read, digest, run.fallback, seconds
+        )
         self.locator.ledger.add([report])
         holder, parcels, _ = output or StoredReplica(run.agent.address, [], 0)
         sizes, digests = [each.size for each in parcels], [each.digest for each in parcels]

@@ -42,6 +42,7 @@ class MapRun(NamedTuple):
     routing: int | None
     """A digest of the keys that it sent to each partition, if it may be read and was not given up."""
     fallback: Fallback | None
+    seconds: float = 0.0
 
 
 class MetricsParam(OwnAccumulatorParam):

@@ -4,10 +4,13 @@ import fcntl
 import json
 import logging
 import os
+import shlex
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
+from pathlib import Path
 
 from codedmr_spark.transport.interfaces import bound, own_address
 from codedmr_spark.transport.logs import tolerating
@@ -56,6 +59,36 @@ def ensure_agent(
         return address
 
 
+def is_running(store: str) -> bool:
+    """Whether a supervisor has this store."""
+    os.makedirs(store, 0o700, exist_ok=True)
+    with open(f"{store}/launch", "w", opener=private) as turn, open(f"{store}/alive", "a", opener=private) as alive:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        try:
+            fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+def start_through(
+    shell: str, store: str, host: str, owner: int, config: AgentConfig, log: str, others: Sequence[str]
+) -> None:
+    """Have the shell that reads this file run `ensure_agent`, so that the agent has its limits and not ours."""
+    command = shlex.join(["env", f"PYTHONPATH={_search_path()}", sys.executable, "-m", __name__])
+    arguments = json.dumps([os.path.abspath(store), host, owner, config, os.path.abspath(log), others])
+    with open(f"{store}/shell", "w", opener=private) as turn:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        Path(shell).write_text(f"{command} 2>>{shlex.quote(os.path.abspath(log))} <<'END'\n{arguments}\nEND\n")
+        deadline = time.monotonic() + config.timeout
+        while not is_running(store) and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+
+def _search_path() -> str:
+    return os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))
+
+
 def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) -> socket.socket:
     listener = None
     if former:
@@ -68,7 +101,7 @@ def _listener(former: tuple[str, int] | None, host: str, config: AgentConfig) ->
 
 
 def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int, lock: int, *, is_first: bool) -> None:
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))}
+    environment = {**os.environ, "PYTHONPATH": _search_path()}
     environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
     # Otherwise glibc gives each large buffer back to the kernel, which must then clear new pages for the next.
     environment.update(MALLOC_MMAP_THRESHOLD_=str(8 << 20), MALLOC_TRIM_THRESHOLD_=str(16 << 20))
@@ -86,3 +119,13 @@ def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int,
     with child.stdin:
         child.stdin.write(json.dumps([listener, store, config, log, is_first]).encode())
     _children[:] = [*(each for each in _children if each.poll() is None), child]
+
+
+def _main() -> None:
+    os.umask(0o077)
+    store, host, owner, config, log, others = json.load(sys.stdin)
+    ensure_agent(store, host, owner, AgentConfig(*config), log, others)
+
+
+if __name__ == "__main__":
+    _main()

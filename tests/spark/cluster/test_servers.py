@@ -56,12 +56,3 @@ def test_host_is_known_before_the_executor_has_a_port():
     sc = mock.Mock()
     sc._jsc.sc().statusStore().executorList.return_value = mock.Mock(size=lambda: 2, apply=summaries.__getitem__)
     assert driver.executors(sc) == {"1": "a", "2": "b"}
-
-
-def test_executor_of_a_stateful_set_is_known_by_its_pod(monkeypatch):
-    answers = [("EXECID", "pod-b", "agent b"), ("EXECID", "pod-a", "agent a")]
-    monkeypatch.setattr(discovery, "run_ours", lambda *_: answers)
-    monkeypatch.setattr(discovery, "ExecutorSlots", mock.Mock())
-    locator = discovery.AgentLocator(None, None, virtual=False, logs=None, ledger=None)
-    found = discovery.start_agents(mock.Mock(), locator, {"1": "pod-a", "2": "pod-b"})
-    assert found == {"1": "agent a", "2": "agent b"}

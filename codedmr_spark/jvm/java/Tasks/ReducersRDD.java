@@ -70,6 +70,7 @@ class ReducersRDD extends RDD {
     }
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
+        Introduction.give(task);
         String tasks = hidesIds ? "" : ranges(acceptedTasks());
         String line = new ManifestServer(this, stages, onlyPartitions, task).open() + tasks;
         Iterator lines = Collections.singletonList(line.getBytes(StandardCharsets.US_ASCII)).iterator();

@@ -55,6 +55,7 @@ class ReplicasRDD extends RDD {
     }
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
+        Introduction.give(task);
         int split = splits[partition.index()];
         Fields.set(task, TaskContextImpl.class, "partitionId", Integer.valueOf(split < 0 ? ~split : split));
         if (split >= 0 || !forgiven) return source.iterator(partition, task);

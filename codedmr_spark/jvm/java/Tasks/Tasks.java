@@ -22,6 +22,8 @@ public class Tasks {
         return new ReplicasRDD(base, pinned, splits, forgiven, guarded, includes);
     }
 
+    public Object introduced(org.apache.spark.api.java.JavaRDD tasks) { return tasks.mapPartitions(new Introduction()); }
+
     public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }
 
     public boolean isCached(RDD rdd) { return Listings.isCached(rdd); }

@@ -22,6 +22,7 @@ public class Plugin implements SparkPlugin, DriverPlugin {
         List extensions = without(context, "spark.sql.extensions", Extension.class);
         extensions.add(0, Extension.class.getName());  // The first one's rule is applied last.
         context.conf().set("spark.sql.extensions", String.join(",", extensions));
+        Zones.install(context);
         Planner.of(context);
         return new HashMap();
     }

@@ -1,0 +1,39 @@
+// Tells a task's Python worker what only the executor's JVM has. jvm/worker.py reads it from the task's properties.
+//
+// Spark caps the address space of a worker for good, and so that of its children. Where it does, the worker is also
+// given a shell that this JVM has started, and has that start the agent. The shell ends when the JVM does.
+
+package codedmr.tasks;
+
+import java.io.*;
+import java.util.*;
+import org.apache.spark.TaskContext;
+import org.apache.spark.api.java.function.FlatMapFunction;
+
+class Introduction implements FlatMapFunction {
+    private static Process shell;
+    private static String shellId;
+
+    public Iterator call(Object records) {
+        give(TaskContext.get());
+        return (Iterator) records;
+    }
+
+    static void give(TaskContext task) {
+        task.getLocalProperties().setProperty("codedmr.executor", (String) Env.get("executorId", String.class));
+        if (task.getLocalProperty("resource.pyspark.memory") == null) return;
+        try {
+            task.getLocalProperties().setProperty("codedmr.shell", shell());
+        } catch (IOException error) {
+            org.slf4j.LoggerFactory.getLogger("codedmr").warn("The agent will have its worker's memory limit.", (Throwable) error);
+        }
+    }
+
+    private static synchronized String shell() throws IOException {
+        if (shell == null || !shell.isAlive()) {
+            shell = new ProcessBuilder(new String[] {"sh", "-c", "echo $$; exec sh >/dev/null 2>&1"}).start();
+            shellId = new BufferedReader(new InputStreamReader(shell.getInputStream(), "US-ASCII")).readLine();
+        }
+        return shellId;
+    }
+}
