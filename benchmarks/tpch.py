@@ -1,13 +1,13 @@
-"""Race TPC-H at scale factor 1 against stock Spark on four hosts of the shaped network, and show every query.
+"""Race TPC-H or TPC-DS against stock Spark on four hosts of the shaped network, and show every query.
 
     pip install '.[tpch]'
     python benchmarks/tpch.py NAME [QUERY...]      needs root; with no queries given, it saves its results
 
-The data is generated once, as 12 Parquet files a table, in $TPCH_DATA or else the system's temporary folder. Each file
-is one split, and every host can read it. Both sides run in one application and take turns to go first, after one
-query of Spark's to warm it. Compiling the rule, starting the agents and measuring the network count against us.
+The data is generated once, as up to 12 Parquet files a table, in the system's temporary folder. Each file is one split,
+and every host can read it. Both sides run in one application and take turns to go first, after one query of Spark's to
+warm it. Compiling the rule, starting the agents and measuring the network count against us.
 `connect-5` sends the queries to a Connect server that has only the lines of `codedmr enable`.
-Bytes are the kernel's count of what the hosts sent. The run fails if an answer differs.
+Bytes are the kernel's count of what the hosts and the driver sent. The run fails if an answer differs.
 """
 
 import json
@@ -18,6 +18,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,15 +30,46 @@ from codedmr_spark.bench import lab
 from codedmr_spark.cluster.session import application
 
 ROOT = Path(__file__).resolve().parent.parent
-DATA = Path(os.environ.get("TPCH_DATA") or Path(tempfile.gettempdir(), "codedmr-tpch"))
-TABLES = "customer", "lineitem", "nation", "orders", "part", "partsupp", "region", "supplier"
 ALL, HEAVY = list(range(1, 23)), [3, 5, 9, 18, 21]
 SETTINGS = {
     "spark.io.compression.codec": "zstd",
     "spark.sql.files.maxPartitionBytes": str(1 << 40),
     "spark.sql.files.openCostInBytes": str(1 << 40),
     "spark.python.unix.domain.socket.enabled": "false",  # Spark's default, which our commands would change.
+    "spark.sql.ansi.doubleQuotedIdentifiers": "true",
 }
+
+
+class Suite(NamedTuple):
+    name: str
+    warming_query: int
+    scale: int = 1
+
+    def generate(self) -> Path:
+        """The folder of its tables."""
+        if not (data := Path(tempfile.gettempdir(), f"codedmr-{self.name}-{self.scale}")).exists():
+            os.chmod(scratch := tempfile.mkdtemp(), 0o755)
+            command = [Path(sys.executable).with_name("tpcgen-cli"), self.name, "parquet", f"--output-dir={scratch}"]
+            subprocess.run([*command, f"--scale-factor={self.scale}", f"--parts={12 * self.scale}"], check=True)
+            os.rename(scratch, data)
+        return data
+
+    def texts(self) -> dict[int, str]:
+        import duckdb
+
+        [extension] = Path(import_module(f"duckdb_extension_{self.name}").__file__).parent.rglob("*.duckdb_extension")
+        with duckdb.connect() as connection:
+            connection.load_extension(str(extension))
+            rows = connection.sql(f"select query_nr, query from {self.name}_queries()").fetchall()
+        return {number: text.strip().rstrip(";") for number, text in rows}
+
+    def attach(self, spark: SparkSession) -> None:
+        for table in self.generate().iterdir():
+            spark.read.parquet(table.as_uri()).createTempView(table.stem)
+
+
+TPCH, TPCDS = Suite("tpch", 10), Suite("tpcds", 7)
+DOUBLED = {"sql": "always", "redundancy": 2}
 
 
 class Race(NamedTuple):
@@ -46,33 +78,20 @@ class Race(NamedTuple):
     queries: list[int]
     keywords: dict[str, object]
     connects: bool = False
+    driver: str = "free"
+    suite: Suite = TPCH
 
 
 RACES = {
-    "always": Race("duplex none", "100ms", ALL, {"sql": "always", "redundancy": 2}),
-    "auto-5": Race("shared 5mbit", "300ms", HEAVY, {}),
-    "connect-5": Race("shared 5mbit", "300ms", HEAVY, {}, connects=True),
+    "always": Race("duplex none", "100ms", ALL, DOUBLED),
+    "tpcds": Race("duplex none", "100ms", list(range(1, 98, 4)), DOUBLED, suite=TPCDS),
+    "scale-10": Race("duplex none", "100ms", HEAVY, DOUBLED, suite=TPCH._replace(scale=10)),
+    "zones": Race("zoned 10gbit", "20ms", ALL, {"sql": "always", "redundancy": 3}, driver="capped"),
+    "auto-5": Race("shared 5mbit", "300ms", HEAVY, {}, driver="capped"),
+    "connect-5": Race("shared 5mbit", "300ms", HEAVY, {}, connects=True, driver="capped"),
     "auto-25": Race("shared 25mbit", "100ms", HEAVY, {}),
     "auto-no-cap": Race("duplex none", "100ms", ALL, {}),
 }
-
-
-def generate() -> None:
-    if not DATA.exists():
-        scratch = tempfile.mkdtemp(dir=DATA.parent)
-        generator = Path(sys.executable).with_name("tpchgen-cli")
-        subprocess.run([generator, "parquet", "--scale-factor=1", "--parts=12", f"--output-dir={scratch}"], check=True)
-        os.rename(scratch, DATA)
-
-
-def query_texts() -> dict[int, str]:
-    import duckdb
-    import duckdb_extension_tpch
-
-    [extension] = Path(duckdb_extension_tpch.__file__).parent.rglob("tpch.duckdb_extension")
-    with duckdb.connect() as connection:
-        connection.load_extension(str(extension))
-        return dict(connection.sql("select query_nr, query from tpch_queries()").fetchall())
 
 
 @contextmanager
@@ -84,20 +103,26 @@ def session(race: Race) -> Iterator[tuple[SparkSession, Callable[[], list[int]]]
     else:
         with application("TPC-H", os.environ["LAB_MASTER"], SETTINGS) as sc:
             yield SparkSession(sc), lambda: [each.redundancy for each in codedmr_spark.shuffle_reports(sc) if each.ran]
-            print(*codedmr_spark.shuffle_reports(sc), sep="\n", file=sys.stderr)
+            print(
+                *codedmr_spark.shuffle_reports(sc),
+                codedmr_spark.shuffle_reports(sc).broadcasts,
+                sep="\n",
+                file=sys.stderr,
+            )
 
 
 def run_once(spark: SparkSession, text: str, race: Race, side: str) -> tuple[list[str], float, int]:
     """A query's rows, its seconds and its bytes."""
     before, started = lab.kernel_bytes(), time.monotonic()
     if race.connects:
-        spark.conf.set("spark.codedmr.sql", "auto" if side == "coded" else "off")
+        spark.conf.set("spark.codedmr.enabled", side == "coded")
     elif side == "coded":
         codedmr_spark.install(**race.keywords)
-    rows = spark.sql(text.strip().rstrip(";")).collect()
+    rows = spark.sql(text).collect()
     seconds = time.monotonic() - started
     codedmr_spark.uninstall()
-    return sorted(map(repr, rows)), seconds, lab.kernel_bytes() - before
+    exact = ([f"{value:.9g}" if isinstance(value, float) else value for value in row] for row in rows)
+    return sorted(map(repr, exact)), seconds, lab.kernel_bytes() - before
 
 
 def line(row: dict[str, object]) -> str:
@@ -108,12 +133,11 @@ def line(row: dict[str, object]) -> str:
 
 
 def drive(name: str, numbers: list[int]) -> None:
-    race, texts, rows = RACES[name], query_texts(), []
+    race, texts, rows = RACES[name], RACES[name].suite.texts(), []
     with session(race) as (spark, redundancies):
-        for table in TABLES:
-            spark.read.parquet((DATA / table).as_uri()).createTempView(table)
         with lab.full_speed():
-            run_once(spark, texts[10], race, "spark")
+            race.suite.attach(spark)
+            run_once(spark, texts[race.suite.warming_query], race, "spark")
         print("| query | Spark, s | ours, s | speed-up | Spark, MB | ours, MB | fewer bytes | r of each exchange |")
         print("|---" * 8 + "|")
         for turn, number in enumerate(numbers or race.queries):
@@ -121,7 +145,7 @@ def drive(name: str, numbers: list[int]) -> None:
             for side in ("spark", "coded") if turn % 2 == 0 else ("coded", "spark"):
                 answers[side], seconds, sent = run_once(spark, texts[number], race, side)
                 row[side] = {"seconds": round(seconds, 2), "bytes": sent}
-            if answers["coded"] != answers["spark"] or not answers["spark"]:
+            if answers["coded"] != answers["spark"] or not (answers["spark"] or race.suite is TPCDS):
                 sys.exit(f"Query {number} gave no answer, or another than Spark's.")
             rows.append(row | {"redundancies": redundancies()[known:]})
             print(line(rows[-1]), flush=True)
@@ -132,14 +156,17 @@ def drive(name: str, numbers: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in RACES or not set(sys.argv[2:]) <= set(map(str, ALL)):
-        sys.exit(f"{__doc__}\nThe names are {', '.join(RACES)}, and the queries 1 to 22.")
+    if len(sys.argv) < 2 or sys.argv[1] not in RACES or not all(map(str.isdecimal, sys.argv[2:])):
+        sys.exit(f"{__doc__}\nThe names are {', '.join(RACES)}.")
     if "LAB_MASTER" in os.environ:
         drive(sys.argv[1], list(map(int, sys.argv[2:])))
         leave()
     else:
-        generate()
-        chosen = RACES[sys.argv[1]]
+        (chosen := RACES[sys.argv[1]]).suite.generate()
         command = [ROOT / "lab" / "cluster.sh", "4", *chosen.network.split(), "0", sys.executable, *sys.argv]
-        environment = os.environ | {"LAB_QUEUE": chosen.queue, "PYSPARK_PYTHON": sys.executable}
+        environment = os.environ | {
+            "LAB_QUEUE": chosen.queue,
+            "LAB_DRIVER": chosen.driver,
+            "PYSPARK_PYTHON": sys.executable,
+        }
         sys.exit(subprocess.run(command, env=environment).returncode)

@@ -68,4 +68,4 @@ def shuffle_reports(sc: SparkContext | SparkSession) -> list[ShuffleReport]:
     if type(sc).__module__.startswith("pyspark.sql.connect"):
         raise SettingsError(CONNECT_REFUSAL)
     app = Application.of(sc.sparkContext if isinstance(sc, SparkSession) else sc)
-    return ShuffleReports(map(app.report, app.history.states), app.spark_shuffles())
+    return ShuffleReports(map(app.report, app.history.states), app.spark_shuffles(), app.broadcasts)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from pyspark import RDD
+from pyspark import RDD, Broadcast, SparkContext
 from pyspark.sql import SparkSession
 
+from codedmr_spark.broadcast.courier import Courier
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.jvm import sessions
 from codedmr_spark.rdd.operations import OPERATIONS, CodedRDD
@@ -17,7 +18,7 @@ from codedmr_spark.shuffle.application import Application
 from codedmr_spark.sql.coding import SqlCoding
 
 _originals: dict[str, Callable[..., Any]] = {}
-_start_session = SparkSession.__init__
+_start_session, _broadcast = SparkSession.__init__, SparkContext.broadcast
 
 
 def install(**keywords: Any) -> None:
@@ -37,6 +38,7 @@ def apply(keywords: dict[str, Any]) -> None:
     for name in (*OPERATIONS, "coalesce"):
         setattr(RDD, name, _coding(name, _originals.setdefault(name, getattr(RDD, name)), keywords))
     SparkSession.__init__ = _start_session_with_rule  # type: ignore[method-assign]
+    SparkContext.broadcast = _broadcast_by_courier  # type: ignore[method-assign]
     _tell_sessions(keywords)
 
 
@@ -45,20 +47,29 @@ def uninstall() -> None:
     while _originals:
         setattr(RDD, *_originals.popitem())
     SparkSession.__init__ = _start_session  # type: ignore[method-assign]
+    SparkContext.broadcast = _broadcast  # type: ignore[method-assign]
     if SqlCoding.installed is not None:
         _tell_sessions(None)
 
 
 def _tell_sessions(keywords: dict[str, Any] | None) -> None:
-    SqlCoding.installed = keywords
+    SqlCoding.installed = Courier.installed = keywords
     for session in sessions.live_sessions():
         SqlCoding.of(session.sparkContext).follow_install(session)
+        Courier.serve(session.sparkContext)
 
 
 @wraps(_start_session)
 def _start_session_with_rule(self: SparkSession, *args: Any, **kwargs: Any) -> None:
     _start_session(self, *args, **kwargs)
     SqlCoding.of(self.sparkContext).follow_install(self)
+    Courier.serve(self.sparkContext)
+
+
+@wraps(_broadcast)
+def _broadcast_by_courier(self: SparkContext, value: Any) -> Broadcast[Any]:
+    Courier.serve(self)
+    return _broadcast(self, value)
 
 
 def _coding(name: str, original: Callable[..., Any], keywords: dict[str, Any]) -> Callable[..., Any]:

@@ -45,6 +45,7 @@ class Settings:
     lenient: bool = False
     """Set by `install`: a cluster that the settings do not fit is a fallback, and not an error."""
     sql: str = "auto"
+    broadcasts: str = "auto"
     linkRate: float | None = None
     linkShape: Shape = "duplex"
     pricePerGb: float | None = None
@@ -275,6 +276,7 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "transport": _one_of(TRANSPORTS),
     "design": _one_of(DESIGNS),
     "sql": _one_of(("auto", "always", "off")),
+    "broadcasts": _one_of(("auto", "always", "off")),
     "strict": _flag,
     "enabled": _flag,
     "pure": _flag,

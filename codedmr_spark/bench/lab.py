@@ -12,7 +12,7 @@ def is_zoned() -> bool:
 
 
 def kernel_bytes() -> int | None:
-    """All that hosts have sent so far or, between zones, all that has crossed. None outside the lab."""
+    """What hosts and the driver have sent so far or, between zones, what has crossed. None outside the lab."""
     if "NETLAB" not in os.environ:
         return None
     return int(_netlab("crossing" if is_zoned() else "bytes").split()[-1])

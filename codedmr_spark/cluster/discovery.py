@@ -20,7 +20,7 @@ from codedmr_spark.jvm.pinning import ExecutorSlots
 from codedmr_spark.jvm.rdds import named
 from codedmr_spark.records import sealing
 from codedmr_spark.settings import is_on
-from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters
+from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters, Inbox
 
 _ROUNDS = 4
 _SETTLING_SECONDS = 2.0
@@ -33,6 +33,7 @@ class FoundAgent(NamedTuple):
     zone: str | None
     guard_problem: str | None
     """Why users' code cannot be guarded there."""
+    inbox: Inbox
 
 
 def expected_executors(conf: Mapping[str, str]) -> int | None:
@@ -80,11 +81,13 @@ class _AgentStarter:
 
         agent.call(GetCounters(NETWORK_TEST), patience=6)
         zone = os.environ.get("CODEDMR_ZONE", "").strip() or None
-        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()))
+        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()), Inbox(*worker.inbox()))
         return str(index) if self.locator.virtual else worker.executor_id(), found
 
 
-def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None]) -> dict[str, FoundAgent]:
+def start_agents(
+    sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None], broadcast_key: bytes | None
+) -> dict[str, FoundAgent]:
     """Start the agent of each executor in `wanted`, which maps ids to hosts, and return them.
 
     Spark may run a task elsewhere than it was pinned, so this tries several times.
@@ -94,7 +97,7 @@ def start_agents(sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, s
         if not (missing := [key for key in wanted if key not in agents]):
             break
         with named(sc, "codedmr: start agents"):
-            slots = ExecutorSlots(sc, [(host := wanted[key]) and location(key, host) for key in missing])
+            slots = ExecutorSlots(sc, [(host := wanted[key]) and location(key, host) for key in missing], broadcast_key)
             answers = run_ours(slots.tasks(range(len(missing))), _AgentStarter(locator))
         for answer in answers:
             if isinstance(answer, Fallback):

@@ -32,6 +32,7 @@ from codedmr_spark.transport.messages import (
     Answer,
     Channel,
     GetMtu,
+    Inbox,
     Request,
     Stream,
     TryMulticast,
@@ -67,6 +68,7 @@ class Servers:
     zones: list[str | None]
     machines: list[str]
     """The name of each one's node under Kubernetes, and else its agent's address."""
+    inboxes: list[Inbox]
     guard_problem: str | None = None
     """Why users' code cannot be guarded on some of them."""
     zones_problem: str | None = None
@@ -141,6 +143,8 @@ class Cluster:
         logs = os.path.join(network.logs, sc.applicationId) if network.logs else None
         key = BlockKey.generate(encrypts=encrypts(conf))
         self.locator = AgentLocator(config, key, is_local(conf["spark.master"]), logs, ledger)
+        self.broadcast_key = secrets.token_bytes(32) if key.encrypts else None
+        """Only JVMs are given it, and executors only inside tasks."""
         self.client = Client(config.key, config.timeout)
         pool = min(_POOL, network.addresses.num_addresses)
         chance = random.SystemRandom()
@@ -276,7 +280,9 @@ class Cluster:
         if missing and (missing.keys() - self._discovered or time.monotonic() > self._retry_at):
             # A virtual server is known by its task's number, so all of them are asked.
             self._agents.update(
-                discovery.start_agents(self._sc, self.locator, hosts if self.locator.virtual else missing)
+                discovery.start_agents(
+                    self._sc, self.locator, hosts if self.locator.virtual else missing, self.broadcast_key
+                )
             )
             self._discovered |= hosts.keys()
             self._retry_at = time.monotonic() + _RETRY_SECONDS
@@ -322,10 +328,11 @@ class Cluster:
         machines = [pods[name].node if name in pods else agent.host for agent, name in zip(roster, names)]
         places = [""] * len(roster) if channel.loopback else machines
         topology = Topology.of(places, zones, [cores.get(key) or 1 for key in locations])
+        inboxes = [self._agents[key].inbox for key in locations]
         no_guard = next(filter(None, (self._agents[key].guard_problem for key in locations)), None)
         no_zone = self._pods.why_no_zone([name for name, zone in zip(names, zones) if not zone])
-        slots = ExecutorSlots(self._sc, list(locations.values()))
-        return Servers(roster, slots, channel, topology, names, zones, machines, no_guard, no_zone)
+        slots = ExecutorSlots(self._sc, list(locations.values()), self.broadcast_key)
+        return Servers(roster, slots, channel, topology, names, zones, machines, inboxes, no_guard, no_zone)
 
     def _channel_for(self, roster: list[Address]) -> Channel:
         """Datagrams fit the smallest MTU. With all agents on one address, they never leave loopback."""

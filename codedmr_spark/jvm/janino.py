@@ -32,7 +32,8 @@ from codedmr_spark.jvm.objects import items
 
 _log = logging.getLogger(__name__)
 
-ENV_UNIT = "jvm/java/Env"
+_SHARED = ("Callers", "Env", "PieceCipher")
+"""The classes of `java/` that are compiled with any unit that names them."""
 _FEATURES = {
     "pipelined": ("org.apache.spark.sql.execution.exchange.ShuffleExchangeExec", "pipelined"),
     "grouped": ("org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition", "inputPartitions"),
@@ -69,6 +70,12 @@ def source(*units: str) -> str:
     )
 
 
+def whole_source(*units: str) -> str:
+    """As `source`, with the shared classes that they name."""
+    text = source(*units)
+    return source(*units, *(f"jvm/java/{name}" for name in _SHARED if re.search(rf"\b{name}\.", text)))
+
+
 def _for_this_spark(jvm: Any, text: str) -> str:
     def code(comment: re.Match[str]) -> str:
         owner, method = _FEATURES[comment[1]]
@@ -83,7 +90,7 @@ def _for_this_spark(jvm: Any, text: str) -> str:
 @cache
 def loaded(gateway: Any, unit: str) -> tuple[Any, bytes]:
     """A unit's public class, and a jar of all its classes. Py4J would confuse two loadings."""
-    jvm, text = gateway.jvm, source(unit, ENV_UNIT)
+    jvm, text = gateway.jvm, whole_source(unit)
     key = hashlib.sha256(
         f"{pyspark.__version__}\0{jvm.System.getProperty('java.class.path')}\0{text}".encode()
     ).hexdigest()

@@ -69,7 +69,9 @@ class Unlisted:
 class ExecutorSlots:
     """Pins tasks to servers. It has a partition for each, which Spark prefers to run on that executor."""
 
-    def __init__(self, sc: SparkContext, locations: Sequence[str | None]) -> None:
+    def __init__(self, sc: SparkContext, locations: Sequence[str | None], broadcast_key: bytes | None = None) -> None:
+        """Executors that run `tasks` open their inboxes for broadcasts, with that key."""
+        self._broadcast_key = broadcast_key
         jvm = jvm_of(sc)
         pair, to_seq = jvm.scala.Tuple2, jvm.PythonUtils.toSeq
         rows = [pair(bytearray(), to_seq([location] if location else [])) for location in locations]
@@ -96,7 +98,7 @@ class ExecutorSlots:
 
     def tasks(self, servers: Iterable[int]) -> RDD[Any]:
         """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
-        tasks = janino.load(self._sc, _UNIT).introduced(_keep(self._sc, self._jrdd, servers))
+        tasks = janino.load(self._sc, _UNIT).introduced(_keep(self._sc, self._jrdd, servers), self._broadcast_key)
         return RDD(tasks, self._sc, NoOpSerializer())
 
     def readers(

@@ -49,6 +49,12 @@ def executor_id() -> str:
     return str(task().getLocalProperty("codedmr.executor"))
 
 
+def inbox() -> tuple[int, str]:
+    """The port and the token at which this executor takes broadcasts. Only a task of `ExecutorSlots.tasks` is told."""
+    port, token = str(task().getLocalProperty("codedmr.inbox")).split()
+    return int(port), token
+
+
 def uncapped_shell() -> str | None:
     """If this worker's memory is capped, a file whose lines a shell without that cap runs."""
     process = task().getLocalProperty("codedmr.shell")

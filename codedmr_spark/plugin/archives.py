@@ -23,7 +23,7 @@ _UNIT = "plugin/java/Plugin"
 def plugin_jar(spark_home: Path) -> bytes:
     """The plugin's classes, and this package."""
     java_version()
-    jars, text = spark_home / "jars", janino.source(_UNIT, ZONES_UNIT, janino.ENV_UNIT)
+    jars, text = spark_home / "jars", janino.whole_source(_UNIT, ZONES_UNIT)
     gateway = JavaGateway.launch_gateway(
         jarpath=str(next(jars.glob("py4j-*.jar"))),
         classpath=f"{jars}/*",

@@ -13,11 +13,12 @@ def sum_up(applications: Sequence[Application]) -> None:
     """Under the plugin alone, a job that was all Spark's gets no summary."""
     reports = [report for app in applications for report in app.save_reports()]
     is_asked_for = any(PREFIX + "command" in app.conf for app in applications)
-    if not (is_asked_for or any(each.ran or each.fallbacks for each in reports)):
+    broadcasts = [app.broadcasts for app in applications if str(app.broadcasts)]
+    if not (is_asked_for or broadcasts or any(each.ran or each.fallbacks for each in reports)):
         return
     if any(app.history.is_cut for app in applications):
-        console.say(
-            f"codedmr: These are only the latest {len(reports):,} shuffles that we were offered.\n{summarise(reports)}"
-        )
+        console.say(f"codedmr: These are only the latest {len(reports):,} shuffles that we were offered.")
+        sparks = None
     else:
-        console.say(str(summarise(reports, SparkShuffles.together([app.spark_shuffles() for app in applications]))))
+        sparks = SparkShuffles.together([app.spark_shuffles() for app in applications])
+    console.say(str(summarise(reports, sparks, broadcasts)))

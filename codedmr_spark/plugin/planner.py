@@ -53,6 +53,7 @@ def _serve() -> None:
     from pyspark import SparkConf, SparkContext
     from pyspark.java_gateway import launch_gateway
 
+    from codedmr_spark.broadcast.courier import Courier
     from codedmr_spark.cluster import console
     from codedmr_spark.errors import SettingsError
     from codedmr_spark.plugin.closing import sum_up
@@ -70,7 +71,8 @@ def _serve() -> None:
     sc = SparkContext(gateway=gateway, jsc=gateway.jvm.JavaSparkContext(context := planner.context()), conf=conf)
     sc.accumulator(0)  # It stands for any that a Python driver without our package has made.
     console.route_warnings(only_there=True)
-    SqlCoding.installed = {}
+    SqlCoding.installed = Courier.installed = {}
+    Courier.serve(sc)
     coding = SqlCoding.of(sc)
     coding.app.history.most = _MOST_REPORTS
     planner.serve(coding.rule.installed_in_jvm())

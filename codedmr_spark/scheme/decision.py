@@ -15,6 +15,7 @@ WORTHWHILE = 0.97
 
 _REPLICA_BYTES = 40_000
 """What a split must send for another replica to save more than its task, its manifest and its orders cost."""
+_PIECE_BYTES = 4 << 20
 _BLOCK_BYTES = 500
 """What a block must hold for our frames to save more than its headers and its digest cost."""
 
@@ -86,6 +87,21 @@ def costs(job: Job, network: Network, prices: Prices, plan: Plan) -> Costs:
         prices.cost(model.sent_bytes(job, network, None), cores * plan.spark_seconds),
         prices.cost(0, cores * model.predict(job, model.FASTEST, None)),
     )
+
+
+def broadcast_gain(size: int, servers: int, copies: int, network: Network, prices: Prices | None = None) -> float:
+    """The seconds saved if a broadcast passes between sites in so many `copies`, and not once for each server.
+
+    With prices, the money saved counts as the time for which it would hire a core on each server.
+    """
+    sparks: float = servers
+    if prices and network.zones > 1:
+        saved = prices.cost((servers - copies) * size, 0) / (prices.cost(0, servers) or 1e-12)
+    else:
+        if network.shape != "shared":  # Executors pass Spark's pieces on, but all ask the driver for their first.
+            sparks = min(servers, 2 + servers * _PIECE_BYTES / size)
+        saved = (sparks - copies) * size / (network.rate * model.GOODPUT[network.shape])
+    return saved - model.BROADCAST_SECONDS - size / model.BROADCAST_RATE
 
 
 def is_too_small(size: float, splits: int, partitions: int = 1) -> bool:

@@ -38,6 +38,8 @@ TASK_SECONDS = 0.05
 """What Spark spends on a task beside its own work."""
 AGENTS_START_SECONDS = 3.0
 """What an application pays once, to start its agents."""
+BROADCAST_SECONDS, BROADCAST_RATE = 0.05, 30e6
+"""What carrying a broadcast costs beside the network: so many seconds, and its bytes at this rate."""
 SQL_FRAME_RATIO = 0.75
 """The size of a SQL exchange in our column-wise frames, over its size in Spark's shuffle files under zstd, in TPC-H."""
 SQL_FRAME_RATE = 25e6

@@ -21,6 +21,7 @@ from codedmr_spark.jvm import driver, lineage, sessions
 from codedmr_spark.settings import PREFIX, NetworkSettings, Settings
 from codedmr_spark.shuffle.memory import SampleMemory
 from codedmr_spark.shuffle.recovery.cleaner import ShuffleCleaner
+from codedmr_spark.shuffle.reporting.broadcasts import BroadcastTally
 from codedmr_spark.shuffle.reporting.history import History, ShuffleState
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.shuffle.reporting.report_file import save_reports
@@ -57,6 +58,7 @@ class Application:
         self.metrics: Accumulator[Any] = sc.accumulator(self.history, MetricsParam())
         self.network, self.samples = KnownNetwork(sc, self.cluster), SampleMemory()
         self._sparks = SparkShuffleCounter(sc)
+        self.broadcasts = BroadcastTally()
         self.has_package = False
         """Executors are known to be able to import our modules."""
         self._id, path = sc.applicationId, NetworkSettings.of(self.conf).reports

@@ -27,7 +27,7 @@ from codedmr_spark.units import format_size
 
 _REDUCE_RATE = 40e6
 """Compressed bytes a second that a core reduces, at best."""
-_LIKELY_ZONES = 3
+LIKELY_ZONES = 3
 _ONE_HOST = "All executors are on one host, so there is no network to save. To code it anyway, set redundancy=2."
 
 
@@ -67,7 +67,7 @@ def job_on(servers: Servers, stats: MapStats, partitions: int, located: Located 
 def screen(app: Application, settings: Settings, job: Job, draft: ShuffleReport) -> None:
     """Go on only if our shuffle could win back the start of its agents, on the slowest network that this could be."""
     setup, known = 0.0 if app.cluster.has_agents else model.AGENTS_START_SECONDS, app.network
-    zones = min(_LIKELY_ZONES, job.hosts or 1) if settings.prices else 1
+    zones = min(LIKELY_ZONES, job.hosts or 1) if settings.prices else 1
     if network := known.given(settings, zones):
         _unless_spark(decide(job, network, settings.prices, setup), draft)
         return

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JJavaError
 from pyspark import RDD, SparkContext
-from pyspark.java_gateway import ensure_callback_server_started
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 
 from codedmr_spark.jvm import inputs, janino, lineage, sessions
+from codedmr_spark.jvm.callbacks import Callback, accept_callbacks, parse_settings
 from codedmr_spark.jvm.objects import jvm_of
 
 RULE_UNIT = "sql/java/CodedRule"
@@ -49,16 +49,6 @@ class MapFailed(Exception):
         self.java_exception = java_exception
 
 
-class _Function:
-    """A Python function that the JVM can call."""
-
-    class Java:
-        implements = ("java.util.function.Function",)
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.apply = function
-
-
 def _findings(sc: SparkContext, java: Any, results: Sequence[int]) -> Findings:
     name, size, marks, *noted = java.lines().split("\n")
     kinds = dict(line.partition("=")[::2] for line in noted)
@@ -71,11 +61,6 @@ def _findings(sc: SparkContext, java: Any, results: Sequence[int]) -> Findings:
         [lineage.inspect(RDD(rdd.toJavaRDD(), sc), results) for rdd in rdds],
         "python" in kinds and lineage.has_accumulators() and any(map(lineage.function_may_count, java.functions())),
     )
-
-
-def _settings(text: str) -> dict[str, str]:
-    words = text.split("\0")
-    return dict(zip(words[::2], words[1::2]))
 
 
 class Exchange:
@@ -119,7 +104,7 @@ class Exchange:
 
     def settings(self) -> dict[str, str]:
         """Its session's settings for coding."""
-        return _settings(self._java.settings())
+        return parse_settings(self._java.settings())
 
     def input_bytes(self) -> int | None:
         """The size of its input, if Spark knows that of every split."""
@@ -161,7 +146,7 @@ class Exchange:
             result._bypass_serializer = True
             return result._jrdd.rdd()
 
-        self._java.accept(_Function(frames), "\n".join(locations))
+        self._java.accept(Callback(frames), "\n".join(locations))
 
     def partition_bytes(self) -> list[int]:
         """What Spark's own shuffle would have written for each partition, once the exchange is accepted."""
@@ -196,11 +181,11 @@ class PlanRule:
         `explain` gets a session's settings and the survey of a plan, and returns what EXPLAIN is to say of them.
         """
         self._sc, self._java = sc, janino.load(sc, RULE_UNIT, ship=False)
-        ensure_callback_server_started(sc._gateway)  # type: ignore[no-untyped-call]
+        accept_callbacks(sc)
         self._java.connect(
-            _Function(lambda java: offer(Exchange(sc, java))),
-            _Function(lambda both: explain(_settings(both[0]), [_findings(sc, each, ()) for each in both[1]])),
-            _Function(on_fault),
+            Callback(lambda java: offer(Exchange(sc, java))),
+            Callback(lambda both: explain(parse_settings(both[0]), [_findings(sc, each, ()) for each in both[1]])),
+            Callback(on_fault),
         )
 
     def installed_in_jvm(self) -> Any:

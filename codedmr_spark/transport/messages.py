@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable, Iterable
 from typing import Annotated, BinaryIO, Generic, NamedTuple, NewType, TypeVar
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.scheme.placement import Placement
@@ -219,6 +219,13 @@ class Counters(NamedTuple):
     crossing_bytes: Count = 0
 
 
+class Inbox(NamedTuple):
+    """The port on loopback at which an executor's JVM takes broadcasts, and the token that it asks for."""
+
+    port: Count
+    token: str
+
+
 class FileRange(NamedTuple):
     """A range of an open file. As an agent's answer it arrives as bytes, which the kernel sends with no copy."""
 
@@ -291,12 +298,13 @@ class AwaitParcel(Request[ParcelStatus]):
 
 
 class StoreParcel(Request[None]):
-    """Store a range of a first replica's parcel, for a task whose own disk is full. The ranges come in order."""
+    """Store the next range of a parcel, for a task whose own disk is full. A `spare` one is a broadcast."""
 
     task: Count
     parcel: ParcelRef
     offset: Count
     data: bytes
+    spare: bool = False
 
 
 # From an agent, to the coordinator
@@ -372,6 +380,23 @@ class Clear(Request[Counters]):
 
 class Drop(Request[Counters]):
     """Stop the shuffle's transfers, delete its parcels and forget it."""
+
+
+class Spread(Request[None]):
+    """Multicast a broadcast's parcel, or await it. The sender is told which receivers are `deaf`."""
+
+    tag: Count
+    sender: Count
+    receivers: list[Count]
+    parcel: ParcelRef
+    deaf: list[Count] = field(default_factory=list)
+
+
+class HandOver(Request[None]):
+    """Have the executor's JVM take a broadcast's parcel."""
+
+    parcel: ParcelRef
+    inbox: Inbox
 
 
 class GetMtu(Request[int]):

@@ -19,6 +19,15 @@ ROOT = Path(__file__).resolve().parents[2]
 CONTROL = "10.78.0.254"
 IMAGES = {target: f"codedmr-spark:{target}" for target in ("dependencies", "spark")}
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+EVENLY = {
+    "maxSkew": 1,
+    "topologyKey": "kubernetes.io/hostname",
+    "whenUnsatisfiable": "DoNotSchedule",
+    "nodeTaintsPolicy": "Honor",
+}
+SPREAD = {
+    "spec": {"topologySpreadConstraints": [EVENLY | {"labelSelector": {"matchLabels": {"spark-role": "executor"}}}]}
+}
 
 
 def output(*command, **options):
@@ -40,11 +49,10 @@ def images():
     return archive
 
 
-def run_in_lab(*command):
-    """Run a command on the control host of a new cluster, and return its exit status."""
-    return subprocess.run(
-        [ROOT / "lab/kubernetes.sh", *command], env=os.environ | {"LAB_IMAGES": str(images())}
-    ).returncode
+def run_in_lab(*command, **options):
+    """Run a command on the control host of a new cluster."""
+    environment = os.environ | {"LAB_IMAGES": str(images())}
+    return subprocess.run([ROOT / "lab/kubernetes.sh", *command], env=environment, **options)
 
 
 def kubectl(*arguments):
@@ -106,13 +114,15 @@ def meter():
 def submit(job, *arguments, mode, executors=3, conf=None):
     """Run one of `jobs.py` under `codedmr submit`, and return what it found. Executors have only the dependencies.
 
-    Every pod sees one folder at `$SHARED`, as it would an object store.
+    Every pod sees one folder, as it would an object store. In a setting, `$SHARED` stands for it.
     """
     with tempfile.TemporaryDirectory() as folder, meter() as url:
         os.chmod(folder, 0o777)
         script = Path(folder, "jobs.py")
         script.write_bytes(Path(__file__).with_name("jobs.py").read_bytes())
+        (template := Path(folder, "executor.json")).write_text(json.dumps(SPREAD))
         settings = {
+            "spark.kubernetes.executor.podTemplateFile": template,
             "spark.executor.instances": executors,
             "spark.kubernetes.driver.container.image": IMAGES["spark"],
             "spark.kubernetes.executor.container.image": IMAGES["dependencies"],
@@ -133,10 +143,18 @@ def submit(job, *arguments, mode, executors=3, conf=None):
             settings |= {"spark.driver.host": CONTROL, "spark.pyspark.driver.python": sys.executable}
             settings["spark.pyspark.python"] = "/opt/venv/bin/python"
         flags = [f"--conf={name}={value}" for name, value in (settings | (conf or {})).items()]
+        flags = [flag.replace("$SHARED", folder) for flag in flags]
         command = [sys.executable, "-m", "codedmr_spark", "submit", f"--master=k8s://{os.environ['LAB_API']}", *flags]
         program = f"local://{script}" if mode == "cluster" else script
-        subprocess.run([*command, f"--deploy-mode={mode}", program, folder, url, job, *map(str, arguments)], umask=0)
+        command += [f"--deploy-mode={mode}", program, folder, url, job, *map(str, arguments)]
+        subprocess.run(command, umask=0, stdout=sys.stderr, timeout=1500)
         if mode == "cluster":
             print(kubectl("logs", "--tail=200", pod), file=sys.stderr)
             kubectl("delete", "pod", "--wait=false", pod)
+        kubectl("delete", "pods", "--selector=spark-role=executor", "--grace-period=1")
         return json.loads(Path(folder, "found.json").read_text())
+
+
+if __name__ == "__main__":
+    grant_roles()
+    Path(sys.argv[1]).write_text(json.dumps(submit(*sys.argv[3:], **json.loads(sys.argv[2]))))

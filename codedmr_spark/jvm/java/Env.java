@@ -1,4 +1,4 @@
-// Every unit is compiled with this file.
+// Any unit that names this class is compiled with it.
 
 /** Janino cannot read SparkEnv, some of whose methods name classes that PySpark does not bring. */
 class Env {

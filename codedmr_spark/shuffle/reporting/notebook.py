@@ -1,7 +1,9 @@
 """Show the reports of several shuffles in a terminal or a notebook."""
 
 from collections.abc import Iterable
+from copy import copy
 
+from codedmr_spark.shuffle.reporting.broadcasts import BroadcastTally
 from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
 from codedmr_spark.shuffle.reporting.summary import summarise
@@ -11,15 +13,20 @@ from codedmr_spark.tables import html_rows, html_table, html_text, notebook_outp
 class ShuffleReports(list[ShuffleReport]):
     """A list of reports. It prints as their summary. A notebook also has each in full, behind a click."""
 
-    def __init__(self, reports: Iterable[ShuffleReport] = (), sparks: SparkShuffles | None = None) -> None:
+    def __init__(
+        self,
+        reports: Iterable[ShuffleReport] = (),
+        sparks: SparkShuffles | None = None,
+        broadcasts: BroadcastTally | None = None,
+    ) -> None:
         super().__init__(reports)
-        self._sparks = sparks
+        self._sparks, self.broadcasts = sparks, copy(broadcasts or BroadcastTally())
 
     def __str__(self) -> str:
-        return str(summarise(self, self._sparks))
+        return str(summarise(self, self._sparks, [self.broadcasts]))
 
     def _repr_html_(self) -> str:
-        tables, remarks, total = summarise(self, self._sparks)
+        tables, remarks, total = summarise(self, self._sparks, [self.broadcasts])
         parts = [f"<p><b>{html_text(total)}</b></p>", *(line for table in tables for line in html_table(table))]
         if remarks:
             parts.append(html_rows(remarks))

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from codedmr_spark.shuffle.reporting.broadcasts import BroadcastTally
 from codedmr_spark.shuffle.reporting.report import UNFINISHED, ShuffleReport, compared, in_money
 from codedmr_spark.shuffle.reporting.spark_shuffles import SparkShuffles
 from codedmr_spark.tables import Table, printable, shortened, text_table
@@ -36,14 +37,17 @@ class Summary(NamedTuple):
         return "\n".join([*lines, f"codedmr: {self.total}"])
 
 
-def summarise(reports: Sequence[ShuffleReport], sparks: SparkShuffles | None = None) -> Summary:
-    """The summary of these reports, and of the shuffles that Spark itself ran, if those are known."""
+def summarise(
+    reports: Sequence[ShuffleReport], sparks: SparkShuffles | None = None, broadcasts: Iterable[BroadcastTally] = ()
+) -> Summary:
+    """The summary of these reports and broadcasts, and of the shuffles that Spark itself ran, if those are known."""
     ran = [each for each in reports if each.ran]
     left = [each for each in reports if each.transport == "spark"]
     remarks = [
         *_remarks("Left to Spark", ((each, each.reason) for each in left if each.reason)),
         *_remarks("Note", ((each, note) for each in ran for note in each.notes)),
         *_fallbacks(reports),
+        *(("Broadcasts", said) for said in map(str, broadcasts) if said),
     ]
     tables = [_table(ran)] if ran else []
     if not sparks:

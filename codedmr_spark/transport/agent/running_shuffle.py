@@ -19,6 +19,7 @@ from codedmr_spark.transport.messages import (
     ListReplicas,
     Manifest,
     ShuffleSpec,
+    Spread,
     StartTransfers,
     StoreParcel,
     UnknownShuffle,
@@ -127,13 +128,19 @@ class RunningShuffle:
         """Begin the order's transfers."""
         self._transfers.start(self.spec, order.groups, order.fetches)
 
+    def spread(self, order: Spread) -> None:
+        """Begin this server's part in a broadcast."""
+        self._transfers.spread(self.spec, order)
+
     def store_range(self, request: StoreParcel) -> None:
         """Store a range of another server's parcel, and check the parcel after its last."""
         parcel, data = request.parcel, request.data
         assembly = Assembly(Demand(self.store, [parcel]), request.task)
         self.store.create()
         try:
-            if not request.offset:
+            if request.spare:
+                room.check_room_for_spare(self.store, 2 * parcel.size - request.offset)
+            elif not request.offset:
                 room.keep(self.store, [parcel.digest])
             assembly.write(request.offset, data)
         except OSError:

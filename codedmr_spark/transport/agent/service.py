@@ -17,7 +17,7 @@ from typing import Any
 from msgspec.structs import astuple
 
 from codedmr_spark.transport import messages
-from codedmr_spark.transport.agent import probes
+from codedmr_spark.transport.agent import broadcasts, probes
 from codedmr_spark.transport.agent.announcer import Announcer
 from codedmr_spark.transport.agent.running_shuffle import RunningShuffle
 from codedmr_spark.transport.agent.silence import watch_silent_senders
@@ -182,6 +182,14 @@ class Agent:
         counters = running.state.counters
         _log.info("shuffle %d: dropped, after %d bytes on the wire", request.shuffle, counters.wire_bytes)
         return counters
+
+    @handle.register
+    def _spread(self, request: messages.Spread) -> None:
+        self._running(request).spread(request)
+
+    @handle.register
+    def _hand_over(self, request: messages.HandOver) -> None:
+        broadcasts.hand_over(request, self._running(request).store, self._peers.client.timeout)
 
     @handle.register
     def _get_mtu(self, request: messages.GetMtu) -> int:

@@ -10,9 +10,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
+from codedmr_spark.transport.agent import broadcasts
 from codedmr_spark.transport.agent.transfer_state import TransferState
 from codedmr_spark.transport.logs import log_failure
-from codedmr_spark.transport.messages import Address, Digest, FetchOrder, GroupOrder, ShuffleSpec, TransferFailure
+from codedmr_spark.transport.messages import (
+    Address,
+    Digest,
+    FetchOrder,
+    GroupOrder,
+    ShuffleSpec,
+    Spread,
+    TransferFailure,
+)
 from codedmr_spark.transport.multicast.loop import MulticastLoop, Reception, group_address
 from codedmr_spark.transport.multicast.repair import Outgoing
 from codedmr_spark.transport.rpc.peers import Peers
@@ -58,6 +67,17 @@ class Transfers:
             self._state.expect([fetch.parcel.digest])
             future = self._fetchers.submit(self._fetch, fetch, self._halts)
             log_failure(future, _log, f"shuffle {self._shuffle}: the fetch of {fetch.parcel.digest} broke")
+
+    def spread(self, spec: ShuffleSpec, order: Spread) -> None:
+        """Begin to send a broadcast, or to receive it."""
+        if order.tag in self._joined:
+            return
+        self._joined.add(order.tag)
+        self._store.create()
+        if spec.roster[order.sender] == (me := self._peers.me):
+            broadcasts.send(order, spec, self._store, self._multicast, self._peers.client.timeout)
+        else:
+            broadcasts.hear(order, spec, me, self._store, self._state, self._multicast, self._check_later)
 
     def halt(self) -> None:
         """Fail all that has been ordered and has not arrived."""

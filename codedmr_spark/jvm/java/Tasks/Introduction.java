@@ -13,9 +13,13 @@ import org.apache.spark.api.java.function.FlatMapFunction;
 class Introduction implements FlatMapFunction {
     private static Process shell;
     private static String shellId;
+    private final byte[] broadcastKey;
 
-    public Iterator call(Object records) {
+    Introduction(byte[] broadcastKey) { this.broadcastKey = broadcastKey; }
+
+    public Iterator call(Object records) throws IOException {
         give(TaskContext.get());
+        TaskContext.get().getLocalProperties().setProperty("codedmr.inbox", Inbox.open(broadcastKey));
         return (Iterator) records;
     }
 

@@ -22,7 +22,9 @@ public class Tasks {
         return new ReplicasRDD(base, pinned, splits, forgiven, guarded, includes);
     }
 
-    public Object introduced(org.apache.spark.api.java.JavaRDD tasks) { return tasks.mapPartitions(new Introduction()); }
+    public Object introduced(org.apache.spark.api.java.JavaRDD tasks, byte[] broadcastKey) {
+        return tasks.mapPartitions(new Introduction(broadcastKey));
+    }
 
     public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }
 

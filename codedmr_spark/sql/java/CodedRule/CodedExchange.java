@@ -58,7 +58,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     public Findings findings() { return findings; }
 
-    public String settings() { return CodedRule.settings(conf()); }
+    public String settings() { return Callers.settings(conf()); }
 
     public boolean isCancelled() { return cancelled; }
 
@@ -231,7 +231,7 @@ public class CodedExchange extends ShuffleExchangeExec {
         try {
             for (Object errand = errands.take(); errand != this; errand = errands.take()) ((Runnable) errand).run();
             answer.get();
-            Callers.shareFiles(sparkContext());
+            SessionFiles.giveOurs(sparkContext());
         } catch (Exception error) {
             Platform.throwException(error instanceof ExecutionException ? error.getCause() : error);
         }
@@ -279,7 +279,7 @@ public class CodedExchange extends ShuffleExchangeExec {
     RDD read(ShufflePartitionSpec[] specs) {
         synchronized (mapping) {
             RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, Slice.lines(specs, splits())});
-            Callers.shareFiles(sparkContext());
+            SessionFiles.giveOurs(sparkContext());
             if (failure != null) Platform.throwException(failure);
             if (frames != null) return new RowsRDD(frames, output().size(), (SQLMetric) metrics().apply("recordsRead"));
             if (reader != null) tracker().unregisterAllMapAndMergeOutput(shuffleDependency().shuffleId());
@@ -369,7 +369,7 @@ class Collect implements Callable {
 
     public Object call() throws IOException {
         SparkContext context = records.context();
-        Callers.shareFiles(context);
+        SessionFiles.giveOurs(context);
         String description = context.getLocalProperty(DESCRIPTION);
         context.setLocalProperty(DESCRIPTION, name);
         context.addJobTag(TAG);

@@ -19,7 +19,6 @@ import org.apache.spark.sql.internal.SQLConf;
 import org.apache.spark.sql.internal.SessionState;
 
 public class CodedRule extends ColumnarRule {
-    private static final String PREFIX = "spark.codedmr.";
     private final Set marks = ConcurrentHashMap.newKeySet(), streams = ConcurrentHashMap.newKeySet();
     private final Map extended = new WeakHashMap();
     private volatile Function driver, explainer, onFault;
@@ -70,16 +69,6 @@ public class CodedRule extends ColumnarRule {
         return numbers.toString();
     }
 
-    /** A session's own settings for coding, with a zero after each name and each value. */
-    public static String settings(SQLConf conf) {
-        StringBuilder text = new StringBuilder();
-        for (Iterator each = Scala.list(conf.getAllConfs()).iterator(); each.hasNext();) {
-            scala.Tuple2 setting = (scala.Tuple2) each.next();
-            if (((String) setting._1()).startsWith(PREFIX)) text.append(setting._1() + "\0" + setting._2() + "\0");
-        }
-        return text.toString();
-    }
-
     public Rule postColumnarTransitions() { return new Rewrite(this); }
 
     boolean isShipped() { return shipped; }
@@ -115,7 +104,7 @@ public class CodedRule extends ColumnarRule {
     private SparkPlan explained(SparkPlan plan) throws Exception {
         boolean isAdaptive = plan instanceof AdaptiveSparkPlanExec;
         List found = Findings.survey(plan, isAdaptive ? ((AdaptiveSparkPlanExec) plan).context().qe() : null);
-        Object verdicts = found.isEmpty() ? null : Callers.await(explainer, new Object[] {settings(plan.conf()), found});
+        Object verdicts = found.isEmpty() ? null : Callers.await(explainer, new Object[] {Callers.settings(plan.conf()), found});
         return verdicts == null ? plan : new Explained(plan, (String) verdicts);
     }
 
@@ -145,7 +134,7 @@ public class CodedRule extends ColumnarRule {
         if (findings.has("shuffled")) return false;
         if (isMarked(findings)) return true;
         if (!installed || findings.has("single")) return false;
-        if (obeysSessions && conf.getConfString(PREFIX + "sql", "").equals("off")) return false;
+        if (obeysSessions && conf.getConfString(Callers.PREFIX + "sql", "").equals("off")) return false;
         return stream == null || streams.add(stream);
     }
 

@@ -1,26 +1,28 @@
-// The threads that call Python, and the files that its tasks need.
+// The threads that call Python. Any unit that names this class is compiled with it.
 //
 // A session may keep its jars and files apart from the others'. Python works for all sessions, so it is called as part
 // of the default one. In a user's, it would start workers for each, and our jars would end with it. In none, its jobs
 // would be given the files of all.
 
-package codedmr.sql;
-
 import java.util.*;
 import java.util.concurrent.*;
 import java.util.function.Function;
 import org.apache.spark.*;
+import org.apache.spark.sql.internal.SQLConf;
 
 class Callers {
-    private static final String DEFAULT = "default";
+    static final String DEFAULT = "default", PREFIX = "spark.codedmr.";
     /** Python keeps a thread for each thread that has called it, so these are reused and never end. */
     static final ExecutorService POOL = new ThreadPoolExecutor(
         0, Integer.MAX_VALUE, Long.MAX_VALUE, TimeUnit.NANOSECONDS, (BlockingQueue) new SynchronousQueue(),
         org.apache.spark.util.ThreadUtils.namedThreadFactory("codedmr-exchange"));
 
+    static boolean isApart() { return JobArtifactSet$.MODULE$.getCurrentJobArtifactState().isDefined(); }
+
     /** Call Python on this thread. Returns null if Python is gone. */
-    static Object call(final Function python, final Object argument) {
-        boolean isApart = JobArtifactSet$.MODULE$.getCurrentJobArtifactState().isDefined();
+    static Object call(Function python, Object argument) { return call(python, argument, isApart()); }
+
+    static Object call(final Function python, final Object argument, boolean isApart) {
         JobArtifactState common = isApart ? new JobArtifactState(DEFAULT, scala.Option.empty()) : null;
         try {
             return JobArtifactSet$.MODULE$.withActiveJobArtifactState(common, new scala.runtime.AbstractFunction0() {
@@ -37,24 +39,13 @@ class Callers {
         return POOL.submit(new Callable() { public Object call() { return Callers.call(python, argument); } }).get();
     }
 
-    /** Give the tasks of this thread's session the jars and files that we have added. */
-    static void shareFiles(SparkContext context) {
-        scala.Option session = JobArtifactSet$.MODULE$.getCurrentJobArtifactState();
-        if (session.isEmpty()) return;
-        String name = ((JobArtifactState) session.get()).uuid();
-        JobArtifactSet given = JobArtifactSet$.MODULE$.getActiveOrDefault(context);
-        share(context.addedJars(), name, given.jars());
-        share(context.addedFiles(), name, given.files());
-    }
-
-    private static void share(scala.collection.concurrent.Map bySession, String name, scala.collection.Map given) {
-        scala.Option common = bySession.get(DEFAULT);
-        List files = common.isEmpty() ? new ArrayList() : Scala.list((scala.collection.Iterable) common.get());
-        for (Iterator each = files.iterator(); each.hasNext();) {
-            scala.Tuple2 file = (scala.Tuple2) each.next();
-            if (!((String) file._1()).matches(".*/codedmr[-_][^/]*") || given.contains(file._1())) continue;
-            bySession.putIfAbsent(name, new scala.collection.concurrent.TrieMap());
-            ((scala.collection.concurrent.Map) bySession.apply(name)).putIfAbsent(file._1(), file._2());
+    /** A session's own settings for coding, with a zero after each name and each value. */
+    static String settings(SQLConf conf) {
+        StringBuilder text = new StringBuilder();
+        for (scala.collection.Iterator each = conf.getAllConfs().iterator(); each.hasNext();) {
+            scala.Tuple2 setting = (scala.Tuple2) each.next();
+            if (((String) setting._1()).startsWith(PREFIX)) text.append(setting._1() + "\0" + setting._2() + "\0");
         }
+        return text.toString();
     }
 }

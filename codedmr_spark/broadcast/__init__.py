@@ -1,0 +1,1 @@
+"""Large broadcasts, which travel once by multicast or once into each zone, and then lie where Spark looks for them."""
