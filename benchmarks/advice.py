@@ -56,9 +56,8 @@ def size_of(case: Case) -> Size:
 def run_job(sc: SparkContext, case: Case) -> object:
     if case.workload == "tpch-18":
         spark = SparkSession(sc)
-        for table in "customer", "lineitem", "orders":
-            spark.read.parquet((tpch.DATA / table).as_uri()).createTempView(table)
-        return repr(spark.sql(tpch.query_texts()[18].strip().rstrip(";")).collect())
+        tpch.TPCH.attach(spark)
+        return repr(spark.sql(tpch.TPCH.texts()[18]).collect())
     if case.workload == "hdfs-sort":
         lines = sc.textFile(f"{size_of(case).hdfs}/{RECORDS}", 1, use_unicode=False)
         return lines.map(lambda line: (line[:10], line[10:])).sortByKey(numPartitions=case.servers).count()
@@ -120,7 +119,7 @@ def main(arguments: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             print(compare(arguments[0], Path(os.environ.get("KEEP_LOGS", folder), arguments[0])), flush=True)
     else:
-        tpch.generate()
+        tpch.TPCH.generate()
         print(
             "| case | Spark, s | r | r at 10 Gbit/s | predicted, s | run, s | error | predicted, MB | run, MB | error |"
         )

@@ -68,11 +68,10 @@ def prepare(names: list[str]) -> None:
     if "tpch" in names:
         import tpch
 
-        tpch.generate()
         (DATA / "tpch").unlink(missing_ok=True)
-        (DATA / "tpch").symlink_to(tpch.DATA)
+        (DATA / "tpch").symlink_to(tpch.TPCH.generate())
         for number in tpch.HEAVY:
-            (DATA / f"{number}.sql").write_text(tpch.query_texts()[number].strip().rstrip(";"))
+            (DATA / f"{number}.sql").write_text(tpch.TPCH.texts()[number])
 
 
 def race(name: str, runs: int, plugin: bool) -> None:

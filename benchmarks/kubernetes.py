@@ -76,9 +76,7 @@ def memory():
         sides[name] = rig.submit("large", 1500, keywords, mode="client")
         ended.set()
         show(name, sides[name], sides["Spark"])
-        print(
-            f"  a pod's Python had at most {max(peaks) / 2**20:.0f} MiB; executors at the end: {sides[name]['executors']}"
-        )
+        print(f"  a pod's Python had at most {max(peaks) / 2**20:.0f} MiB; executors {sides[name]['executors']}")
 
 
 def faults():

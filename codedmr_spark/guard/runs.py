@@ -1,5 +1,6 @@
 """Run a function under the guard, or put the rest of this process's life under it."""
 
+import ctypes
 import fcntl
 import logging
 import os
@@ -43,6 +44,7 @@ class GuardedRun:
             scratch = tempfile.TemporaryDirectory(".replica", dir=self._parent_folder, ignore_cleanup_errors=True)
             folder = stack.enter_context(scratch)
             (source, feeding), (results, sink) = (_pipe(stack), _pipe(stack))
+            _give_back_free_memory()
             process = GuardedProcess((source.fileno(), sink.fileno()), folder, self._is_overdue)
             if not process.pid:
                 self._run(source.fileno(), sink.fileno(), folder)
@@ -67,6 +69,12 @@ class GuardedRun:
                     results.write(_LENGTH.pack(-len(text)) + text)
         finally:
             os._exit(status)
+
+
+def _give_back_free_memory() -> None:
+    """A worker keeps what its last task has freed, and a child that used it would make a second copy."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
+        trim(0)
 
 
 def _pipe(stack: ExitStack) -> tuple[IO[bytes], IO[bytes]]:

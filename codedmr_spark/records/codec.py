@@ -16,6 +16,8 @@ from codedmr_spark.records.sealing import Seal
 _HEAD = struct.Struct(">QQ")
 _SEALED = 2**64 - 1
 _ZSTD = pa.Codec("zstd", compression_level=1)
+_POOL = pa.system_memory_pool()
+"""Arrow's own would keep a second heap."""
 _SAMPLE_BYTES, _TINY_BYTES = 8 << 10, 256
 _WORTHWHILE = 0.97
 
@@ -26,12 +28,12 @@ def _shrinks(frame: bytes) -> bool:
         return len(frame) > _TINY_BYTES
     starts = (len(frame) * sixths // 6 for sixths in (0, 3, 5))
     sample = b"".join(frame[start : start + _SAMPLE_BYTES] for start in starts)
-    return bool(len(_ZSTD.compress(sample)) < _WORTHWHILE * len(sample))
+    return bool(len(_ZSTD.compress(sample, memory_pool=_POOL)) < _WORTHWHILE * len(sample))
 
 
 def pack(frame: bytes, seal: Seal | None = None, *, compress: bool = True) -> bytes:
     """Put a header before a frame, compress it if that helps, and then encrypt it if there is a `seal`."""
-    if compress and _shrinks(frame) and len(smaller := _ZSTD.compress(frame)) < len(frame):
+    if compress and _shrinks(frame) and len(smaller := _ZSTD.compress(frame, memory_pool=_POOL)) < len(frame):
         packed = b"".join((_HEAD.pack(len(smaller), len(frame)), memoryview(smaller)))
     else:
         packed = _HEAD.pack(len(frame), len(frame)) + frame

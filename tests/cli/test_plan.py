@@ -3,10 +3,15 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import asdict
 
 import pytest
 
 from codedmr_spark.cli import main
+from codedmr_spark.cluster.network import KnownNetwork
+from codedmr_spark.scheme.decision import Prices, decide
+from codedmr_spark.scheme.model import Job
+from codedmr_spark.settings import Settings
 
 from support import ROOT
 
@@ -152,3 +157,15 @@ def test_the_manual_shows_what_is_printed(plan):
         printed = plan(arguments.replace("\\\n", " "))
         for part in shown.split("...\n"):
             assert part.strip() in printed
+
+
+@pytest.mark.parametrize(("per_gb", "redundancy"), [(0.2, 3), (0.0001, None)])
+def test_with_prices_it_takes_the_plan_of_a_running_job_and_sets_one_zone_beside_it(capsys, per_gb, redundancy):
+    job, prices = Job(6, 12, 1e9, 400.0), Prices(per_gb, 0.048)
+    flags = f"--servers 6 --splits 12 --zones 3 --shuffle-size 1GB --map-time 400s --price-per-gb {prices.per_gb}"
+    assert main(["plan", "--json", *flags.split(), "--price-per-core-hour", "0.048"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    network = KnownNetwork(None, None).given(Settings(pricePerGb=prices.per_gb, pricePerCoreHour=0.048), 3)
+    assert printed["advice"] == asdict(decide(job, network, prices))
+    assert (printed["advice"]["redundancy"] or 1) == (redundancy or 1)
+    assert printed["money"]["one_zone_cost"] < printed["money"]["spark_cost"] >= printed["money"]["cost"]

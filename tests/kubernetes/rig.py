@@ -127,7 +127,6 @@ def submit(job, *arguments, mode, executors=3, conf=None):
             "spark.kubernetes.driver.container.image": IMAGES["spark"],
             "spark.kubernetes.executor.container.image": IMAGES["dependencies"],
             "spark.kubernetes.authenticate.driver.serviceAccountName": "spark",
-            "spark.kubernetes.driver.pod.name": (pod := Path(folder).name.replace("_", "x") + "-driver"),
             "spark.scheduler.minRegisteredResourcesRatio": 1,
             "spark.scheduler.maxRegisteredResourcesWaitingTime": "180s",
             "spark.io.compression.codec": "zstd",
@@ -139,7 +138,9 @@ def submit(job, *arguments, mode, executors=3, conf=None):
             for name, path in ("shared", folder), ("tpch", os.environ.get("TPCH_DATA")):
                 volume = f"spark.kubernetes.{role}.volumes.hostPath.{name}"
                 settings |= {f"{volume}.mount.path": path, f"{volume}.options.path": path} if path else {}
-        if mode == "client":
+        if mode == "cluster":
+            settings["spark.kubernetes.driver.pod.name"] = pod = Path(folder).name.replace("_", "x") + "-driver"
+        else:
             settings |= {"spark.driver.host": CONTROL, "spark.pyspark.driver.python": sys.executable}
             settings["spark.pyspark.python"] = "/opt/venv/bin/python"
         flags = [f"--conf={name}={value}" for name, value in (settings | (conf or {})).items()]

@@ -158,6 +158,11 @@ def test_copies_in_other_zones_are_the_plan_and_cut_the_crossings(zoned, redunda
 def test_with_prices_auto_takes_the_cheapest_plan_and_measures_nothing(zoned):
     report = report_of(zoned["prices"])
     assert (report["redundancy"], report["measuring_bytes"], report["fallbacks"]) == (3, 0, [])
+    assert report["money_saved"] == pytest.approx(
+        100e-9 * (report["conventional_crossing_bytes"] - report["crossing_bytes"])
+    )
+    assert report["money_spent"] == pytest.approx(0.01 / 3600 * report["repeated_seconds"])
+    assert report["repeated_seconds"] > 0
 
 
 def test_a_small_shuffle_is_not_worth_a_measurement(zoned):

@@ -10,7 +10,8 @@ from pyspark import cloudpickle
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from codedmr_spark import coded, shuffle_report
+from codedmr_spark import coded, install, shuffle_report, shuffle_reports, uninstall
+from codedmr_spark.broadcast.delivery import Delivery
 from codedmr_spark.errors import ShuffleError
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.settings import encrypts
@@ -102,6 +103,25 @@ def test_dataframe_is_coded(sc):
     result = coded(rows).repartition(3, "text")
     assert sorted(result.collect()) == rows.collect()
     assert_coded(shuffle_report(result), {"redundancy": 2})
+
+
+@pytest.mark.slow
+def test_a_broadcast_is_sealed_on_its_way(sc, monkeypatch):
+    value, parcels, run = b"".join(value for _, value in noise(0, 200)), [], Delivery.run
+    monkeypatch.setattr(
+        Delivery,
+        "run",
+        lambda self: parcels.append(self._store.read(self._parcel.digest, 0, self._parcel.size)) or run(self),
+    )
+    install(broadcasts="always")
+    try:
+        variable = sc.broadcast(value)
+    finally:
+        uninstall()
+    assert sc.range(3, numSlices=3).map(lambda _: variable.value).collect() == [value] * 3
+    assert (shuffle_reports(sc).broadcasts.missed, len(parcels)) == (0, 1)
+    assert b"LZ4Block" not in parcels[0]
+    assert value[:32] not in parcels[0]
 
 
 @pytest.mark.slow

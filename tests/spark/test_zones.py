@@ -1,7 +1,10 @@
 import pytest
 
 from codedmr_spark.errors import SettingsError
+from codedmr_spark.jvm.inputs import Origin, Reading
 from codedmr_spark.settings import NetworkSettings
+from codedmr_spark.shuffle.reporting.input_traffic import InputTraffic
+from codedmr_spark.shuffle.reporting.report import ShuffleReport
 from codedmr_spark.zones import zone_of
 
 
@@ -28,3 +31,12 @@ def test_zones_are_read_as_people_type_them():
 def test_bad_entry_is_named(text, named):
     with pytest.raises(SettingsError, match=f"spark.codedmr.zones has the {named}"):
         zones(text)
+
+
+@pytest.mark.parametrize(("hosts", "crossing"), [((), 0), (("a",), 1000), (("b", "c"), 1000)])
+def test_only_input_that_some_zone_holds_can_cross_zones(hosts, crossing):
+    """An object store names no host, and Hadoop counts all that is read from it as remote."""
+    readings = [Reading(0, host, 1000 * (host not in hosts), 0, False) for host in "ab"]
+    traffic = InputTraffic([Origin("files", 1000, hosts)], [["a", "b"]], {"a": 0, "b": 1, "c": 2}, None, readings)
+    traffic.fill_in(report := ShuffleReport("read"))
+    assert report.crossing_bytes == crossing

@@ -10,7 +10,7 @@ _lock = threading.Lock()
 
 @dataclass
 class BroadcastTally:
-    """The sums for one application. docs/api.md has each field."""
+    """The sums for one application. docs/broadcasts.md has each field."""
 
     number: int = 0
     size: int = 0

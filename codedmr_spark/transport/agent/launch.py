@@ -104,7 +104,7 @@ def _spawn(store: str, owner: int, config: AgentConfig, log: str, listener: int,
     environment = {**os.environ, "PYTHONPATH": _search_path()}
     environment.update(OPENBLAS_NUM_THREADS="1", MALLOC_ARENA_MAX="2")
     # Otherwise glibc gives each large buffer back to the kernel, which must then clear new pages for the next.
-    environment.update(MALLOC_MMAP_THRESHOLD_=str(8 << 20), MALLOC_TRIM_THRESHOLD_=str(16 << 20))
+    environment.update(MALLOC_MMAP_THRESHOLD_=str(5 << 20), MALLOC_TRIM_THRESHOLD_=str(6 << 20))
     with open(log, "ab", opener=private) as output:
         child = subprocess.Popen(
             [sys.executable, "-m", SUPERVISOR, str(owner)],

@@ -11,7 +11,6 @@ from typing import IO
 from codedmr_spark.scheme.topology import Distance
 from codedmr_spark.transport.messages import Address, Digest, ReadParcel, ShuffleSpec
 from codedmr_spark.transport.rpc.client import Client, Refused
-from codedmr_spark.transport.rpc.connection import MAX_PAYLOAD_BYTES
 from codedmr_spark.transport.storage import room
 from codedmr_spark.transport.storage.checks import check_block, checked_index, chunks_of
 from codedmr_spark.transport.storage.parcels import Block, Index, Layout
@@ -20,12 +19,12 @@ from codedmr_spark.transport.storage.store import ShuffleStore, store_folders
 _log = logging.getLogger(__name__)
 
 _IN_MEMORY_BYTES = 16 << 20
-_SMALLEST_CHUNK = 64 << 10
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 64 << 10, 1 << 20
 
 
 def download(client: Client, holder: Address, shuffle: int, digest: Digest, offset: int, size: int) -> Iterator[bytes]:
     """A range of a holder's parcel, unchecked. It bears a restart of the agent, and a link that stalls now and then."""
-    chunk, failures = MAX_PAYLOAD_BYTES, 0
+    chunk, failures = _LARGEST_CHUNK, 0
     while size:
         try:
             data = client.call(holder, ReadParcel(shuffle, digest, offset, min(size, chunk)))

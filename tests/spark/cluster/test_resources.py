@@ -2,12 +2,14 @@
 
 import gc
 import os
+import resource
 from operator import add, itemgetter
 
 import psutil
 import pytest
 
 from codedmr_spark import coded, shuffle_report
+from codedmr_spark.jvm import driver
 
 import support
 from oracle import same_as_spark
@@ -88,3 +90,16 @@ def test_parcels_lie_in_every_local_directory(tmp_path):
     result = same_as_spark(lambda via: via(pairs).groupByKey(4))
     parcels = f"*/codedmr-*/{shuffle_report(result).number}/{'?' * 32}"
     assert all(any(disk.glob(parcels)) for disk in disks)
+
+
+@pytest.mark.slow
+def test_the_agent_is_not_capped_by_the_workers_memory_and_a_leaving_executor_is_no_server():
+    sc = support.context("local-cluster[3,1,1024]", {"spark.executor.pyspark.memory": "2g"})
+    assert sc.range(1, numSlices=1).map(lambda _: resource.getrlimit(resource.RLIMIT_AS)[1]).first() == 2 << 30
+    same_as_spark(lambda via: via(sc.range(600, numSlices=6).keyBy(lambda n: n % 7)).reduceByKey(add))
+    assert {agent.rlimit(psutil.RLIMIT_AS)[1] for _, agent in stores_and_agents(sc)} == {psutil.RLIM_INFINITY}
+
+    why = sc._jvm.org.apache.spark.scheduler.ExecutorDecommissionInfo("a test", sc._jvm.scala.Option.empty())
+    assert sc._jsc.sc().schedulerBackend().decommissionExecutor("0", why, False, True)  # Its JVM is not told.
+    assert "0" in driver.executor_ids(sc)
+    assert shuffle_report(coded(sc.range(6, numSlices=6).keyBy(str)).groupByKey()).servers == 2
