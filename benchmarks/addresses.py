@@ -14,7 +14,7 @@ from functools import partial
 from codedmr_spark.scheme.addressing import address_slot, rank
 from codedmr_spark.scheme.assignment import Design, Servers, assign
 
-POOLS = 128, 1024, 2048
+POOLS = 128, 500, 2048
 
 
 def groups_of(design: Design) -> set[Servers]:

@@ -104,7 +104,7 @@ class TcpFlow:
             process.wait()
 
 
-def start_agents(servers: int, folder: str, addresses: int = 2048) -> tuple[Client, Channel, list[str], list[Address]]:
+def start_agents(servers: int, folder: str, addresses: int = 500) -> tuple[Client, Channel, list[str], list[Address]]:
     """One agent on each host. Returns a client for them, their channel, their stores and their addresses."""
     config, stores, roster = AgentConfig(secrets.token_hex(32), "", [], 0.0, 30.0), [], []
     for n in range(1, servers + 1):

@@ -133,7 +133,7 @@ def main() -> None:
     parser.add_argument("--record-bytes", type=int, default=104)
     parser.add_argument("--skew", type=float, default=0.0, help="the partitions' standard deviation over their mean")
     parser.add_argument("--map-seconds", type=float, default=15)
-    parser.add_argument("--addresses", type=int, default=2048, help="how many multicast addresses the groups have")
+    parser.add_argument("--addresses", type=int, default=500, help="how many multicast addresses the groups have")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.inside:

@@ -23,7 +23,7 @@ from codedmr_spark.jvm import driver
 from codedmr_spark.jvm.pinning import ExecutorSlots
 from codedmr_spark.records.sealing import BlockKey
 from codedmr_spark.scheme.topology import Topology
-from codedmr_spark.settings import VIRTUAL_SERVERS, NetworkSettings, Settings, encrypts, is_local, is_on
+from codedmr_spark.settings import PREFIX, VIRTUAL_SERVERS, NetworkSettings, Settings, encrypts, is_local, is_on
 from codedmr_spark.transport.coordinator.planning import new_tag
 from codedmr_spark.transport.messages import (
     NETWORK_TEST,
@@ -43,8 +43,8 @@ from codedmr_spark.zones import zone_of
 
 _log = logging.getLogger(__name__)
 
-_POOL = 500
-"""The most addresses that an application uses. Google Cloud allows no more, and a Linux bridge snoops 4,096."""
+_POOL, _LARGEST_POOL = 500, 2048
+"""The most addresses that an application uses by default, which is Google Cloud's limit, and of a range that is set."""
 NAME_ZONES = "Set CODEDMR_ZONE there, or spark.codedmr.zones."
 _PORTS = range(20_000, 32_768)
 _PROBE_SECONDS, _TEST_SECONDS = 3.0, 30.0
@@ -146,7 +146,7 @@ class Cluster:
         self.broadcast_key = secrets.token_bytes(32) if key.encrypts else None
         """Only JVMs are given it, and executors only inside tasks."""
         self.client = Client(config.key, config.timeout)
-        pool = min(_POOL, network.addresses.num_addresses)
+        pool = min(_LARGEST_POOL if PREFIX + "addresses" in conf else _POOL, network.addresses.num_addresses)
         chance = random.SystemRandom()
         first = int(network.addresses[0]) + pool * chance.randrange(network.addresses.num_addresses // pool)
         self._channel = Channel(first, pool, chance.choice(config.port_range or _PORTS), 0, network.ttl, True)
