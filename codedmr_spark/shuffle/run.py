@@ -12,7 +12,7 @@ when the readers' job does.
 import logging
 import pickle
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from codedmr_spark.fallbacks import Fallback
 from codedmr_spark.jvm import driver, rdds
 from codedmr_spark.jvm.pinning import ManifestShuffle
 from codedmr_spark.scheme.placement import Placement, first_mappers, place
-from codedmr_spark.settings import Settings
+from codedmr_spark.settings import TRANSPORTS, Settings
 from codedmr_spark.shuffle import broadcast, placing, sampling
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.inputs import Located, locate
@@ -87,17 +87,23 @@ class ShuffleRun:
         return MapStats(sizes, [each.ended - each.started for each in self.firsts])
 
     def replicate(
-        self, settings: Settings, stats: MapStats | None, *, source: MapSource | None = None, sends: bool = True
+        self,
+        settings: Settings,
+        stats: MapStats | None,
+        *,
+        source: MapSource | None = None,
+        ahead_by: Container[str] = TRANSPORTS,
     ) -> None:
         """Place the shuffle at a fixed redundancy. Further replicas run `source`, if they differ from the first.
 
-        Unless it `sends`, agents send nothing ahead, and readers fetch what they lack.
+        Unless its transport is one of `ahead_by`, agents send nothing ahead, and readers fetch what they lack.
         """
         app, servers, state = self._app, self._servers, self._state
         if not stats and (short := placing.worth_a_sample(servers, settings, self.located.splits)):
             settings, stats = self._sampled(settings, short)
         self._place(settings, stats)
         spec, earlier = self.spec, len(self._stages)
+        sends = spec.transport in ahead_by
         if self.firsts and sends:
             with tolerating(OSError, _log, f"shuffle {spec.shuffle}: its first replicas were not announced"):
                 for batch in in_batches(self.firsts, len(spec.roster)):

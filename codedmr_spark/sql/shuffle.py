@@ -34,8 +34,11 @@ from codedmr_spark.units import format_size
 _log = logging.getLogger(__name__)
 
 READ_WHERE_MAPPED = "Adaptive execution had each split read where it was mapped, so there was nothing to send."
-_MOST_ELSEWHERE = 0.2
-"""The share of the bytes that may be read elsewhere than they would be sent, before sending ahead stops paying."""
+_MOST_ELSEWHERE = {"multicast": 0.2, "broadcast": 0.2, "tcp": 0.02}
+"""The share of the bytes that may be read elsewhere than they would be sent, before sending ahead stops paying.
+
+Those bytes travel twice. Only coding makes up for that.
+"""
 
 
 class ExchangeShuffle:
@@ -106,8 +109,8 @@ class ExchangeShuffle:
         run, draft, settings = self._run, self._state.draft, self._run.settings
         job = auto.job_on(self._servers, self._stats, len(self._reducers), run.located)
         bytes_matter = not (settings.strict or self._servers.channel.loopback)
-        self._prefetched, draft.reason = not (bytes_matter and self._reads_elsewhere(exchange, reads)), None
-        if not self._prefetched:
+        elsewhere, draft.reason = self._share_elsewhere(exchange, reads) if bytes_matter else 0.0, None
+        if not (ahead_by := [name for name, most in _MOST_ELSEWHERE.items() if elsewhere <= most]):
             settings = replace(settings, transport="tcp")
             draft.reason = "Adaptive execution merged or split its partitions, so each task fetches what it lacks."
         if bytes_matter and is_too_small(job.shuffle_bytes, job.splits):
@@ -119,15 +122,16 @@ class ExchangeShuffle:
             job = replace(job, is_sql=True, is_mapped=True)
             settings, _ = auto.choose(self._app, self._servers, settings, job, draft)
         later = None if (settings.assignment or settings.redundancy) == 1 else self._source(exchange, first=False)
-        run.replicate(settings, self._stats, source=later, sends=self._prefetched)
+        run.replicate(settings, self._stats, source=later, ahead_by=ahead_by)
+        self._prefetched = run.spec.transport in ahead_by
 
-    def _reads_elsewhere(self, exchange: Exchange, reads: Sequence[SliceRead]) -> bool:
-        """Whether tasks read much of other servers' partitions, as when adaptive execution has merged or split many."""
+    def _share_elsewhere(self, exchange: Exchange, reads: Sequence[SliceRead]) -> float:
+        """How much tasks read of other servers' partitions, as when adaptive execution has merged or split many."""
         sizes, reducers = exchange.partition_bytes(), self._reducers
         elsewhere = sum(
             sizes[q] * len(read.splits) for read in reads for q in read.partitions if reducers[q] != read.server
         )
-        return elsewhere > _MOST_ELSEWHERE * len(self._run.firsts) * sum(sizes)
+        return elsewhere / max(1, len(self._run.firsts) * sum(sizes))
 
 
 class _SentBytes:

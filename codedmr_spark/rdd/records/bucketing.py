@@ -34,6 +34,8 @@ _SPARK_SPILLS_AT = 0.9
 """The share of the memory up to which Spark's `groupByKey` keeps a split's values unpickled."""
 _AMPLE_WEIGHT, _AMPLE_RECORDS = 256 << 10, 512
 """Frames this large compress as well as larger ones, whose records leave the processor's cache before their flush."""
+_MUCH_WEIGHT = 12 << 20
+"""Beyond this, waiting for more of the records costs more memory than it gains."""
 
 
 class Buckets:
@@ -53,7 +55,9 @@ class Buckets:
     def is_ample(self) -> bool:
         """Whether the average partition has enough for a frame of small records."""
         partitions = len(self._keys)
-        return self.weight > _AMPLE_WEIGHT * partitions and sum(map(len, self._keys)) > _AMPLE_RECORDS * partitions
+        if self.weight <= _AMPLE_WEIGHT * partitions:
+            return False
+        return self.weight > _MUCH_WEIGHT or sum(map(len, self._keys)) > _AMPLE_RECORDS * partitions
 
     def take(self, grouped: bool) -> Window:
         """Empty the buffers into a chunk for each partition that has pairs. `grouped` marks the values as lists."""

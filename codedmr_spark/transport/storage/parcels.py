@@ -28,7 +28,7 @@ HEADER = struct.Struct(">III")
 ENTRY = struct.Struct(f">Q{DIGEST_BYTES}s")
 """A block's size and digest. An empty block has zeros for a digest."""
 _ENTRIES = np.dtype([("size", ">u8"), ("digest", f"V{DIGEST_BYTES}")])
-_BUFFERED_BYTES = 8 << 20
+_BUFFERED_BYTES = 4 << 20
 
 
 class Block(NamedTuple):
