@@ -33,6 +33,7 @@ from codedmr_spark.transport.agent.service import Agent
 from codedmr_spark.transport.agent.supervisor import collect_garbage_seldom
 from codedmr_spark.transport.agent.transfers import Transfers
 from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.encoding import encode_manifest
 from codedmr_spark.transport.messages import (
     Address,
     AgentConfig,
@@ -82,13 +83,13 @@ def shuffle(options: argparse.Namespace, roster: list[Address]) -> ShuffleSpec:
         task = pickle.loads(pickled)
         partitions_by_server(task.spec.placement.reducers, k)
         manifest = manifest_of(task.spec, index, task.replicas[index])
-        pickle.dumps(manifest)
+        encode_manifest(manifest)
         if not options.new_coordinator:
             client.call(manifest.agent, AnnounceReplica(1, manifest), spec=task.spec)
 
     def fetch() -> list[bytes]:
         print("A reducer fetched the manifests.")
-        return [pickle.dumps(manifest_of(spec, *each)) for each in enumerate(replicas)]
+        return [encode_manifest(manifest_of(spec, *each)) for each in enumerate(replicas)]
 
     pickled = pickle.dumps(ReduceTask(None, spec, False, None))
     outputs = SimpleNamespace(tasks=[TaskIds(0, len(replicas))], fetch=fetch)

@@ -75,7 +75,7 @@ TOO_MANY_SPLITS = FallbackKind(
 AGENTS_UNAVAILABLE = FallbackKind(
     "agents-unavailable",
     "The agents cannot be used: {problem}.",
-    "Install codedmr-spark's dependencies on the executors, and open spark.codedmr.ports; see docs/deploy.md.",
+    "Install any missing module in the executors' Python, or else open spark.codedmr.ports; see docs/deploy.md.",
 )
 ENCRYPTION = FallbackKind(
     "encryption",

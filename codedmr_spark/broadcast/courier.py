@@ -83,7 +83,7 @@ class Courier:
         insists = settings.broadcasts == "always" or settings.sql == "always"
         if extent.servers < 2 or not (insists or self._could_gain(size, extent.servers, settings)):
             return None
-        servers = app.servers(settings.mapped_once())
+        servers = app.servers(settings.mapped_once(), for_python=False)
         zones = len(set(servers.topology.zones))
         if not insists:
             with app.lock:

@@ -152,7 +152,10 @@ def _advice(found: Diagnosis) -> str:
     each = found.bytes_per_second / (len(found.executors) if found.shape == "shared" else 1)
     is_cloud = found.zones and not found.multicast
     if each > _FAST_LINK and not is_cloud:
-        return "The network is faster than Python makes records. Use redundancy=1, or leave shuffles to Spark."
+        return (
+            "The network is faster than Python makes records, so coding saves no time. It can still save money, "
+            "but only between zones that are known."
+        )
     if found.holders and max(found.holders, key=found.holders.__getitem__) < 2:
         return (
             "Most splits of the input have fewer than two copies beside executors, so a second replica would fetch "

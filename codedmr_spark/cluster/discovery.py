@@ -86,11 +86,17 @@ class _AgentStarter:
 
 
 def start_agents(
-    sc: SparkContext, locator: AgentLocator, wanted: Mapping[str, str | None], broadcast_key: bytes | None
+    sc: SparkContext,
+    locator: AgentLocator,
+    wanted: Mapping[str, str | None],
+    broadcast_key: bytes | None,
+    *,
+    for_python: bool,
 ) -> dict[str, FoundAgent]:
     """Start the agent of each executor in `wanted`, which maps ids to hosts, and return them.
 
-    Spark may run a task elsewhere than it was pinned, so this tries several times.
+    Spark may run a task elsewhere than it was pinned, so this tries several times. Unless the agents are
+    `for_python`, the workers that started them end, and free their memory.
     """
     agents: dict[str, FoundAgent] = {}
     for _ in range(1 if locator.virtual else _ROUNDS):
@@ -98,7 +104,7 @@ def start_agents(
             break
         with named(sc, "codedmr: start agents"):
             slots = ExecutorSlots(sc, [(host := wanted[key]) and location(key, host) for key in missing], broadcast_key)
-            answers = run_ours(slots.tasks(range(len(missing))), _AgentStarter(locator))
+            answers = run_ours(slots.tasks(range(len(missing))), _AgentStarter(locator), keeps_workers=for_python)
         for answer in answers:
             if isinstance(answer, Fallback):
                 raise LeftToSpark(*answer)

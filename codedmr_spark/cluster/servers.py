@@ -162,7 +162,7 @@ class Cluster:
         self._servers: dict[tuple[str, ...], Servers] = {}
         self._probes: dict[tuple[Address, ...], tuple[float, str | None]] = {}
 
-    def servers(self, settings: Settings) -> Servers:
+    def servers(self, settings: Settings, *, for_python: bool = True) -> Servers:
         """The servers for these settings, with their agents running.
 
         If there are too few, it raises `LeftToSpark` where that may pass, and `SettingsError` where it will not.
@@ -171,7 +171,7 @@ class Cluster:
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
         self.check_agents(settings)
         try:
-            self._discover(hosts)
+            self._discover(hosts, for_python=for_python)
         except LeftToSpark as why:
             self._refusal = time.monotonic() + _REFUSAL_SECONDS, (why.code, why.message)
             raise
@@ -273,7 +273,7 @@ class Cluster:
         pods = self._pods.of({key: host for key, host in hosts.items() if host})
         return {key: pods[host].node if host in pods else host for key, host in hosts.items()}
 
-    def _discover(self, hosts: Mapping[str, str | None]) -> None:
+    def _discover(self, hosts: Mapping[str, str | None], *, for_python: bool) -> None:
         """Start the agents of new executors. Those that were busy are asked again, now and then."""
         known = self._discovered & self._agents.keys()
         missing = {key: host for key, host in hosts.items() if key not in known}
@@ -281,7 +281,11 @@ class Cluster:
             # A virtual server is known by its task's number, so all of them are asked.
             self._agents.update(
                 discovery.start_agents(
-                    self._sc, self.locator, hosts if self.locator.virtual else missing, self.broadcast_key
+                    self._sc,
+                    self.locator,
+                    hosts if self.locator.virtual else missing,
+                    self.broadcast_key,
+                    for_python=for_python,
                 )
             )
             self._discovered |= hosts.keys()

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import pickle
+import re
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -46,7 +47,7 @@ def archive() -> bytes:
     return buffer.getvalue()
 
 
-def run_ours(tasks: RDD[Any], function: Callable[[int], T]) -> list[T]:
+def run_ours(tasks: RDD[Any], function: Callable[[int], T], *, keeps_workers: bool = True) -> list[T]:
     """What one of our functions gives for each task's number. The package is shipped if the workers lack it.
 
     Raises `LeftToSpark` if they cannot run it.
@@ -55,11 +56,12 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T]) -> list[T]:
 
     # Pickled by value, this runs even where our package is missing, and can say so.
     def run(index: int, records: Iterable[Any]) -> Iterator[Any]:
-        list(records)
+        if keeps_workers:  # Spark ends a worker that leaves input unread.
+            list(records)
         try:
             yield pickle.loads(pickled)(index)
-        except (ImportError, OSError) as error:
-            yield OSError(str(error))
+        except Exception as error:
+            yield OSError(f"{type(error).__name__}: {error}")
 
     def attempt() -> tuple[list[T], str | None]:
         try:
@@ -67,7 +69,7 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T]) -> list[T]:
         except (Py4JJavaError, PySparkException) as error:
             if driver.is_cancellation(error) or driver.is_stopped(tasks.context):
                 raise
-            return [], driver.cause_of(error).rpartition("): ")[2]
+            return [], _last_words(error)
         return answers, next((str(answer) for answer in answers if isinstance(answer, OSError)), None)
 
     answers, problem = attempt()
@@ -78,6 +80,12 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T]) -> list[T]:
     if problem is not None:
         raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot run our Python ({problem})"))
     return answers
+
+
+def _last_words(error: Exception) -> str:
+    """The error that ends a worker's traceback, or else what the JVM raised."""
+    raised = re.findall(r"^\w[\w.]*Error: .*", str(error), re.MULTILINE)
+    return raised[-1] if raised else driver.cause_of(error).rpartition("): ")[2]
 
 
 def ship_package(sc: SparkContext) -> None:

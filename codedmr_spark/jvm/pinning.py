@@ -14,7 +14,7 @@ from codedmr_spark.jvm import janino
 from codedmr_spark.jvm.objects import jvm_of, scala_object, set_field
 from codedmr_spark.jvm.rdds import Step, take_apart
 
-_UNIT = "jvm/java/Tasks"
+TASKS_UNIT = "jvm/java/Tasks"
 
 
 def _like(model: RDD[Any], jrdd: Any) -> RDD[Any]:
@@ -44,7 +44,7 @@ class Repeats(NamedTuple):
 
 def unguardable_code(rdd: RDD[Any]) -> str | None:
     """The name of a class that a further replica of this RDD would run, and that is not known to be harmless."""
-    name: str | None = janino.load(rdd.ctx, _UNIT).foreignCode(rdd._jrdd.rdd())
+    name: str | None = janino.load(rdd.ctx, TASKS_UNIT).foreignCode(rdd._jrdd.rdd())
     return name
 
 
@@ -57,7 +57,7 @@ class Unlisted:
     """The RDDs beneath these whose files Spark has not listed yet."""
 
     def __init__(self, rdds: Sequence[RDD[Any]]) -> None:
-        self._java = janino.load(rdds[0].ctx, _UNIT, ship=False)
+        self._java = janino.load(rdds[0].ctx, TASKS_UNIT, ship=False)
         self._found = [node for rdd in rdds for node in self._java.unlisted(take_apart(rdd).base._jrdd.rdd())]
 
     def restore(self, wrappers: Iterable[RDD[Any]] = ()) -> None:
@@ -91,14 +91,14 @@ class ExecutorSlots:
         pinned = _keep(sc, base._jrdd.cartesian(self._jrdd).keys(), indices)
         numbers = array("i", (~(first + split) if turn else first + split for split, _, turn in tasks)).tobytes()
         includes = "\n".join(sc._python_includes or ())
-        java = janino.load(sc, _UNIT).replicas(
+        java = janino.load(sc, TASKS_UNIT).replicas(
             base._jrdd.rdd(), pinned.rdd(), numbers, repeats.forgiven, repeats.guarded, includes
         )
         return _like(base, java.toJavaRDD())
 
     def tasks(self, servers: Iterable[int]) -> RDD[Any]:
         """A partition on each of `servers`, which must be in rising order, for work that needs no input."""
-        tasks = janino.load(self._sc, _UNIT).introduced(_keep(self._sc, self._jrdd, servers), self._broadcast_key)
+        tasks = janino.load(self._sc, TASKS_UNIT).introduced(_keep(self._sc, self._jrdd, servers), self._broadcast_key)
         return RDD(tasks, self._sc, NoOpSerializer())
 
     def readers(
@@ -116,21 +116,23 @@ class ExecutorSlots:
         items, dependencies = [each.items.rdd() for each in stages], [each.dependency for each in stages]
         locations = "\n".join(self.locations[server] for server in servers)
         replicas = [np.array(each.replicas, ">i4").tobytes() for each in stages]
-        java = janino.load(sc, _UNIT).reducers(items, dependencies, replicas, locations, partitioner)
+        java = janino.load(sc, TASKS_UNIT).reducers(items, dependencies, replicas, locations, partitioner)
         readers = RDD[bytes](java.toJavaRDD(), sc, NoOpSerializer())
         readers.partitioner = Partitioner(count, partition_function) if partition_function else None
         return readers
 
 
 class ManifestShuffle:
-    """A map stage, whose tasks' pickled manifests a Spark shuffle brings into one partition."""
+    """A map stage, whose tasks' manifests a Spark shuffle brings into one partition."""
 
     def __init__(
         self,
         bases: Sequence[RDD[Any]],
         steps: Sequence[Callable[[int, Any], Iterable[bytes]]],
         replicas: Sequence[tuple[int, int]],
+        replace: Callable[[Any], Any] | None = None,
     ) -> None:
+        """`replace` may give another RDD of the JVM's for that of each step."""
         self.replicas = replicas
         """The split and the turn of each task."""
         self._sc = sc = bases[0].ctx
@@ -138,7 +140,7 @@ class ManifestShuffle:
         for base, step in zip(bases, steps):
             keyed = PipelinedRDD(base, _keyed(step))
             keyed._bypass_serializer = True
-            sides.append(keyed._jrdd)
+            sides.append(replace(keyed._jrdd) if replace else keyed._jrdd)
         pairs = jvm.PairwiseRDD(reduce(lambda a, b: a.union(b), sides).rdd()).asJavaPairRDD()
         shuffled = pairs.partitionBy(jvm.org.apache.spark.HashPartitioner(2))
         self.dependency = shuffled.rdd().dependencies().head()

@@ -75,14 +75,14 @@ class Application:
         found: Application = getattr(sc, _ATTRIBUTE)
         return found
 
-    def servers(self, settings: Settings) -> Servers:
+    def servers(self, settings: Settings, *, for_python: bool = True) -> Servers:
         """The servers for the next shuffle. If the last one's multicast failed, it will be probed again."""
         with self.lock:
             placed = (state for state in reversed(self.history.states) if state.draft.transport != "spark")
             latest = [fallback.code for state in islice(placed, 1) for fallback in state.draft.fallbacks]
             if fallbacks.MULTICAST_FAILED.code in latest:
                 self.cluster.doubt_multicast()
-            return self.cluster.servers(settings)
+            return self.cluster.servers(settings, for_python=for_python)
 
     def multicast_problem(self, servers: Servers) -> str | None:
         """Why no multicast passes between these servers, or None if it does."""

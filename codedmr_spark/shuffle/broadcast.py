@@ -5,7 +5,6 @@ undelivered or damaged, and reducers then fetch those blocks.
 """
 
 import logging
-import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.transport.coordinator.planning import group_order, plan_lacking
 from codedmr_spark.transport.coordinator.selection import Selection
+from codedmr_spark.transport.encoding import decode_manifest
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import Counters, GroupOrder, ShuffleSpec
 from codedmr_spark.transport.storage import room
@@ -49,7 +49,7 @@ def exchange(
     """Run the map now, and carry all its messages through the driver."""
     sc, worker = app.sc, _Worker(app.cluster.locator, spec)
     with named(sc, f"codedmr: map of {state.draft.name}"):
-        manifests = [pickle.loads(each) for stage in stages for each in stage.collect()]
+        manifests = [decode_manifest(each) for stage in stages for each in stage.collect()]
     chosen = Selection(spec, manifests).chosen
     groups = plan_lacking(spec, chosen, dict.fromkeys(range(len(spec.roster)), ()))
     by_split, started, sent = dict(enumerate(chosen)), time.time(), 0

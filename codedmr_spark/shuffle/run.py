@@ -10,7 +10,6 @@ when the readers' job does.
 """
 
 import logging
-import pickle
 import time
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace
@@ -32,6 +31,7 @@ from codedmr_spark.shuffle.sampling import MapStats, Unsampled
 from codedmr_spark.shuffle.stages import MapSource, map_stages
 from codedmr_spark.shuffle.tasks.reducing import ReduceTask
 from codedmr_spark.transport.coordinator.manifests import in_batches
+from codedmr_spark.transport.encoding import decode_manifest
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import Manifest, RecordReplicas, ShuffleSpec
 
@@ -76,7 +76,7 @@ class ShuffleRun:
         self.spec = self._first_spec()
         self._add_stages(self._source._replace(staged=True), name, announces=False)
         app.cleaner.watch(state, self._stages, is_released)
-        self.firsts = sorted(map(pickle.loads, collect(self._stages[0].items, name)))
+        self.firsts = sorted(map(decode_manifest, collect(self._stages[0].items, name)))
         numbers, planned = {agent: k for k, agent in enumerate(self._servers.roster)}, self.spec.placement.mappers
         self.first_servers = [numbers.get(each.agent, planned[each.split][0]) for each in self.firsts]
         if any(origin.kind == "unfilled" for origin in self.located.origins):

@@ -1,12 +1,14 @@
 """Describe a shuffle's map, and build the stages that carry out its placement."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
 from pyspark import RDD
 
 from codedmr_spark.cluster.local_agent import AgentLocator
+from codedmr_spark.jvm.direct import DirectPath
 from codedmr_spark.jvm.pinning import ExecutorSlots, ManifestShuffle, Repeats
 from codedmr_spark.jvm.rdds import Step, read_through
 from codedmr_spark.shuffle.tasks.deferred import Deferred
@@ -32,6 +34,10 @@ class MapSource(NamedTuple):
     repeats: Repeats
     staged: bool
     """Each turn of replicas waits for the first, which fills any cache with the one version that all will read."""
+    in_jvm: bool = False
+    """Its one input gives frames that the JVM has compressed."""
+    is_plain: bool = False
+    """That input runs only Spark's own code, and gives the same rows each time."""
 
     @property
     def splits(self) -> list[range]:
@@ -74,8 +80,17 @@ def map_stages(
             )
             if replicas:
                 pinned.append(source.tasks(stages[0].before(base) if stages else base, splits.start, slots, replicas))
-                map_input = MapInput(code, splits.start, locator.key, source.guards)
+                map_input = MapInput(code, splits.start, locator.key, source.guards, not source.in_jvm)
                 tasks.append(MapTask(locator, spec, map_input, replicas, not source.repeats.guarded, strict, announces))
         runs = [(task.map_input.first + each.split, each.turn) for task in tasks for each in task.replicas]
-        stages.append(ManifestShuffle(pinned, tasks, runs))
+        is_direct = source.is_plain and not locator.key.encrypts and spec.assignment == spec.redundancy
+        stages.append(
+            ManifestShuffle(pinned, tasks, runs, partial(_direct, pinned[0], tasks[0]) if is_direct and tasks else None)
+        )
     return stages
+
+
+def _direct(frames: RDD[Any], task: MapTask, python: Any) -> Any:
+    spec, locator = task.spec, task.locator
+    path = DirectPath(spec.shuffle, locator.virtual, locator.config.timeout, locator.ledger)
+    return path.map(python, frames, task.replicas, spec.placement.reducers, len(spec.roster), announces=task.announces)

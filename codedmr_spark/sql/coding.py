@@ -184,7 +184,7 @@ class SqlCoding:
         if is_optional or settings.redundancy == "auto":
             servers = self._servers_if_it_pays(findings, splits, exchange.partitions, settings, state.draft)
         else:
-            servers = app.servers(settings)
+            servers = app.servers(settings, for_python=False)
             if not marked and not servers.channel.loopback:
                 eligibility.check_size(findings, splits, exchange.partitions)
         check_limits(splits, len(servers.roster))
@@ -219,7 +219,7 @@ class SqlCoding:
         extent, size = auto.check_network(self.app, settings), min(findings.size or _HUGE, _HUGE) / splits
         stats = MapStats([size] * splits, [size / _MAP_RATE] * splits)
         auto.screen(self.app, settings, replace(auto.job_of(extent, stats, partitions), is_sql=True), draft)
-        servers = self.app.servers(settings)
+        servers = self.app.servers(settings, for_python=False)
         auto.choose(self.app, servers, settings, replace(auto.job_on(servers, stats, partitions), is_sql=True), draft)
         draft.reason = draft.predicted_seconds = None
         return servers

@@ -14,8 +14,9 @@ from py4j.protocol import Py4JError
 from pyspark import RDD
 
 from codedmr_spark import fallbacks
-from codedmr_spark.cluster.servers import Servers
+from codedmr_spark.cluster.servers import Servers, call_all
 from codedmr_spark.jvm import rdds
+from codedmr_spark.jvm.direct import DirectPath
 from codedmr_spark.jvm.pinning import Repeats
 from codedmr_spark.scheme.decision import is_too_small
 from codedmr_spark.scheme.placement import choose_reducers
@@ -29,11 +30,13 @@ from codedmr_spark.shuffle.tasks.deferred import Deferred
 from codedmr_spark.sql.rule import Exchange, Slice
 from codedmr_spark.sql.tasks import SliceRead, SliceTask, numbered
 from codedmr_spark.transport.logs import tolerating
+from codedmr_spark.transport.messages import Register
 from codedmr_spark.units import format_size
 
 _log = logging.getLogger(__name__)
 
 READ_WHERE_MAPPED = "Adaptive execution had each split read where it was mapped, so there was nothing to send."
+_BRIEF_SECONDS = 3.0
 _MOST_ELSEWHERE = {"multicast": 0.2, "broadcast": 0.2, "tcp": 0.02}
 """The share of the bytes that may be read elsewhere than they would be sent, before sending ahead stops paying.
 
@@ -87,14 +90,23 @@ class ExchangeShuffle:
         state.was_needed = True
         exchange.metric("redundancy")(run.spec.redundancy)
         state.on_reduced = _SentBytes(self._app, state, exchange.metric("sentBytes"), len(reads), state.on_reduced)
-        return run.read(
-            [read.server for read in reads], SliceTask(run.reduce_task, reads, self._prefetched, self._moved)
+        task = SliceTask(run.reduce_task, reads, self._prefetched, self._moved)
+        frames, locator = run.read([read.server for read in reads], task), self._app.cluster.locator
+        # An agent needs the spec to serve the JVM, and to know which of its bytes cross zones.
+        call_all(
+            self._app.cluster.client, self._servers.roster, Register(state.number, run.spec), timeout=_BRIEF_SECONDS
         )
+        if locator.key.encrypts:  # Only Python's tasks have the key.
+            return frames
+        path = DirectPath(state.number, locator.virtual, locator.config.timeout, self._app.metrics)
+        return path.read(frames, reads, brings=self._prefetched, moved=self._moved)
 
     def _source(self, exchange: Exchange, *, first: bool) -> MapSource:
         frames = exchange.frames(first=first, routed=not self._plain)
         only = SourceInput(frames, Deferred((rdds.unchanged, numbered)))
-        return MapSource([only], guards=False, repeats=self._repeats, staged=not self._plain)
+        return MapSource(
+            [only], guards=False, repeats=self._repeats, staged=not self._plain, in_jvm=True, is_plain=self._plain
+        )
 
     def _server_for(self, read: Slice) -> int:
         if read.anchor is not None:

@@ -55,8 +55,8 @@ class SliceTask(HasTables, TrustedStep):
         read, outputs = self.reads[index], AcceptedOutputs.of(records)
         reader = BlockReader(self.common, read.server, outputs, brings=self.prefetched)
         if not self.moved and (summary := reader.metrics.summary):
-            unsent = summary._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
-            reader.metrics.summary = unsent
+            reader.metrics.summary = summary.unsent()
+        splits = range(max(read.splits.start, outputs.first_split), read.splits.stop)
         enough = Path(worker.local_folders()[0], f"codedmr-enough-{worker.task().taskAttemptId()}")
-        with closing(reader.frames(read.splits, read.partitions)) as frames:
+        with closing(reader.frames(splits, read.partitions)) as frames:
             yield from takewhile(lambda _: not enough.exists(), frames)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import msgspec
 
-from codedmr_spark.transport.messages import Request
+from codedmr_spark.transport.messages import Manifest, Request
 
 T = TypeVar("T")
 
@@ -27,6 +27,14 @@ def decode_answer(kind: type[Request[T]], data: bytes) -> tuple[str | None, T]:
     """An error, or else None and the answer, in reply to a kind of request."""
     error, answer = _decode(tuple[str | None, msgspec.Raw], data)
     return error, cast(T, None if error else _decode(answer_type(kind), answer))
+
+
+def encode_manifest(manifest: Manifest) -> bytes:
+    """A manifest as its task's output in Spark. It is JSON, since the JVM writes some."""
+    return msgspec.json.encode(manifest)
+
+
+decode_manifest = msgspec.json.Decoder(Manifest).decode
 
 
 def answer_type(kind: type[Request[T]]) -> type[T]:

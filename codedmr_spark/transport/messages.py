@@ -171,6 +171,10 @@ class MapSummary(NamedTuple):
     agents: list[Address]
     largest_split: Count
 
+    def unsent(self) -> "MapSummary":
+        """The same, for blocks that Spark too would have read where they were mapped."""
+        return self._replace(conventional_bytes=0, uncoded_bytes=0, conventional_crossing_bytes=0)
+
 
 class Listing(NamedTuple):
     """The answer to the readers of one server's partitions. `coordinator/selection.py` packs and unpacks its `rows`."""

@@ -4,7 +4,6 @@ A reducer keeps the manifests that it started with, so a slow one runs beside ot
 reducers give is kept for later jobs, as a later shuffle or a cache would keep it, until the product has it taken back.
 """
 
-import pickle
 from contextlib import closing
 from functools import lru_cache, partial
 from itertools import count
@@ -28,6 +27,7 @@ from codedmr_spark.shuffle.recovery.versions import Versions
 from codedmr_spark.shuffle.tasks.metrics import MapRun
 from codedmr_spark.shuffle.tasks.reducing import ReduceTask
 from codedmr_spark.transport.coordinator.manifests import task_ids
+from codedmr_spark.transport.encoding import encode_manifest
 from codedmr_spark.transport.messages import AnnounceReplica, Channel, IsReplicaNeedless, Manifest, ShuffleSpec
 from codedmr_spark.transport.storage.parcels import ReplicaWriter
 from codedmr_spark.transport.storage.store import ShuffleStore
@@ -195,7 +195,7 @@ class Driver:
         locator = SimpleNamespace(open=lambda _: agent, key=BlockKey.generate(encrypts=False))
         task = ReduceTask(locator, self.spec, False, SimpleNamespace(add=metrics.extend))
         self._scheduler.sleep(self._rng.choice([0.0, 0.0, 0.0, 0.05, 1.0]) * self._rng.random())
-        outputs = SimpleNamespace(tasks=task_ids(manifests), fetch=lambda: list(map(pickle.dumps, manifests)))
+        outputs = SimpleNamespace(tasks=task_ids(manifests), fetch=lambda: list(map(encode_manifest, manifests)))
         outputs.report_lost = lambda split, turn, _: self._cluster.fail_fetch(
             next(each for each in manifests if (each.split, each.turn) == (split, turn))
         )

@@ -5,7 +5,6 @@ does one task fetch them from Spark for it.
 """
 
 import logging
-import pickle
 from collections.abc import Callable
 
 from codedmr_spark.cluster.local_agent import LocalAgent
@@ -15,6 +14,7 @@ from codedmr_spark.shuffle.tasks.metrics import ReduceMetrics
 from codedmr_spark.shuffle.tasks.outputs import AcceptedOutputs
 from codedmr_spark.transport.coordinator.manifests import in_batches, task_ids
 from codedmr_spark.transport.coordinator.selection import Selection
+from codedmr_spark.transport.encoding import decode_manifest
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import Listing, Manifest, PrepareReduce, ShuffleSpec, TaskIds
 from codedmr_spark.transport.rpc.client import Refused
@@ -73,7 +73,7 @@ class Listings:
         """All manifests, from Spark's shuffle. Those that come from other zones are counted."""
         manifests: list[Manifest] = []
         for data in self._outputs.fetch():
-            manifests.append(pickle.loads(data))
+            manifests.append(decode_manifest(data))
             if self._spec.distance(self._agent.address.host, manifests[-1].agent.host) == Distance.OTHER_ZONE:
                 self._metrics.crossing_bytes += len(data) + _FETCH_BYTES
         self._tasks = task_ids(manifests)

@@ -32,6 +32,7 @@ from codedmr_spark.shuffle.tasks.metrics import MapRun
 from codedmr_spark.shuffle.tasks.overdue import watching
 from codedmr_spark.shuffle.tasks.tables import HasTables
 from codedmr_spark.shuffle.tasks.trials import Framer
+from codedmr_spark.transport.encoding import encode_manifest
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import (
     Address,
@@ -79,6 +80,7 @@ class MapInput:
     key: BlockKey
     guards: bool
     """Whether `code` may act outside the job."""
+    compresses: bool = True
 
     def has_accumulators(self) -> bool:
         """Whether the code holds any. Asking unpickles it, so this is not for a replica that is to be guarded."""
@@ -110,7 +112,7 @@ class MapInput:
         (step, framer), seal = code, cache(partial(self.key.seal, shuffle, self.first + split))
         with routing.noting(wanted=routed) as noted:
             for partition, frame in framer(step(split, records)):
-                yield partition, codec.pack(frame, seal(partition))
+                yield partition, codec.pack(frame, seal(partition), compress=self.compresses)
         yield _ROUTING, noted.digest.to_bytes(8, "big")
 
 
@@ -148,7 +150,7 @@ class MapTask(HasTables):
         return self.pure and self.spec.assignment > self.spec.redundancy
 
     def __call__(self, index: int, source: TaskInput) -> Iterator[bytes]:
-        """Store the replica's parcels, announce them, and yield its pickled manifest."""
+        """Store the replica's parcels, announce them, and yield its manifest."""
         replica, spec, started = self.replicas[index], self.spec, time.time()
         run = _ReplicaRun(self, replica, source)
         output, task = run.output(), worker.task().taskAttemptId()
@@ -173,7 +175,7 @@ class MapTask(HasTables):
         _log.info("shuffle %d: replica %d of split %d %s", spec.shuffle, replica.turn, run.split, outcome)
         if self.announces:
             run.agent.try_call(AnnounceReplica(spec.shuffle, manifest), spec)
-        yield pickle.dumps(manifest)
+        yield encode_manifest(manifest)
 
 
 class _ReplicaRun:

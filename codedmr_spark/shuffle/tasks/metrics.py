@@ -4,9 +4,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import msgspec
+
 from codedmr_spark.fallbacks import Fallback
 from codedmr_spark.jvm.lineage import OwnAccumulatorParam
-from codedmr_spark.transport.messages import Counters, MapSummary
+from codedmr_spark.transport.messages import Counters, Manifest, MapSummary
+
+RAN_AWAY = "Spark ran some reducers away from their servers, so they fetched their blocks."
 
 
 @dataclass
@@ -45,6 +49,40 @@ class MapRun(NamedTuple):
     seconds: float = 0.0
 
 
+class DirectMap(msgspec.Struct, tag=True, array_like=True):
+    """What `DirectMapRDD.java` says in the place of a `MapRun`. Its map routes alike each time."""
+
+    shuffle: int
+    executor: str
+    manifest: Manifest
+
+    def translated(self) -> MapRun:
+        """As a Python task would have said it."""
+        split, turn, task, _, _, _, started, ended = self.manifest
+        return MapRun(self.shuffle, split, turn, self.executor, task, not turn, None, None, ended - started)
+
+
+class DirectRead(msgspec.Struct, tag=True, array_like=True):
+    """What `DirectReadRDD.java` says in the place of `ReduceMetrics`."""
+
+    shuffle: int
+    stage: int
+    started: float
+    ended: float
+    moved: bool
+    summary_and_at_home: tuple[MapSummary, bool]
+    counters: Counters | None
+
+    def translated(self) -> ReduceMetrics:
+        """As a Python task would have said it."""
+        summary, at_home = self.summary_and_at_home
+        summary, notes = summary if self.moved else summary.unsent(), [] if at_home else [RAN_AWAY]
+        return ReduceMetrics(self.shuffle, self.stage, self.started, self.ended, summary, self.counters, notes=notes)
+
+
+_decode = msgspec.json.Decoder(DirectMap | DirectRead).decode
+
+
 class MetricsParam(OwnAccumulatorParam):
     """Carries lists. Tasks fill one; the driver's value takes them in, by its `extend`."""
 
@@ -53,6 +91,8 @@ class MetricsParam(OwnAccumulatorParam):
         return []
 
     def addInPlace(self, value1: Any, value2: Any) -> Any:
-        """Extend the first value by the second."""
+        """Extend the first value by the second. From a task of the JVM, that is JSON."""
+        if isinstance(value2, bytes):
+            value2 = [_decode(value2).translated()]
         value1.extend(value2)
         return value1

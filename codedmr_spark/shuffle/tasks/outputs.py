@@ -19,17 +19,19 @@ class AcceptedOutputs(NamedTuple):
     host: str
     port: int
     token: str
+    first_split: int = 0
+    """The JVM has read those before it."""
 
     @classmethod
     def of(cls, records: Iterable[bytes]) -> "AcceptedOutputs":
         """Read a reducer's whole input, which is one line."""
         (line,) = records
-        host, port, token, *edges = line.decode().split()
+        host, port, token, first_split, *edges = line.decode().split()
         numbers = list(map(int, edges))
-        return cls(list(map(TaskIds, numbers[::2], numbers[1::2])), host, int(port), token)
+        return cls(list(map(TaskIds, numbers[::2], numbers[1::2])), host, int(port), token, int(first_split))
 
     def fetch(self) -> list[bytes]:
-        """Every replica's pickled manifest. If this fails and the task with it, Spark maps again what it has lost."""
+        """Every replica's manifest, as JSON. If this fails and the task with it, Spark maps again what it has lost."""
         with socket.create_connection((self.host, self.port)) as sock, sock.makefile("rb") as stream:
             sock.sendall(self.token.encode() + struct.pack(">i", -1))
             manifests = []

@@ -24,7 +24,7 @@ from codedmr_spark.records import codec
 from codedmr_spark.scheme.placement import partitions_by_server
 from codedmr_spark.shuffle.tasks.deferred import TrustedStep
 from codedmr_spark.shuffle.tasks.listings import Listings
-from codedmr_spark.shuffle.tasks.metrics import ReduceMetrics
+from codedmr_spark.shuffle.tasks.metrics import RAN_AWAY, ReduceMetrics
 from codedmr_spark.shuffle.tasks.outputs import AcceptedOutputs
 from codedmr_spark.shuffle.tasks.tables import HasTables
 from codedmr_spark.transport.coordinator.selection import Sources
@@ -33,14 +33,12 @@ from codedmr_spark.transport.messages import AwaitParcel, Digest, GetCounters, L
 from codedmr_spark.transport.storage import fetch
 from codedmr_spark.transport.storage.checks import Damaged
 from codedmr_spark.transport.storage.parcels import Index, Layout
-from codedmr_spark.transport.storage.store import ShuffleStore
+from codedmr_spark.transport.storage.store import LOST_FILE, ShuffleStore
 
 _log = logging.getLogger(__name__)
 
 _KEPT_ENTRIES = 2_000_000
 """Of checked indexes, for a worker's later tasks. Each takes 32 bytes."""
-_LOST_FILE = "lost.txt"
-"""Left by a task that found a block lost, for its retry to report. A failed task's own report reaches nobody."""
 
 
 @dataclass(frozen=True)
@@ -94,12 +92,12 @@ class BlockReader:
         self._at_home = self._agent.address == spec.roster[server]
         self.metrics = ReduceMetrics(spec.shuffle, stage, time.time())
         if not self._at_home:
-            self.metrics.notes.append("Spark ran some reducers away from their servers, so they fetched their blocks.")
+            self.metrics.notes.append(RAN_AWAY)
         self._listings = Listings(spec, outputs, self._agent, self.metrics, self._lose_agent)
         self._listing = self._list_parcels(server)
         self.metrics.summary = summary = self._listing.summary
         task.metrics.add([self.metrics])
-        if os.path.exists(self._store.path(_LOST_FILE)):
+        if os.path.exists(self._store.path(LOST_FILE)):
             self.metrics.fallbacks.append(fallbacks.MAPPED_AGAIN())
         if summary.differing:
             self._fall_back(fallbacks.REPLICAS_DIFFER(differing=summary.differing, splits=spec.splits))
@@ -185,7 +183,7 @@ class BlockReader:
         turn = min(each.turn for each in self._listings.fetch_manifests() if each.split == split and each.sizes)
         with tolerating(OSError, _log, "the report will not say that a split was mapped again"):
             self._store.create()
-            with self._store.writing(_LOST_FILE) as file:
+            with self._store.writing(LOST_FILE) as file:
                 file.write(message.encode())
         self._outputs.report_lost(split, turn, message)
         raise ShuffleError(message)

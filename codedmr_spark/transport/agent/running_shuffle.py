@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from codedmr_spark.scheme.topology import Distance
 from codedmr_spark.transport.agent.shared_answers import SharedAnswer
@@ -22,6 +22,7 @@ from codedmr_spark.transport.messages import (
     Spread,
     StartTransfers,
     StoreParcel,
+    TaskIds,
     UnknownShuffle,
 )
 from codedmr_spark.transport.storage import room
@@ -46,7 +47,7 @@ class RunningShuffle:
         self._spec: ShuffleSpec | None = None
         self._coordinator: Coordinator | None = None
         self._manifests = KnownManifests()
-        self._selection = SharedAnswer[Selection]()
+        self._selection, self._own_selection = SharedAnswer[Selection](), SharedAnswer[Selection]()
         self._listings: dict[int, SharedAnswer[Listing | None]] = {}
         """By the server whose partitions are read."""
 
@@ -69,7 +70,7 @@ class RunningShuffle:
         if self._spec is None:
             message = "shuffle %d: %d splits on %d servers at redundancy %d, by %s"
             _log.info(message, self._number, spec.splits, len(spec.roster), spec.redundancy, spec.transport)
-        self._spec = spec
+        self._spec, self._own_selection = spec, SharedAnswer()
 
     def count(self, hosts: Iterable[str], wire_bytes: int, payload_bytes: int) -> None:
         """Add to what has been sent, unless it stayed on this host. A host with no server is in no known zone."""
@@ -118,6 +119,10 @@ class RunningShuffle:
             return None
         selection = self._selection.get((stage, *request.tasks), lambda: coordinator.list_parcels(manifests, stage))
         return selection.listing(request.server)
+
+    def own_selection(self, tasks: Sequence[TaskIds], manifests: Callable[[], list[Manifest]]) -> Selection:
+        """What is read of these tasks' outputs, for readers that fetch for themselves. It orders nothing."""
+        return self._own_selection.get((*tasks,), lambda: Selection(self.spec, manifests()))
 
     def inventory(self) -> list[str]:
         """The names of the parcels that this server has or awaits."""

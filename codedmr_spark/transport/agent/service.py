@@ -19,8 +19,10 @@ from msgspec.structs import astuple
 from codedmr_spark.transport import messages
 from codedmr_spark.transport.agent import broadcasts, probes
 from codedmr_spark.transport.agent.announcer import Announcer
+from codedmr_spark.transport.agent.desk import Caller
 from codedmr_spark.transport.agent.running_shuffle import RunningShuffle
 from codedmr_spark.transport.agent.silence import watch_silent_senders
+from codedmr_spark.transport.agent.slices import ReadSlice, SliceServer
 from codedmr_spark.transport.agent.transfers import Transports
 from codedmr_spark.transport.encoding import Malformed
 from codedmr_spark.transport.interfaces import path_mtu
@@ -80,7 +82,14 @@ class Agent:
         """Serve a request, and return its answer."""
         raise Malformed("unknown request")
 
-    def _running(self, request: Request[Any]) -> RunningShuffle:
+    def serve_desk(self, request: Request[Any] | ReadSlice, caller: Caller) -> object:
+        """Serve a task of the executor's JVM."""
+        if not isinstance(request, ReadSlice):
+            return self.handle(request)
+        SliceServer(request, self._running(request), self._peers, caller).serve()
+        return None
+
+    def _running(self, request: Request[Any] | ReadSlice) -> RunningShuffle:
         with self._lock:
             if (number := request.shuffle) not in self._shuffles:
                 if number in self._dropped:

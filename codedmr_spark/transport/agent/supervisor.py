@@ -20,6 +20,7 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
+from codedmr_spark.transport.agent.desk import open_desk
 from codedmr_spark.transport.agent.service import Agent
 from codedmr_spark.transport.interfaces import LINUX
 from codedmr_spark.transport.logs import log_to, rotate, tolerating
@@ -139,6 +140,7 @@ def _be_agent(
         collect_garbage_seldom()
         agent = Agent(Address(*listener.getsockname()), store, config, inherited)
         _log.info("listening on %s:%d", *listener.getsockname())
+        open_desk(store, agent.serve_desk)
         threading.Thread(target=serve, args=(listener, agent, config), daemon=True).start()
         threading.Thread(target=_keep_tidy, args=(agent,), daemon=True).start()
         while True:

@@ -18,6 +18,8 @@ from codedmr_spark.transport.messages import Digest, FileRange
 
 _log = logging.getLogger(__name__)
 
+LOST_FILE = "lost.txt"
+"""Left by a task that found a block lost, for its retry to report. A failed task's own report reaches nobody."""
 _OTHER_DISKS = "disks.json"
 
 

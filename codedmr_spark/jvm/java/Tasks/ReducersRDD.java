@@ -36,6 +36,8 @@ class ReducersRDD extends RDD {
     private final byte[][] replicas;
     /** The old protocol names a block by its task's number in the stage, which says nothing of the attempt. */
     private final boolean hidesIds;
+    /** In a task's own copy, the splits before this one have been read already. */
+    transient int firstSplit;
     private final transient String[] locations;
     private final transient Partitioner declared;
 
@@ -71,10 +73,23 @@ class ReducersRDD extends RDD {
 
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
         Introduction.give(task);
-        String tasks = hidesIds ? "" : ranges(acceptedTasks());
-        String line = new ManifestServer(this, stages, onlyPartitions, task).open() + tasks;
+        String tasks = acceptedRanges();
+        String line = new ManifestServer(this, stages, onlyPartitions, task).open() + " " + firstSplit + tasks;
         Iterator lines = Collections.singletonList(line.getBytes(StandardCharsets.US_ASCII)).iterator();
         return scala.collection.JavaConverters.asScalaIterator(lines);
+    }
+
+    String acceptedRanges() { return hidesIds ? "" : ranges(acceptedTasks()); }
+
+    /** All manifests, as a list of JSON. */
+    String manifests(TaskContext task) {
+        List all = new ArrayList();
+        for (int n = 0; n < stages.length; n++) {
+            for (scala.collection.Iterator each = stages[n].iterator(onlyPartitions[n], task); each.hasNext();) {
+                all.add(new String((byte[]) each.next(), StandardCharsets.UTF_8));
+            }
+        }
+        return all.toString();
     }
 
     /** The ids of the map tasks, sorted. Where an output is missing, this fails as a fetch would. */

@@ -84,6 +84,10 @@ class ReplicasRDD extends RDD {
         return (FAILURE + cause).getBytes(StandardCharsets.UTF_8);
     }
 
+    static boolean isFailure(byte[] record) {
+        return new String(record, 0, Math.min(record.length, FAILURE.length()), StandardCharsets.ISO_8859_1).equals(FAILURE);
+    }
+
     private void noteCaches(RDD rdd, Set seen) {
         if (!seen.add(rdd)) return;
         if (rdd.getStorageLevel().isValid()) {

@@ -17,9 +17,25 @@ public class Tasks {
     /** `numbers` has an int for each task, as ReplicasRDD wants them. `includes` has a line for each Python file. */
     public RDD replicas(RDD base, RDD pinned, byte[] numbers, boolean forgiven, boolean guarded, String includes)
             throws IOException {
-        int[] splits = new int[numbers.length / 4];
-        ByteBuffer.wrap(numbers).order(ByteOrder.nativeOrder()).asIntBuffer().get(splits);
-        return new ReplicasRDD(base, pinned, splits, forgiven, guarded, includes);
+        return new ReplicasRDD(base, pinned, ints(numbers), forgiven, guarded, includes);
+    }
+
+    public Object directPath(int shuffle, boolean isVirtual, int timeoutSeconds, Object accumulators, int accumulatorId) {
+        DirectPath path = new DirectPath();
+        path.shuffle = shuffle;
+        path.isVirtual = isVirtual;
+        path.timeoutSeconds = timeoutSeconds;
+        path.accumulators = (org.apache.spark.api.python.PythonAccumulatorV2) accumulators;
+        path.accumulatorId = accumulatorId;
+        return path;
+    }
+
+    public Object directMap(RDD python, RDD frames, Object path, byte[] replicas, byte[] reducers, int servers, boolean announces) {
+        return new DirectMapRDD(python, frames, (DirectPath) path, ints(replicas), ints(reducers), servers, announces).toJavaRDD();
+    }
+
+    public Object directRead(RDD python, RDD readers, Object path, byte[] slices, boolean brings, boolean moved) {
+        return new DirectReadRDD(python, (ReducersRDD) readers, (DirectPath) path, ints(slices), brings, moved).toJavaRDD();
     }
 
     public Object introduced(org.apache.spark.api.java.JavaRDD tasks, byte[] broadcastKey) {
@@ -34,4 +50,10 @@ public class Tasks {
 
     /** The name of a class that a repeat of this RDD would run, and that may have effects; or null. */
     public String foreignCode(RDD rdd) throws IOException { return new TaskContents(rdd, Collections.emptySet()).foreign; }
+
+    private static int[] ints(byte[] bytes) {
+        int[] values = new int[bytes.length / 4];
+        ByteBuffer.wrap(bytes).order(ByteOrder.nativeOrder()).asIntBuffer().get(values);
+        return values;
+    }
 }
