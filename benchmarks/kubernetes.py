@@ -57,8 +57,9 @@ def races():
 def tpch():
     texts = tpc.TPCH.texts()
     os.environ["TPCH_DATA"] = str(data := tpc.TPCH.generate())
+    conf = tpc.SETTINGS | {"spark.executor.memoryOverhead": "1g"}  # The JVM alone takes 95% of a default pod.
     queries = [texts[number] for number in tpc.HEAVY]
-    for number, sides in zip(tpc.HEAVY, rig.submit("tpch", data, PRICED, *queries, mode="cluster", conf=tpc.SETTINGS)):
+    for number, sides in zip(tpc.HEAVY, rig.submit("tpch", data, PRICED, *queries, mode="cluster", conf=conf)):
         for name in "spark", "coded":
             show(f"query {number}, {name}", sides[name], sides["spark"])
 

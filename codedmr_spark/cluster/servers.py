@@ -47,7 +47,7 @@ _POOL, _LARGEST_POOL = 500, 2048
 """The most addresses that an application uses by default, which is Google Cloud's limit, and of a range that is set."""
 NAME_ZONES = "Set CODEDMR_ZONE there, or spark.codedmr.zones."
 _PORTS = range(20_000, 32_768)
-_PROBE_SECONDS, _TEST_SECONDS = 3.0, 30.0
+_PROBE_SECONDS, _ZONES_PROBE_SECONDS, _TEST_SECONDS = 3.0, 1.5, 30.0
 _RETRY_SECONDS, _REFUSAL_SECONDS = 30.0, 300.0
 _NARROWER_MTUS = (8500, 1500, 1400, 1280)
 """Those of AWS's Transit Gateway, of Ethernet, and of tunnels."""
@@ -230,7 +230,9 @@ class Cluster:
         # Between zones it is the rule that none passes, and a probe that fails takes seconds.
         is_stale = time.monotonic() - probed_at > _REPROBE_SECONDS and not servers.topology.is_zoned
         if problem and (not probed_at or is_stale):
-            problem = self._probe(servers, servers.channel.piece) and self._narrow(servers)
+            smallest = min(servers.channel.piece, piece_size(_NARROWER_MTUS[-1]))
+            problem = self._probe(servers, smallest, _ZONES_PROBE_SECONDS) if servers.topology.is_zoned else None
+            problem = problem or (self._probe(servers, servers.channel.piece) and self._narrow(servers))
             self._probes[key] = (time.monotonic(), problem)
             _log.info("Multicast between %d servers: %s", len(key), problem or "works")
         return problem
@@ -251,11 +253,11 @@ class Cluster:
                 return f"not every agent hears {agent.host}" + (f" ({answer})" if answer else "")
         return None
 
-    def _probe(self, servers: Servers, piece: int) -> str | None:
+    def _probe(self, servers: Servers, piece: int, patience: float = _PROBE_SECONDS) -> str | None:
         everyone = range(len(servers.roster))
         streams = [(k, [other for other in everyone if other != k], piece) for k in everyone]
         sized = replace(servers, channel=servers.channel._replace(piece=piece))
-        return self.try_multicast(sized, streams, _PROBE_SECONDS)
+        return self.try_multicast(sized, streams, patience)
 
     def _narrow(self, servers: Servers) -> str | None:
         """Find the largest datagram that passes, now that a full one has not. Return the problem if none does."""
