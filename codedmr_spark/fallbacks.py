@@ -77,6 +77,11 @@ AGENTS_UNAVAILABLE = FallbackKind(
     "The agents cannot be used: {problem}.",
     "Install any missing module in the executors' Python, or else open spark.codedmr.ports; see docs/deploy.md.",
 )
+FOLDER_UNWRITABLE = FallbackKind(
+    "folder-unwritable",
+    "Executors cannot write their working folder, where Spark would put our jars.",
+    "Give their container a workingDir on a volume.",
+)
 ENCRYPTION = FallbackKind(
     "encryption",
     "An executor cannot encrypt: {problem}.",

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 from codedmr_spark.broadcast.courier import Courier
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.jvm import sessions
+from codedmr_spark.jvm.rdds import called_by_user
 from codedmr_spark.rdd.operations import OPERATIONS, CodedRDD
 from codedmr_spark.rdd.stock import wants_stock
 from codedmr_spark.settings import CONNECT_REFUSAL, Settings
@@ -76,7 +77,8 @@ def _coding(name: str, original: Callable[..., Any], keywords: dict[str, Any]) -
     @wraps(original)
     def method(self: RDD[Any], *args: Any, **kwargs: Any) -> Any:
         if wants_stock.get():
-            return original(self, *args, **kwargs)
+            with called_by_user(self.context, name):
+                return original(self, *args, **kwargs)
         conf = Application.of(self.context).conf_of(sessions.active_session(self.context))
         settings = Settings.installed(conf, keywords)
         return getattr(CodedRDD(self, settings), name)(*args, **kwargs)

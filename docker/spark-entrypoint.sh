@@ -9,6 +9,9 @@ if ! getent passwd "$EUID" >/dev/null; then
     export NSS_WRAPPER_PASSWD NSS_WRAPPER_GROUP=/etc/group LD_PRELOAD=libnss_wrapper.so
 fi
 
+# Spark puts a job's jars and files in the working folder.
+if [[ ! -w . && -n ${SPARK_LOCAL_DIRS:-} ]]; then cd "$(mktemp -d -p "${SPARK_LOCAL_DIRS%%,*}")"; fi
+
 case ${1:-} in
     driver)
         exec tini -s -- "$SPARK_HOME/bin/spark-submit" --deploy-mode client \

@@ -125,6 +125,7 @@ class Courier:
             reached = delivery.run()
         finally:
             store.drop()
-        app.broadcasts.add(size, reached, len(route.servers.roster), delivery.sent_bytes, delivery.problem)
+        crossing = delivery.crossing_bytes * route.servers.topology.is_zoned
+        app.broadcasts.add(size, reached, len(route.servers.roster), delivery.sent_bytes, crossing, delivery.problem)
         if reached < len(route.servers.roster):
             self._router.doubt()

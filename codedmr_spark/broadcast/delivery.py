@@ -38,8 +38,8 @@ class Delivery:
     ) -> None:
         self._client, self._route, self._store, self._parcel, self._is_wanted = client, route, store, parcel, is_wanted
         self._spec, self._number = route.spec(store.shuffle), store.shuffle
-        self.sent_bytes = 0
-        """What the driver and the agents have sent to other hosts."""
+        self.sent_bytes = self.crossing_bytes = 0
+        """What the driver and the agents have sent to other hosts, and into zones."""
         self.problem: str | None = None
         """Why some server was not reached."""
 
@@ -58,7 +58,10 @@ class Delivery:
             return len(self._each(self._hand_over, holders))
         finally:
             counts = call_all(self._client, self._route.roster, Drop(self._number))
-            self.sent_bytes += sum(each.wire_bytes for each in counts if not isinstance(each, OSError))
+            for each in counts:
+                if not isinstance(each, OSError):
+                    self.sent_bytes += each.wire_bytes
+                    self.crossing_bytes += each.crossing_bytes
 
     def _multicast(self, sender: int, servers: list[int]) -> list[int]:
         order = Spread(self._number, new_tag(), sender, servers, self._parcel)
@@ -81,6 +84,7 @@ class Delivery:
             data = self._store.read(digest, offset, min(_RANGE_BYTES, size - offset))
             self._call(server, StoreParcel(self._number, 0, self._parcel, offset, data, spare=True))
             self.sent_bytes += len(data)
+            self.crossing_bytes += len(data)
 
     def _await(self, server: int) -> None:
         while (status := self._call(server, AwaitParcel(self._number, self._parcel.digest))).coming:

@@ -163,11 +163,11 @@ def _advice(found: Diagnosis) -> str:
         )
     if is_cloud:
         zones = len(found.zones)
-        left = (zones - 2) / (zones - 1)
+        partly = f"redundancy=2 leaves {(zones - 2) / (zones - 1):.0%}, and " * (zones > 2)
         return (
-            f"Replicas go to different zones, which needs no multicast: redundancy=2 leaves {left:.0%} "
-            f"of Spark's bytes between them, and redundancy={zones} none. Set pricePerGb and "
-            "pricePerCoreHour, and each shuffle takes the cheapest. A job that fits in one zone is cheaper still."
+            f"Replicas go to different zones, which needs no multicast. Of Spark's bytes between them, {partly}"
+            f"redundancy={zones} leaves none. Set pricePerGb and pricePerCoreHour, and each shuffle takes the "
+            "cheapest. A job that fits in one zone is cheaper still."
         )
     if not found.multicast:
         return (
@@ -192,7 +192,7 @@ def describe(found: Diagnosis) -> str:
     kinds = [listed(each) for each in found.executors]
     rows += [("executors", f"{kinds.count(kind)} with {kind}") for kind in dict.fromkeys(kinds)]
     if len(found.hosts) > 1:
-        rows.append(("hosts", f"{len(found.hosts)}, with up to {max(found.hosts.values())} executors each"))
+        rows.append(("hosts", f"{len(found.hosts)}, and the fullest has {max(found.hosts.values())} of the executors"))
     if found.zones:
         rows.append(("zones", ", ".join(f"{zone} ({count})" for zone, count in found.zones.items())))
     if found.holders:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from pyspark import Accumulator, SparkContext
 
 from codedmr_spark import fallbacks
-from codedmr_spark.cluster import discovery
+from codedmr_spark.cluster import discovery, shipping
 from codedmr_spark.cluster.kubernetes import Pods
 from codedmr_spark.cluster.local_agent import AgentLocator
 from codedmr_spark.cluster.threads import at_once
@@ -171,6 +171,7 @@ class Cluster:
         wanted = {key: host and discovery.location(key, host) for key, host in hosts.items()}
         self.check_agents(settings)
         try:
+            shipping.check_working_folder(self._sc)
             self._discover(hosts, for_python=for_python)
         except LeftToSpark as why:
             self._refusal = time.monotonic() + _REFUSAL_SECONDS, (why.code, why.message)

@@ -1,5 +1,6 @@
 """A SparkContext for one run of a `codedmr` command."""
 
+import logging
 import os
 import re
 import sys
@@ -10,10 +11,14 @@ from contextlib import contextmanager
 from pyspark import SparkConf, SparkContext
 
 from codedmr_spark.cluster.java import java_version
-from codedmr_spark.cluster.shipping import ship_package
+from codedmr_spark.cluster.shipping import check_working_folder, ship_package
 from codedmr_spark.cluster.signals import stoppable
 from codedmr_spark.errors import CodedError, SettingsError
+from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.settings import CONNECT_REFUSAL, check_conf
+from codedmr_spark.transport.logs import tolerating
+
+_log = logging.getLogger(__name__)
 
 _MASTER = re.compile(r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s)://.+")
 _OUR_ERROR = re.compile(r"^codedmr_spark\.errors\.\w+: (.+)$", re.MULTILINE)
@@ -68,7 +73,9 @@ def application(name: str, master: str | None, conf: Mapping[str, str] | None = 
         if submitted:
             sc.setLogLevel("WARN")
         if not str(sc.master).startswith("local"):
-            ship_package(sc)
+            with tolerating(LeftToSpark, _log, "The package is not sent to executors", logging.INFO):
+                check_working_folder(sc)
+                ship_package(sc)
         try:
             yield sc
         except Exception as error:

@@ -20,12 +20,14 @@ from pyspark.errors import PySparkException
 from codedmr_spark import fallbacks
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import driver
+from codedmr_spark.jvm.rdds import named
 
 _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 _PACKAGE = "codedmr_spark"
+_WRITABLE = "_codedmr_writable"
 _SHIPPED = (".py", ".java", ".properties")
 
 
@@ -78,7 +80,7 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T], *, keeps_workers: bo
         ship_package(tasks.context)
         answers, problem = attempt()
     if problem is not None:
-        raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot run our Python ({problem})"))
+        raise _cannot_run(problem)
     return answers
 
 
@@ -86,6 +88,27 @@ def _last_words(error: Exception) -> str:
     """The error that ends a worker's traceback, or else what the JVM raised."""
     raised = re.findall(r"^\w[\w.]*Error: .*", str(error), re.MULTILINE)
     return raised[-1] if raised else driver.cause_of(error).rpartition("): ")[2]
+
+
+def check_working_folder(sc: SparkContext) -> None:
+    """Raise `LeftToSpark` if executors can take no files. One that was added would fail all of the job's own tasks too.
+
+    Only a pod can be so. One stands for all, and is asked once.
+    """
+    if str(sc.master).startswith("k8s") and _WRITABLE not in vars(sc):
+        try:
+            with named(sc, "codedmr: check the working folder"):
+                vars(sc)[_WRITABLE] = sc.parallelize([0], 1).map(lambda _: os.access(".", os.W_OK)).collect() == [True]
+        except (Py4JJavaError, PySparkException) as error:
+            if driver.is_cancellation(error) or driver.is_stopped(sc):
+                raise
+            raise _cannot_run(_last_words(error)) from None
+    if not vars(sc).get(_WRITABLE, True):
+        raise LeftToSpark(*fallbacks.FOLDER_UNWRITABLE())
+
+
+def _cannot_run(problem: str) -> LeftToSpark:
+    return LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=f"an executor cannot run our Python ({problem})"))
 
 
 def ship_package(sc: SparkContext) -> None:

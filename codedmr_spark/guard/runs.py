@@ -65,7 +65,11 @@ class GuardedRun:
                     sys.stderr.flush()
                     status = 0
                 except BaseException as error:
-                    text = " ".join(f"raised {type(error).__name__}: {error}".split())[:300].encode(errors="replace")
+                    text = (
+                        " ".join(f"raised {type(error).__name__}: {error}".split())
+                        .rstrip(":")[:300]
+                        .encode(errors="replace")
+                    )
                     results.write(_LENGTH.pack(-len(text)) + text)
         finally:
             os._exit(status)

@@ -52,7 +52,9 @@ class Reading(NamedTuple):
 def origins(rdd: RDD[Any], results: Iterable[int]) -> list[Origin]:
     """The origin of each of an RDD's splits. `results` has the JVM's ids of the results of coded shuffles."""
     found = []
-    for line in janino.load(rdd.ctx, "jvm/java/Inputs").describe(rdd._jrdd.rdd(), list(results)).splitlines():
+    for line in (
+        janino.load(rdd.ctx, "jvm/java/Inputs", ship=False).describe(rdd._jrdd.rdd(), list(results)).splitlines()
+    ):
         kind, size, carried, share, holders, blocks = line.split("\t")
         hosts, result = tuple(dict.fromkeys(filter(None, holders.split(",")))), None
         if holders.startswith("result "):

@@ -112,7 +112,7 @@ def compile_unit(jvm: Any, text: str) -> bytes:
     """A jar of the classes of this source."""
     compiler, jar = jvm.org.codehaus.janino.SimpleCompiler(), io.BytesIO()
     compiler.cook(_for_this_spark(jvm, text))
-    with zipfile.ZipFile(jar, "w") as archive:
+    with zipfile.ZipFile(jar, "w", zipfile.ZIP_DEFLATED) as archive:
         for qualified, code in dict(compiler.getBytecodes()).items():
             archive.writestr(qualified.replace(".", "/") + ".class", code)
     return jar.getvalue()

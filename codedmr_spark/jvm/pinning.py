@@ -44,7 +44,7 @@ class Repeats(NamedTuple):
 
 def unguardable_code(rdd: RDD[Any]) -> str | None:
     """The name of a class that a further replica of this RDD would run, and that is not known to be harmless."""
-    name: str | None = janino.load(rdd.ctx, TASKS_UNIT).foreignCode(rdd._jrdd.rdd())
+    name: str | None = janino.load(rdd.ctx, TASKS_UNIT, ship=False).foreignCode(rdd._jrdd.rdd())
     return name
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from traceback import walk_stack
 from typing import Any, NamedTuple
 
 from pyspark import RDD, SparkContext
 from pyspark.rdd import Partitioner, PipelinedRDD
+from pyspark.traceback_utils import SCCallSiteSync
 
 Step = Callable[[int, Iterable[Any]], Iterable[Any]]
 
@@ -63,3 +65,17 @@ def named(sc: SparkContext, name: str) -> Iterator[None]:
     finally:
         for key, value in properties.items():
             sc._jsc.setLocalProperty(key, value)
+
+
+@contextmanager
+def called_by_user(sc: SparkContext, method: str) -> Iterator[None]:
+    """Name what is built meanwhile after the user's line, as PySpark would, and not after ours in between."""
+    frames = (frame for frame, _ in walk_stack(None))
+    ours = "pyspark", "codedmr_spark", "contextlib"
+    site = SCCallSiteSync(sc)  # type: ignore[no-untyped-call]
+    if user := next(
+        (each for each in frames if each.f_globals.get("__name__", "").partition(".")[0] not in ours), None
+    ):
+        site._call_site = f"{method} at {user.f_code.co_filename}:{user.f_lineno}"
+    with site:
+        yield

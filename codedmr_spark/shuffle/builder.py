@@ -17,7 +17,7 @@ from codedmr_spark.cluster.servers import Extent
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import lineage, rdds
-from codedmr_spark.jvm.pinning import Repeats, Unlisted
+from codedmr_spark.jvm.pinning import ExecutorSlots, Repeats, Unlisted
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.settings import Settings
@@ -187,7 +187,8 @@ class Shuffle:
         if not self._settings.pure and (obstacle := guard_obstacle(None, self._bases)):
             raise Unsampled(obstacle)
         if not (app.cluster.has_agents or app.has_package):
+            shipping.check_working_folder(app.sc)
             with rdds.named(app.sc, "codedmr: load the package"):
                 tasks = min(extent.servers, sampling.SAMPLED_SPLITS)
-                shipping.run_ours(app.sc.parallelize(range(tasks), tasks), _load_modules)
+                shipping.run_ours(ExecutorSlots(app.sc, [None] * tasks).tasks(range(tasks)), _load_modules)
             app.has_package = True

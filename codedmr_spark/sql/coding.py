@@ -42,7 +42,7 @@ _HUGE = 1e13
 """Stands for a size that Spark cannot estimate."""
 _MAP_RATE = 50e6
 """Bytes a second that a core maps, at best."""
-_FAULTS = fallbacks.AGENTS_UNAVAILABLE.code, fallbacks.ENCRYPTION.code
+_FAULTS = fallbacks.AGENTS_UNAVAILABLE.code, fallbacks.ENCRYPTION.code, fallbacks.FOLDER_UNWRITABLE.code
 _creating = threading.Lock()
 
 

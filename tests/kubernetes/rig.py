@@ -25,6 +25,7 @@ EVENLY = {
     "whenUnsatisfiable": "DoNotSchedule",
     "nodeTaintsPolicy": "Honor",
 }
+SECURED = {"runAsUser": 4321, "runAsGroup": 4321, "seccompProfile": {"type": "RuntimeDefault"}}
 SPREAD = {
     "spec": {"topologySpreadConstraints": [EVENLY | {"labelSelector": {"matchLabels": {"spark-role": "executor"}}}]}
 }
@@ -120,7 +121,9 @@ def submit(job, *arguments, mode, executors=3, conf=None):
         os.chmod(folder, 0o777)
         script = Path(folder, "jobs.py")
         script.write_bytes(Path(__file__).with_name("jobs.py").read_bytes())
-        (template := Path(folder, "executor.json")).write_text(json.dumps(SPREAD))
+        (template := Path(folder, "executor.json")).write_text(
+            json.dumps({"spec": SPREAD["spec"] | {"securityContext": SECURED}})
+        )
         settings = {
             "spark.kubernetes.executor.podTemplateFile": template,
             "spark.executor.instances": executors,

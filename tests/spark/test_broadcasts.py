@@ -89,6 +89,19 @@ def test_a_damaged_parcel_is_not_used(sc, monkeypatch):
     assert "does not match" in str(shuffle_reports(sc))
 
 
+@pytest.mark.parametrize("transport", ["auto", "tcp"])
+def test_executors_that_lack_room_get_it_from_spark(sc, monkeypatch, transport):
+    make = Delivery.__init__
+    monkeypatch.setattr(  # No disk has room for what is announced.
+        Delivery, "__init__", lambda self, *given: make(self, *given[:3], given[3]._replace(size=1 << 50), given[4])
+    )
+    install(broadcasts="always", transport=transport)
+    variable, tally = tally_of(sc, lambda: sc.broadcast(VALUE))
+    assert tally["missed"] == 4
+    assert "would be left on the device" in shuffle_reports(sc).broadcasts.problem
+    assert read_everywhere(sc, variable) == {zlib.crc32(VALUE)}
+
+
 @pytest.mark.parametrize("keywords", [{}, {"linkRate": "10gbit"}, {"broadcasts": "off", "linkRate": "1mbit"}, None])
 def test_it_is_left_to_spark_where_nothing_gains_or_coding_is_off(sc, keywords):
     install(broadcasts="always")

@@ -63,3 +63,12 @@ def test_bad_keywords_and_spark_connect_are_refused_before_anything_changes(monk
     with pytest.raises(SettingsError, match="codedmr enable"):
         codedmr_spark.install()
     assert RDD.groupByKey is original
+
+
+def test_a_shuffle_that_is_left_to_spark_is_named_after_the_users_line(sc):
+    codedmr_spark.install()
+    try:
+        groups = sc.range(4, numSlices=2).keyBy(str).groupByKey()
+    finally:
+        codedmr_spark.uninstall()
+    assert f"groupByKey at {__file__}" in groups.toDebugString().decode()

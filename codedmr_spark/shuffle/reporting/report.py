@@ -142,4 +142,6 @@ def compared(saving: float | None, form: str = "{}") -> str:
     """A saving in words, put into `form`; or nothing if there is none."""
     if not saving:
         return ""
+    if saving >= 100:
+        return form.format("over 100x fewer")
     return form.format(f"{saving:.2f}x fewer" if saving >= 0.995 else f"{1 / saving:.2f}x more")

@@ -94,9 +94,11 @@ def test_parcels_lie_in_every_local_directory(tmp_path):
 
 @pytest.mark.slow
 def test_the_agent_is_not_capped_by_the_workers_memory_and_a_leaving_executor_is_no_server():
-    sc = support.context("local-cluster[3,1,1024]", {"spark.executor.pyspark.memory": "2g"})
-    assert sc.range(1, numSlices=1).map(lambda _: resource.getrlimit(resource.RLIMIT_AS)[1]).first() == 2 << 30
-    same_as_spark(lambda via: via(sc.range(600, numSlices=6).keyBy(lambda n: n % 7)).reduceByKey(add))
+    sc = support.context("local-cluster[3,1,1024]", {"spark.executor.pyspark.memory": "512m"})
+    assert sc.range(1, numSlices=1).map(lambda _: resource.getrlimit(resource.RLIMIT_AS)[1]).first() == 512 << 20
+    hungry = sc.range(6, numSlices=6).map(lambda n: (n % 2, len(bytearray(300 << 20))))
+    same_as_spark(lambda via: via(hungry).reduceByKey(add))
+    assert hungry.count() == 6
     assert {agent.rlimit(psutil.RLIMIT_AS)[1] for _, agent in stores_and_agents(sc)} == {psutil.RLIM_INFINITY}
 
     why = sc._jvm.org.apache.spark.scheduler.ExecutorDecommissionInfo("a test", sc._jvm.scala.Option.empty())

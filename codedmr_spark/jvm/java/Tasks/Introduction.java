@@ -1,7 +1,7 @@
 // Tells a task's Python worker what only the executor's JVM has. jvm/worker.py reads it from the task's properties.
 //
-// Spark caps the address space of a worker for good, and so that of its children. Where it does, the worker is also
-// given a shell that this JVM has started, and has that start the agent. The shell ends when the JVM does.
+// Spark caps the address space of a worker for good, and so that of its children. Where it does, our tasks get a higher
+// cap, and so workers of their own. They have a shell of this JVM's start the agent. The shell ends when the JVM does.
 
 package codedmr.tasks;
 
@@ -11,6 +11,9 @@ import org.apache.spark.TaskContext;
 import org.apache.spark.api.java.function.FlatMapFunction;
 
 class Introduction implements FlatMapFunction {
+    private static final String MEMORY = "resource.pyspark.memory";
+    /** The address space of NumPy, Arrow and our threads. Spark shares its cap out among cores. */
+    private static final long LIBRARIES_MIB = 512;
     private static Process shell;
     private static String shellId;
     private final byte[] broadcastKey;
@@ -24,10 +27,13 @@ class Introduction implements FlatMapFunction {
     }
 
     static void give(TaskContext task) {
-        task.getLocalProperties().setProperty("codedmr.executor", (String) Env.get("executorId", String.class));
-        if (task.getLocalProperty("resource.pyspark.memory") == null) return;
+        Properties properties = task.getLocalProperties();
+        if (properties.setProperty("codedmr.executor", (String) Env.get("executorId", String.class)) != null) return;
+        if (!properties.containsKey(MEMORY)) return;
+        long cores = Long.parseLong(properties.getProperty("resource.executor.cores", "1"));
+        properties.setProperty(MEMORY, String.valueOf(Long.parseLong(properties.getProperty(MEMORY)) + LIBRARIES_MIB * cores));
         try {
-            task.getLocalProperties().setProperty("codedmr.shell", shell());
+            properties.setProperty("codedmr.shell", shell());
         } catch (IOException error) {
             org.slf4j.LoggerFactory.getLogger("codedmr").warn("The agent will have its worker's memory limit.", (Throwable) error);
         }
