@@ -45,7 +45,7 @@ def test_java_can_be_read_from_the_shipped_zip(tmp_path):
     origin, _, text = subprocess.check_output([sys.executable, "-c", script, zipped], text=True).partition("\n")
 
     assert origin.startswith(str(zipped))
-    assert text == (PACKAGE / "streaming/java/Bridge.java").read_text()
+    assert text == janino.source("streaming/java/Bridge")
 
 
 @pytest.mark.parametrize("harm", [None, lambda jar: jar.write_bytes(b"PK"), lambda jar: jar.chmod(0o666)])

@@ -30,7 +30,7 @@ def test_executor_that_was_busy_joins_a_later_shuffle(cluster, monkeypatch):
     start_agents = discovery.start_agents
     with monkeypatch.context() as busy:
         busy.setattr(servers, "_RETRY_SECONDS", 0)
-        busy.setattr(discovery, "start_agents", lambda *asked: dict(list(start_agents(*asked).items())[1:]))
+        busy.setattr(discovery, "start_agents", lambda *a, **k: dict(list(start_agents(*a, **k).items())[1:]))
         assert len(cluster.servers(Settings()).roster) == 3
     assert len(cluster.servers(Settings()).roster) == 4
 
