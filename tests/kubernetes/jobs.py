@@ -80,7 +80,7 @@ def placed(megabytes):
     ShuffleRun.replicate = noting
     found = races(megabytes, json.dumps({"redundancy": 2, "sql": "always"}))
     master = get_field(sc, sc._jsc.sc().dagScheduler(), "org.apache.spark.scheduler.DAGScheduler", "blockManagerMaster")
-    managers = [each._1() for each in items(master.getMemoryStatus())]
+    managers = [each._1() for each in items(master.getMemoryStatus()) if not each._1().isDriver()]
     zones = {each.host(): each.topologyInfo().get() for each in managers if each.topologyInfo().isDefined()}
     return found | {
         "mappers": mappers,

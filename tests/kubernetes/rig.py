@@ -126,6 +126,8 @@ def submit(job, *arguments, mode, executors=3, conf=None):
         )
         settings = {
             "spark.kubernetes.executor.podTemplateFile": template,
+            "spark.pyspark.python": "/opt/venv/bin/python",
+            "spark.hadoop.fs.permissions.umask-mode": "000",
             "spark.executor.instances": executors,
             "spark.kubernetes.driver.container.image": IMAGES["spark"],
             "spark.kubernetes.executor.container.image": IMAGES["dependencies"],
@@ -145,7 +147,6 @@ def submit(job, *arguments, mode, executors=3, conf=None):
             settings["spark.kubernetes.driver.pod.name"] = pod = Path(folder).name.replace("_", "x") + "-driver"
         else:
             settings |= {"spark.driver.host": CONTROL, "spark.pyspark.driver.python": sys.executable}
-            settings["spark.pyspark.python"] = "/opt/venv/bin/python"
         flags = [f"--conf={name}={value}" for name, value in (settings | (conf or {})).items()]
         flags = [flag.replace("$SHARED", folder) for flag in flags]
         command = [sys.executable, "-m", "codedmr_spark", "submit", f"--master=k8s://{os.environ['LAB_API']}", *flags]
