@@ -83,6 +83,7 @@ def on_host(name, word):
 
 def in_caches(sc):
     pairs = partial(generated(sc).map, to_pair)
+    measured(moved(pairs()))  # The driver sends each executor our package, once.
     yield "generated", measured(moved(pairs()))
     once = cached(pairs(), StorageLevel.MEMORY_AND_DISK)
     yield "cached once", measured(moved(once))

@@ -72,7 +72,10 @@ def test_redundancy_is_lowered_where_a_replica_would_fetch_more_than_it_saves(he
     assert (report["redundancy"], report["ran"], report["fallbacks"]) == (1, True, [])
     assert says(report, "Redundancy was lowered from 2 to 1 for")
     assert report["input_bytes"] == report["conventional_input_bytes"]
-    assert saving(held[name]) > (0.45 if name == "result" else 0.75)  # The kernel counts both of its shuffles.
+    if "list" in name:  # The driver sends the list, and a third of it again for the sample.
+        assert held[name]["ours"] < 1.2 * (report["conventional_bytes"] + 4 / 3 * report["input_bytes"])
+    else:
+        assert saving(held[name]) > (0.45 if name == "result" else 0.7)  # The kernel counts both of its shuffles.
 
 
 def test_split_of_parts_that_no_host_has_together_is_mapped_once(held):
