@@ -78,7 +78,7 @@ def shuffle(options: argparse.Namespace, roster: list[Address]) -> ShuffleSpec:
     spec = ShuffleSpec(1, roster, design.name, r, r, placement, "multicast", channel, topology)
     replicas = sorted(Replica(n, k, turn) for n, ks in enumerate(placement.mappers) for turn, k in enumerate(ks))
 
-    pickled = pickle.dumps(MapTask(None, spec, None, replicas, {}))
+    pickled = pickle.dumps(MapTask(None, spec, None, replicas, pure=True, strict=False, announces=True))
     for index in range(len(replicas)):
         task = pickle.loads(pickled)
         partitions_by_server(task.spec.placement.reducers, k)
@@ -93,7 +93,7 @@ def shuffle(options: argparse.Namespace, roster: list[Address]) -> ShuffleSpec:
 
     pickled = pickle.dumps(ReduceTask(None, spec, False, None))
     outputs = SimpleNamespace(tasks=[TaskIds(0, len(replicas))], fetch=fetch)
-    for server in placement.reducers:
+    for server in sorted(placement.reducers):  # A worker serves one server.
         task, address = pickle.loads(pickled), roster[server]
         partitions_by_server(task.spec.placement.reducers, k)
 

@@ -93,21 +93,35 @@ def requests(data: bytes) -> None:
     assert decode_request(encode(request)) == request
 
 
+def take_batch(batch: list[bytes]) -> int:
+    """Give a batch to a receiver as the loop does, and return how many runs were genuine."""
+    slots = memoryview(b"".join(each[: datagrams.SLOT].ljust(datagrams.SLOT, b"?") for each in batch))
+    runs = list(datagrams.runs(slots, [min(len(each), datagrams.SLOT) for each in batch]))
+    assert sum(run.length for run in runs) == len(batch)
+    incoming, genuine = Incoming(0, 0, 20, 8, lambda *_: None), 0
+    for run in runs:
+        if pieces := datagrams.parse_run(KEY, slots, run):
+            incoming.add(run.first, pieces)
+            genuine += 1
+    assert datagrams.parse_ack(KEY, datagrams.pack_ack(KEY, incoming.ack(1))) == incoming.ack(1)
+    return genuine
+
+
 def datagram(data: bytes) -> None:
-    """The input as a datagram, and as the body of a genuine one of each kind."""
-    datagrams.peek(data)
-    head, body = data[: datagrams.HEAD.size], data[datagrams.HEAD.size :]
-    parsers = {b"data": datagrams.parse_data, b"poll": datagrams.parse_poll, b"ack": datagrams.parse_ack}
-    for kind, parser in parsers.items():
+    """The input as a datagram, as a batch of them with `|` between, and as the bodies of genuine ones of each kind."""
+
+    def sealed(kind: bytes, text: bytes) -> bytes:
+        return datagrams._seal(KEY, kind, text[: datagrams.HEAD.size], text[datagrams.HEAD.size :])
+
+    batch = data.split(b"|")
+    assert not take_batch(batch)
+    take_batch([sealed(b"data", each) for each in batch])
+    for kind, parser, pack in [
+        (b"poll", datagrams.parse_poll, datagrams.pack_poll),
+        (b"ack", datagrams.parse_ack, datagrams.pack_ack),
+    ]:
         assert parser(KEY, data) is None
-        if (parsed := parser(KEY, datagrams._seal(KEY, kind, head, body))) is None:
-            continue
-        if kind == b"data":
-            incoming = Incoming(0, 0, 20, 8, lambda *_: None)
-            incoming.add(datagrams.peek(data)[1], parsed)
-            assert datagrams.parse_ack(KEY, datagrams.pack_ack(KEY, incoming.ack(1))) == incoming.ack(1)
-        else:
-            pack = datagrams.pack_poll if kind == b"poll" else datagrams.pack_ack
+        if parsed := parser(KEY, sealed(kind, data)):
             assert parser(KEY, pack(KEY, parsed)) == parsed
 
 
@@ -154,7 +168,7 @@ def seeds(target: str) -> list[bytes]:
     return {
         "frames": [encode([None, example(answer_type(kind))]) for kind in REQUESTS],
         "requests": [encode([kind.__name__, *example(kind)]) for kind in REQUESTS],
-        "datagrams": [bytes(size) for size in (20, 22, 30)],
+        "datagrams": [bytes(22), bytes(30), b"|".join(datagrams.HEAD.pack(0, n) + bytes(8) for n in (1, 0, 1, 2))],
         "parcels": [HEADER.pack(0, 0, 3) + entry + bytes(ENTRY.size) + entry + b"block" * 2],
         "arguments": [job.replace(" ", "\0").encode()],
     }[target]

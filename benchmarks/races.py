@@ -31,6 +31,7 @@ class Race(NamedTuple):
     servers: int = 4
     loss: str = "0"
     hdfs: bool = False
+    delay: str = ""
 
 
 TWO_SIDES = "--sides spark,coded"
@@ -50,6 +51,12 @@ RACES = {
     "shared-25-clear": Race("shared", "25mbit", OURS_ALONE),
     "shared-25-encrypted": Race("shared", "25mbit", f"{OURS_ALONE} --conf spark.io.encryption.enabled=true"),
     "shared-100": Race("shared", "100mbit", f"--workloads groupByKey --records 3000000 {TWO_SIDES}", queue="20ms"),
+    "shared-100-buffers": Race(
+        "shared", "100mbit", f"{OURS_ALONE} --records 3000000 --conf spark.codedmr.socketBuffer=208KiB", queue="20ms"
+    ),
+    "shared-50-far": Race(
+        "shared", "50mbit", f"--workloads groupByKey {TWO_SIDES} --codecs zstd", loss="0.5", delay="20"
+    ),
     "shared-400": Race(
         "shared",
         "400mbit",
@@ -83,6 +90,7 @@ def run(name: str) -> None:
     print(f"\n{name}: {race.servers} servers, {race.shape} {race.rate}, {race.loss}% loss", flush=True)
     environment = os.environ | {"LAB_QUEUE": race.queue, "PYSPARK_PYTHON": sys.executable}
     environment |= {"LAB_HDFS": "1"} if race.hdfs else {}
+    environment |= {"LAB_DELAY": race.delay}
     subprocess.run([*lab, *bench, *race.flags.split()], env=environment, check=True)
 
 

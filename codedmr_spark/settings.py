@@ -12,7 +12,7 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.scheme.assignment import DESIGNS
 from codedmr_spark.scheme.decision import Prices
 from codedmr_spark.scheme.model import SHAPES, Shape
-from codedmr_spark.units import parse_rate, parse_seconds
+from codedmr_spark.units import parse_rate, parse_seconds, parse_size
 from codedmr_spark.zones import ZoneRanges, parse_zones
 
 PREFIX = "spark.codedmr."
@@ -132,6 +132,7 @@ class NetworkSettings:
     trace: bool = False
     zones: ZoneRanges = ()
     mtu: int | None = None
+    socketBuffer: int = 4 << 20
     reports: str = ""
     python: str = ""
     command: str = ""
@@ -244,6 +245,12 @@ def _mtu(value: str, name: str) -> int:
     return int(value)
 
 
+def _socket_buffer(value: str, name: str) -> int:
+    if not 32 << 10 <= (size := parse_size(value, name)) <= 512 << 20:
+        raise SettingsError(f"{name}={value} is impossible. Give a size from 32KiB to 512MiB.")
+    return size
+
+
 def _timeout(value: str, name: str) -> float:
     if not (seconds := parse_seconds(value, name)):
         raise SettingsError(f"{name}={value} would fail every call at once. Give a time such as 10s.")
@@ -297,5 +304,6 @@ _PARSERS: dict[str, Callable[[Any, str], object]] = {
     "reports": _json_file,
     "trace": _flag,
     "mtu": _mtu,
+    "socketBuffer": _socket_buffer,
     "zones": parse_zones,
 }

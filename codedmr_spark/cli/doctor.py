@@ -17,12 +17,13 @@ from codedmr_spark.cluster.measure import NetworkMeter
 from codedmr_spark.cluster.servers import Servers
 from codedmr_spark.cluster.session import application
 from codedmr_spark.fallbacks import LeftToSpark
-from codedmr_spark.settings import Settings
+from codedmr_spark.settings import NetworkSettings, Settings
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.eligibility import check_application
 from codedmr_spark.shuffle.inputs import locate
 from codedmr_spark.streaming.hadoop import explained
-from codedmr_spark.units import format_rate
+from codedmr_spark.transport.messages import NETWORK_TEST, GetSocketBuffer
+from codedmr_spark.units import format_rate, format_size
 
 _SHAPES = {
     "shared": "shared: all hosts together get one link's rate",
@@ -58,6 +59,8 @@ class Diagnosis:
     holders: dict[int, int] = field(default_factory=dict)
     """How many splits of `--input` have copies at so many sites that run an executor."""
     notes: list[str] = field(default_factory=list)
+    socket_buffer: int | None = None
+    """The bytes of the smallest buffer that an agent's multicast socket gets."""
 
 
 def _versions() -> dict[str, str]:
@@ -140,8 +143,21 @@ def _measure(app: Application, servers: Servers, found: Diagnosis) -> None:
     network = meter.network()
     found.one_host, found.multicast = servers.channel.loopback, not app.cluster.multicast_problem(servers)
     found.bytes_per_second, found.shape = network.rate, network.shape
+    if found.multicast:
+        _check_buffers(app, servers, found)
     if found.multicast and len(set(servers.topology.sites)) > 2:
         found.multicast_saving = meter.multicast_saving(network)
+
+
+def _check_buffers(app: Application, servers: Servers, found: Diagnosis) -> None:
+    granted = [app.cluster.client.call(agent, GetSocketBuffer(NETWORK_TEST)) for agent in servers.roster]
+    found.socket_buffer, wanted = min(granted), NetworkSettings.of(app.conf).socketBuffer
+    if short := sum(size < wanted for size in granted):
+        found.notes.append(
+            f"On {short} of {len(granted)} executors a socket's buffer is smaller than the {format_size(wanted)} that "
+            "it asks for. Senders keep to that, which can slow multicast on a fast link. To lift the limit, raise "
+            f"net.core.rmem_max and net.core.wmem_max to {wanted} on those hosts."
+        )
 
 
 def _advice(found: Diagnosis) -> str:
@@ -204,6 +220,8 @@ def describe(found: Diagnosis) -> str:
             ("link rate", format_rate(found.bytes_per_second) + " between zones" * bool(found.zones)),
             ("network", "none: all servers are on one host" if found.one_host else _SHAPES[found.shape]),
         ]
+    if found.socket_buffer:
+        rows.append(("buffers", f"{format_size(found.socket_buffer)} for each multicast socket"))
     if found.multicast_saving and not found.one_host:
         rows.append(("saving", f"one multicast reaches two servers {found.multicast_saving:.1f}x as fast as copies"))
     rows += [("note", note) for note in found.notes]

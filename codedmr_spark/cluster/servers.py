@@ -139,6 +139,7 @@ class Cluster:
             float(network.rate),
             network.timeout,
             network.trace,
+            network.socketBuffer,
         )
         logs = os.path.join(network.logs, sc.applicationId) if network.logs else None
         key = BlockKey.generate(encrypts=encrypts(conf))

@@ -46,24 +46,24 @@ class Code:
         """The members that learn something from this sender's message."""
         return list(self._segments[sender])
 
-    def encode(self, sender: int, offset: int, size: int, read: Reader) -> bytes:
+    def encode(self, sender: int, offset: int, size: int, read: Reader) -> bytearray:
         """Compute `size` bytes of the sender's message, from `offset`, by XOR of the other members' segments."""
         return self._mix(sender, offset, bytearray(size), read, None)
 
-    def decode(self, sender: int, receiver: int, offset: int, chunk: bytes, read: Reader) -> tuple[int, bytes]:
-        """Recover the receiver's share of `chunk`, which lies at `offset` in the sender's message.
+    def decode(self, sender: int, receiver: int, offset: int, chunk: bytearray, read: Reader) -> tuple[int, bytearray]:
+        """Recover the receiver's share of `chunk`, which lies at `offset` in the sender's message, in its place.
 
         Returns an offset in the receiver's demand and the bytes that belong there, which are none if `chunk` lies past
         the end of its segment. `read` is asked only for other members' demands.
         """
         start, length = self._segments[sender][receiver]
-        useful = bytearray(chunk[: max(0, length - offset)])
-        return start + offset, self._mix(sender, offset, useful, read, receiver)
+        del chunk[max(0, length - offset) :]
+        return start + offset, self._mix(sender, offset, chunk, read, receiver)
 
-    def _mix(self, sender: int, offset: int, buffer: bytearray, read: Reader, skipped: int | None) -> bytes:
+    def _mix(self, sender: int, offset: int, buffer: bytearray, read: Reader, skipped: int | None) -> bytearray:
         mixed = np.frombuffer(buffer, np.uint8)
         for member, (start, length) in self._segments[sender].items():
             size = min(len(buffer), length - offset)
             if member != skipped and size > 0:
                 mixed[:size] ^= np.frombuffer(read(member, start + offset, size), np.uint8)
-        return bytes(buffer)
+        return buffer

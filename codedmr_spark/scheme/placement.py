@@ -7,6 +7,7 @@ chooses.
 
 import heapq
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from statistics import fmean
 from typing import NamedTuple
 
@@ -106,8 +107,13 @@ def choose_reducers(topology: Topology, partitions: int) -> list[int]:
     return reducers
 
 
-def partitions_by_server(reducers: Sequence[int], servers: int) -> list[list[int]]:
+def partitions_by_server(reducers: Sequence[int], servers: int) -> Sequence[Sequence[int]]:
     """The partitions that each server reduces, in rising order."""
+    return _shares(tuple(reducers), servers)
+
+
+@lru_cache(maxsize=4)  # Every task asks.
+def _shares(reducers: Sequence[int], servers: int) -> Sequence[Sequence[int]]:
     shares: list[list[int]] = [[] for _ in range(servers)]
     for partition, server in enumerate(reducers):
         shares[server].append(partition)

@@ -124,7 +124,7 @@ class _Worker:
             part = GroupMember(store, order, server)
             with tolerating(OSError, _log, f"shuffle {self.spec.shuffle}: a message cannot be encoded"):
                 if (size := min(size, part.code.sizes[part.me] - offset)) > 0:
-                    encoded.append((number, part.me, part.encode(offset, size)))
+                    encoded.append((number, part.me, bytes(part.encode(offset, size))))
         return encoded
 
     def decode(self, server: int, slices: list[tuple[_Slice, Broadcast[dict[int, bytes]]]]) -> list[None]:
@@ -138,7 +138,7 @@ class _Worker:
                 room.check_room_for_spare(store, sum(map(len, variable.value.values())))
                 for sender in part.senders:
                     if part.code.sizes[sender] > offset:
-                        assembly.write(*part.decode(sender, offset, variable.value[sender]))
+                        assembly.write(*part.decode(sender, offset, bytearray(variable.value[sender])))
                 if is_last:
                     assembly.conclude()
             except (OSError, KeyError) as error:

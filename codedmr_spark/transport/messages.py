@@ -24,6 +24,8 @@ NETWORK_TEST = 0
 """Stands for a shuffle's number in requests that belong to no shuffle."""
 ZEROS = Digest("0" * 2 * DIGEST_BYTES)
 """An endless parcel that every agent has, for measuring the network."""
+SOCKET_BUFFER = 4 << 20
+"""The bytes of buffer that a multicast socket asks for by default."""
 PARCELS_A_REQUEST = 20_000
 """Manifests and orders that name more than this travel in several requests."""
 
@@ -52,6 +54,7 @@ class AgentConfig(NamedTuple):
     rate: Amount
     timeout: Amount
     trace: bool = False
+    socket_buffer: Count = SOCKET_BUFFER
 
     def __repr__(self) -> str:
         return "AgentConfig(...)"
@@ -407,6 +410,10 @@ class GetMtu(Request[int]):
     """Ask for the smallest MTU of the agent's routes to the roster."""
 
     roster: list[Address]
+
+
+class GetSocketBuffer(Request[int]):
+    """Ask how many bytes of buffer the agent's multicast sockets get."""
 
 
 class TryMulticast(Request[bool]):

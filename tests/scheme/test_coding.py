@@ -79,7 +79,9 @@ def exchange(cuts, group, parcels, holders):
         for receiver in code.receivers(sender):
             read = reader(group.members[receiver])
             for offset, size in chunks(cuts[1], length):
-                pieces[receiver].append(code.decode(sender, receiver, offset, message[offset : offset + size], read))
+                pieces[receiver].append(
+                    code.decode(sender, receiver, offset, bytearray(message[offset : offset + size]), read)
+                )
     for server, wants, received in zip(group.members, group.wants, pieces):
         whole = bytearray()
         for offset, data in sorted(piece for piece in received if piece[1]):

@@ -41,7 +41,7 @@ def check_versions(driver):
 
 
 def check_parcels(cluster, driver):
-    """Every copy of a parcel is the mapper's. No disk is harmed, so none may have failed the product's check either."""
+    """Every copy of a parcel is the mapper's. No disk is harmed, so none may have failed a reader's check either."""
     for executor in cluster.executors:
         store = ShuffleStore(executor.store, SHUFFLE)
         for name in store.parcels():

@@ -14,6 +14,7 @@ from simulation.scheduler import Signal
 from simulation.threads import Future
 
 from codedmr_spark.transport.messages import FileRange, UnknownShuffle
+from codedmr_spark.transport.multicast.batches import SingleReader
 from codedmr_spark.transport.rpc.client import Client, Refused
 
 
@@ -44,10 +45,12 @@ class Socket:
     def sendto(self, datagram, target):
         return self._link.carry(self._name, [datagram], target)
 
-    def recvfrom(self, _size):
+    def recvfrom_into(self, slot):
         if not self.waiting:
             raise BlockingIOError
-        return self.waiting.popleft()
+        datagram, source = self.waiting.popleft()
+        slot[: len(datagram)] = datagram
+        return len(datagram), source
 
     def recv(self, _size):
         return b"".join(self.waiting.popleft()[0] for _ in range(len(self.waiting)))
@@ -100,8 +103,9 @@ class Link:
             "socket": SimpleNamespace(socketpair=lambda: [Socket(self)] * 2),
             "selectors": SimpleNamespace(DefaultSelector=partial(Selector, self.scheduler), EVENT_READ=1),
             "Transmitter": self._transmitter,
-            "joined": lambda group, port, _interface: self._bound((group, port)),
-            "microseconds_held": lambda _sock: 0,
+            "joined": lambda group, port, *_: self._bound((group, port)),
+            "batch_reader": SingleReader,
+            "granted_buffer": lambda wanted: wanted,
             "Client": self.client,
         }
 
@@ -138,7 +142,7 @@ class Link:
         self._sockets[name].append(sock := Socket(self, name))
         return sock
 
-    def _transmitter(self, interface, _ports, _ttl):
+    def _transmitter(self, interface, *_):
         sock = self._bound((interface, 1024 + len(self._sockets)))
 
         def send(datagrams, target, *, to_this_host):

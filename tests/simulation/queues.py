@@ -33,11 +33,13 @@ class Network:
     distance from the switch, in seconds. A host takes about 2 ms to wake.
     """
 
-    def __init__(self, seed, hosts, fanout, pieces, shared=None, inbound=None, delays=None, loss=0.0):
+    def __init__(self, seed, hosts, fanout, pieces, shared=None, inbound=None, delays=None, loss=0.0, window=None):
         self.chance, self.now, self.sent = random.Random(seed), 0.0, 0
         self._shared, self._inbound, self._delays, self._loss = shared, inbound or {}, delays or {}, loss
         self._events, self._order, self._alarms = [], count(), {}
         self._senders, self._receivers, self._messages = [Sender() for _ in range(hosts)], {}, []
+        for sender in self._senders if window else ():
+            sender.window = window()
         self.payload, self.received = 0, Counter()
         groups = list(combinations(range(hosts), fanout + 1))
         size = pieces * PIECE // (len(groups) * (fanout + 1))
@@ -106,7 +108,7 @@ class Network:
             self._send(host)
 
     def _take(self, host, tag, number, size):
-        self._receivers[tag, host][0].add(number, bytes(size))
+        self._receivers[tag, host][0].add(number, [bytes(size)])
 
     def _answer(self, host, sender, poll):
         incoming, polls = self._receivers[poll.tag, host]

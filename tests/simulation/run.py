@@ -40,7 +40,7 @@ def simulate(seed, say=None, **fixed):
         cluster = Cluster(scheduler, schedule, stack.enter_context(tempfile.TemporaryDirectory(dir=_IN_MEMORY)))
         driver = Driver(scheduler, schedule, cluster)
         stack.enter_context(_replacing(threads.stand_ins(scheduler) | cluster.link.stand_ins() | driver.stand_ins()))
-        stack.enter_context(_replacing({"SPAN": schedule.span, "_DELIVERY_BYTES": schedule.span * schedule.piece}))
+        stack.enter_context(_replacing({"SPAN": schedule.span, "_CODING_BYTES": schedule.span * schedule.piece}))
         stack.enter_context(_logging_to(scheduler if say else None))
         stack.enter_context(closing(scheduler))
         try:

@@ -78,7 +78,9 @@ def read_the_last_replica(monkeypatch):
 
 def garble_early_pieces(monkeypatch):
     add = Incoming.add
-    monkeypatch.setattr(Incoming, "add", lambda self, n, data: add(self, n, data[::-1] if n > self._base else data))
+    monkeypatch.setattr(
+        Incoming, "add", lambda self, n, run: add(self, n, [p[::-1] for p in run] if n > self._base else run)
+    )
 
 
 def never_resend(monkeypatch):

@@ -55,7 +55,7 @@ class Agent:
         self._is_short = False
         self._pacer = Pacer(config.rate)
         self._peers = Peers(me, Client(config.key, config.timeout, self.count))
-        self._multicast = MulticastLoop(me, config.key, config.port_range, self._pacer, self.count)
+        self._multicast = MulticastLoop(me, config, self._pacer, self.count)
         fetchers, checker = ThreadPoolExecutor(_FETCHERS, "fetch"), ThreadPoolExecutor(1, "check")
         self._transports = Transports(self._peers, self._multicast, fetchers, checker)
         self._announcer = Announcer(self._peers)
@@ -203,6 +203,10 @@ class Agent:
     @handle.register
     def _get_mtu(self, request: messages.GetMtu) -> int:
         return min(path_mtu(agent.host) for agent in request.roster)
+
+    @handle.register
+    def _get_socket_buffer(self, request: messages.GetSocketBuffer) -> int:
+        return self._multicast.buffer_bytes
 
     @handle.register
     def _try_multicast(self, request: messages.TryMulticast) -> bool:

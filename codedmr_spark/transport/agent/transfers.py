@@ -1,6 +1,6 @@
 """Carry out one shuffle's orders: send and decode messages, and fetch what travels uncoded.
 
-Every parcel that an order names ends up either checked and in the store, or failed with a cause. Nothing here can fail
+Every parcel that an order names ends up either in the store, or failed with a cause. Nothing here can fail
 a job, since a reducer fetches for itself whatever did not arrive.
 """
 
@@ -43,7 +43,7 @@ class Transports(NamedTuple):
     multicast: MulticastLoop
     fetchers: ThreadPoolExecutor
     checker: ThreadPoolExecutor
-    """One thread, which checks decoded parcels in order. A large one would hold up decoding, and so the acks."""
+    """One thread, which checks broadcasts in order. A large one would hold up decoding, and so the acks."""
 
 
 class Transfers:
@@ -59,10 +59,11 @@ class Transfers:
     def start(self, spec: ShuffleSpec, groups: list[GroupOrder], fetches: list[FetchOrder]) -> None:
         """Begin to carry out orders, and return at once."""
         self._store.create()
+        server = spec.roster.index(self._peers.me)
         for order in groups:
             if order.tag not in self._joined:  # A request may come twice.
                 self._joined.add(order.tag)
-                self._join(spec, order, GroupMember(self._store, order, spec.roster.index(self._peers.me)))
+                self._join(spec, order, GroupMember(self._store, order, server))
         for fetch in fetches:
             self._state.expect([fetch.parcel.digest])
             future = self._fetchers.submit(self._fetch, fetch, self._halts)
@@ -83,21 +84,21 @@ class Transfers:
         """Fail all that has been ordered and has not arrived."""
         self._halts += 1
         self._multicast.cancel(self._shuffle, InterruptedError(_HALTED))
-        self._checker.submit(lambda: None).result()  # So that no decoded parcel gets its name after the halt.
+        self._checker.submit(lambda: None).result()  # So that no broadcast gets its name after the halt.
 
     def _join(self, spec: ShuffleSpec, order: GroupOrder, member: GroupMember) -> None:
         agents = [spec.roster[server] for server in order.members]
 
         def on_failure(digest: Digest, error: OSError) -> None:
-            # Datagrams are genuine, so a parcel that fails its check points to a member's disk, and not to multicast.
             self._fail(digest, _failure(error, by_multicast=False))
 
-        assembly = Assembly(member.demand, order.tag, self._state.settle, on_failure, self._check_later)
+        # Datagrams are genuine, so only a member's disk can spoil a parcel. Its reducer finds that, and fetches.
+        assembly = Assembly(member.demand, order.tag, self._state.settle, on_failure, checks=False)
         self._state.expect(assembly.missing.keys())
         address = group_address(spec.channel, order.members, spec.design)
         outcomes: list[OSError | None] = []
 
-        def decode(sender: int, offset: int, chunk: bytes) -> None:
+        def decode(sender: int, offset: int, chunk: bytearray) -> None:
             room.check_room_for_spare(self._store, len(chunk))
             assembly.write(*member.decode(sender, offset, chunk))
 

@@ -10,6 +10,8 @@ from codedmr_spark.transport.rpc.peers import Peers
 
 _REQUESTS_A_SECOND = 500
 """To all servers together, while the map runs. Orders that come sooner wait, and travel with later ones."""
+_LONG_MAP_SECONDS, _LONG_MAP_FACTOR = 5.0, 4.0
+"""A longer map hardly feels a longer wait, so the wait grows with it, by up to that factor."""
 
 
 def as_requests(shuffle: int, orders: Orders) -> list[StartTransfers]:
@@ -38,7 +40,7 @@ class EarlyOrders:
         self._spec, self._peers = spec, peers
         self._waiting: dict[int, Orders] = {}
         self._free_at: dict[int, float] = {}
-        self._lock = threading.Lock()
+        self._lock, self._began = threading.Lock(), time.monotonic()
 
     def add(self, by_server: Mapping[int, Orders]) -> None:
         """Queue each server's orders."""
@@ -54,7 +56,8 @@ class EarlyOrders:
     def _when_due(self, server: int) -> Iterator[StartTransfers]:
         if (pause := self._free_at.get(server, 0.0) - time.monotonic()) > 0:
             time.sleep(pause)
-        self._free_at[server] = time.monotonic() + len(self._spec.roster) / _REQUESTS_A_SECOND
+        factor = min(max(1.0, (time.monotonic() - self._began) / _LONG_MAP_SECONDS), _LONG_MAP_FACTOR)
+        self._free_at[server] = time.monotonic() + factor * len(self._spec.roster) / _REQUESTS_A_SECOND
         with self._lock:
             orders = self._waiting.pop(server)
         yield from as_requests(self._spec.shuffle, orders)

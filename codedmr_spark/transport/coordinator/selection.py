@@ -8,7 +8,9 @@ Parcels travel as packed rows, since each of a server's reducers gets them all, 
 
 import struct
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from statistics import fmean
+from typing import Any
 
 from codedmr_spark.transport.messages import DIGEST_BYTES, Address, Listing, Manifest, MapSummary, ShuffleSpec
 
@@ -16,6 +18,11 @@ from codedmr_spark.transport.messages import DIGEST_BYTES, Address, Listing, Man
 def _row(holders: int) -> struct.Struct:
     """A parcel's size and digest, and its holders' places among the summary's agents. The last one may repeat."""
     return struct.Struct(f">Q{DIGEST_BYTES}s{holders}H")
+
+
+@lru_cache(maxsize=2)  # All of a server's reducers get the same rows.
+def _unpacked(holders: int, rows: bytes) -> Sequence[tuple[Any, ...]]:
+    return list(_row(holders).iter_unpack(rows))
 
 
 def _by_split(manifests: Iterable[Manifest], splits: int) -> list[list[Manifest]]:
@@ -57,7 +64,7 @@ class Sources:
 
     def __init__(self, listing: Listing) -> None:
         self._agents = listing.summary.agents
-        self.rows = list(_row(listing.holders).iter_unpack(listing.rows))
+        self.rows = _unpacked(listing.holders, listing.rows)
 
     def holders(self, split: int) -> set[Address]:
         """The agents whose replicas of a split have the version that is read."""

@@ -3,20 +3,24 @@
     kind   in the clear          encrypted
     data   tag, piece number     bytes                                  multicast
     poll   tag, a marker         burst number, address for acks         multicast; ends a burst
-    ack    tag, burst number     member, base, microseconds, bitmap     unicast, in answer to a poll
+    ack    tag, burst number     member, base, delay, room, bitmap      unicast, in answer to a poll
 
 A tag names one message and is random, so strays match nothing. Each datagram is sealed by AES-256-GCM, under a key
 that is derived from the application's secret for its kind. Its nonce travels with it, and is the next value of a
 counter that each process starts at random. So a resend has a new nonce, and may safely carry other bytes, as after a
 disk has damaged a parcel. Anyone can set a datagram's source, so a poll itself says where its acks go.
+
+Data is sealed and opened by the run, with iterators that are written in C, so no Python runs for each piece.
 """
 
 import hmac
 import os
 import secrets
 import struct
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import count
+from itertools import count, groupby, islice, repeat
+from operator import sub
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
@@ -30,11 +34,15 @@ ALL = 0xFFFFFFFF
 SPAN = 2048
 """A sender stays within this many pieces of the slowest receiver's first gap."""
 MAX_DATAGRAM = 8972
+SLOT = MAX_DATAGRAM + 4
+"""The room for each datagram of a batch. One that is too long fills it."""
+MOST_ROOM = 0xFFFF
 _IP_AND_UDP = 28
 
 _NONCE, _SEAL = 12, 16
 _POLL = struct.Struct(">I4sH")
-_ACK = struct.Struct(">HII")
+_ACK = struct.Struct(">HIIH")
+_HEAD_COLUMN = struct.Struct(f">QI{SLOT - HEAD.size}x")
 OVERHEAD = HEAD.size + _NONCE + _SEAL
 """The bytes of a data datagram that are not its piece."""
 
@@ -60,6 +68,21 @@ class Ack(NamedTuple):
     bits: int
     held: int = 0
     """Microseconds that the poll and the ack spent waiting for a processor, and not in the network."""
+    room: int = MOST_ROOM
+    """How many pieces the receiver's socket can hold."""
+
+
+class Run(NamedTuple):
+    """Neighbours in a batch, from `start` on, that have one `size` and claim one tag and rising numbers from `first`.
+
+    Nothing in it is checked. Datagrams too short for a tag get one that no message has.
+    """
+
+    tag: int
+    first: int
+    size: int
+    start: int
+    length: int
 
 
 def piece_size(mtu: int) -> int:
@@ -70,6 +93,16 @@ def piece_size(mtu: int) -> int:
 def peek(datagram: bytes) -> tuple[int, int]:
     """The tag and piece number that a datagram claims, unchecked. One too short for them gets a tag that none has."""
     return HEAD.unpack_from(datagram) if len(datagram) >= HEAD.size else (-1, 0)
+
+
+def runs(slots: memoryview, sizes: Sequence[int]) -> Iterator[Run]:
+    """Cut a batch of at least one datagram into runs."""
+    tags, numbers = zip(*_HEAD_COLUMN.iter_unpack(slots[: len(sizes) * SLOT]))
+    start = 0
+    for (tag, size, _), alike in groupby(zip(tags, sizes, map(sub, numbers, count()))):
+        length = len(list(alike))
+        yield Run(tag if size >= HEAD.size else -1, numbers[start], size, start, length)
+        start += length
 
 
 def _restart_nonces() -> None:
@@ -100,14 +133,25 @@ def _open(key: bytes, kind: bytes, datagram: bytes) -> bytes | None:
         return None
 
 
-def pack_data(key: bytes, tag: int, number: int, piece: bytes) -> bytes:
-    """Piece number `number` of the message `tag`, as a datagram."""
-    return _seal(key, b"data", HEAD.pack(tag, number), piece)
+def pack_run(key: bytes, tag: int, first: int, data: bytes | bytearray, piece: int) -> list[bytes]:
+    """Cut a part of the message `tag` into pieces, numbered from `first`, and make a datagram of each."""
+    whole, rest = divmod(len(data), piece)
+    pieces = struct.unpack(f"{piece}s" * whole + f"{rest}s" * bool(rest), data)
+    heads = list(map(HEAD.pack, repeat(tag), range(first, first + len(pieces))))
+    nonces = list(map(int.to_bytes, islice(_nonces, len(pieces)), repeat(_NONCE), repeat("big")))  # type: ignore[arg-type]
+    return list(map(b"".join, zip(heads, nonces, map(_cipher(key, b"data").encrypt, nonces, pieces, heads))))
 
 
-def parse_data(key: bytes, datagram: bytes) -> bytes | None:
-    """The piece in a datagram, or None if it is not a genuine one. If it is, what `peek` says of it is true."""
-    return _open(key, b"data", datagram) if OVERHEAD < len(datagram) <= MAX_DATAGRAM else None
+def parse_run(key: bytes, slots: memoryview, run: Run) -> list[bytes] | None:
+    """The pieces in a run, or None unless all its datagrams are genuine. If they are, what it claims is true."""
+    if not OVERHEAD < run.size <= MAX_DATAGRAM:
+        return None
+    layout = f"{HEAD.size}s{_NONCE}s{run.size - HEAD.size - _NONCE}s{SLOT - run.size}x"
+    heads, nonces, bodies = zip(*struct.iter_unpack(layout, slots[run.start * SLOT : (run.start + run.length) * SLOT]))
+    try:
+        return list(map(_cipher(key, b"data").decrypt, nonces, bodies, heads))
+    except InvalidTag:
+        return None
 
 
 def pack_poll(key: bytes, poll: Poll) -> bytes:
@@ -128,12 +172,13 @@ def parse_poll(key: bytes, datagram: bytes) -> Poll | None:
 def pack_ack(key: bytes, ack: Ack) -> bytes:
     """An ack as a datagram."""
     bitmap = ack.bits.to_bytes((ack.bits.bit_length() + 7) // 8, "little")
-    return _seal(key, b"ack", HEAD.pack(ack.tag, ack.burst), _ACK.pack(ack.member, ack.base, ack.held) + bitmap)
+    body = _ACK.pack(ack.member, ack.base, ack.held, ack.room) + bitmap
+    return _seal(key, b"ack", HEAD.pack(ack.tag, ack.burst), body)
 
 
 def parse_ack(key: bytes, datagram: bytes) -> Ack | None:
     """The ack in a datagram, or None if it is not a genuine one."""
     if not 0 <= len(datagram) - OVERHEAD - _ACK.size <= SPAN // 8 or not (body := _open(key, b"ack", datagram)):
         return None
-    (tag, burst), (member, base, held) = peek(datagram), _ACK.unpack_from(body)
-    return Ack(tag, member, burst, base, int.from_bytes(body[_ACK.size :], "little"), held)
+    (tag, burst), (member, base, held, room) = peek(datagram), _ACK.unpack_from(body)
+    return Ack(tag, member, burst, base, int.from_bytes(body[_ACK.size :], "little"), held, room)

@@ -20,20 +20,19 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from operator import itemgetter
 from typing import NamedTuple, NoReturn
 
 from codedmr_spark.scheme.addressing import address_slot, rank
 from codedmr_spark.scheme.assignment import Design
 from codedmr_spark.transport.logs import DropLog, DropReason, tolerating
-from codedmr_spark.transport.messages import Address, Channel, Meter
+from codedmr_spark.transport.messages import Address, AgentConfig, Channel, Meter
 from codedmr_spark.transport.multicast import datagrams, trace
+from codedmr_spark.transport.multicast.batches import batch_reader
 from codedmr_spark.transport.multicast.callbacks import CallbackQueue
 from codedmr_spark.transport.multicast.congestion import Pacer
-from codedmr_spark.transport.multicast.datagrams import POLL
+from codedmr_spark.transport.multicast.datagrams import POLL, Run
 from codedmr_spark.transport.multicast.repair import Incoming, Outgoing, PollFilter, Sender
-from codedmr_spark.transport.multicast.sockets import Transmitter, joined, microseconds_held, waiting_datagrams
+from codedmr_spark.transport.multicast.sockets import Transmitter, granted_buffer, joined, pieces_in_buffer
 
 _log = logging.getLogger(__name__)
 
@@ -64,13 +63,15 @@ class Reception(NamedTuple):
     tag: int
     member: int
     size: int
-    deliver: Callable[[int, bytes], None]
+    deliver: Callable[[int, bytearray], None]
     on_end: Callable[[OSError | None], None]
 
 
 class _Receiving:
-    def __init__(self, reception: Reception, piece: int, on_data: Callable[["_Receiving", int, bytes], None]) -> None:
-        self.reception = reception
+    def __init__(
+        self, reception: Reception, piece: int, room: int, on_data: Callable[["_Receiving", int, bytearray], None]
+    ) -> None:
+        self.reception, self.room = reception, room
         self.incoming = Incoming(reception.tag, reception.member, reception.size, piece, partial(on_data, self))
         self.polls = PollFilter()
         self.heard_at = time.monotonic()
@@ -96,8 +97,10 @@ class _Route:
 class MulticastLoop:
     """Sends and receives all of an agent's multicast messages. `drops` counts the datagrams that it refused."""
 
-    def __init__(self, me: Address, secret: bytes, ports: Sequence[int], pacer: Pacer, meter: Meter) -> None:
-        self._me, self._secret, self._ports, self._pacer, self._meter = me, secret, ports, pacer, meter
+    def __init__(self, me: Address, config: AgentConfig, pacer: Pacer, meter: Meter) -> None:
+        self._me, self._secret, self._ports, self._pacer, self._meter = me, config.key, config.port_range, pacer, meter
+        self.buffer_bytes = granted_buffer(config.socket_buffer)
+        self._reader = batch_reader()
         self.drops = DropLog(_log)
         self._lock = threading.RLock()
         self._sender = Sender()
@@ -140,13 +143,14 @@ class MulticastLoop:
         """Join the group at `address`, and await one of its messages."""
         key = (address, channel.port, self._interface(channel))
         trace.event(reception.shuffle, reception.tag, "awaited from %s on %s", reception.sender, key[0])
+        room = pieces_in_buffer(self.buffer_bytes, channel.piece)
         with self._lock:
             self._busy_at = time.monotonic()
-            self._receiving[reception.tag] = _Receiving(reception, channel.piece, self._queue_data)
+            self._receiving[reception.tag] = _Receiving(reception, channel.piece, room, self._queue_data)
             try:
                 if key not in self._groups:
                     answers = self._transmitter(channel).sock
-                    sock = self._groups[key] = joined(*key)
+                    sock = self._groups[key] = joined(*key, self.buffer_bytes)
                     self._selector.register(sock, selectors.EVENT_READ, lambda: self._receive(sock, answers))
             except OSError as error:
                 self.finish(reception.tag, error)
@@ -198,7 +202,8 @@ class MulticastLoop:
         interface = self._interface(channel)
         if interface not in self._transmitters:
             ports = [port for port in self._ports if port != channel.port]
-            sock = self._transmitters.setdefault(interface, Transmitter(interface, ports, channel.ttl)).sock
+            self._transmitters[interface] = Transmitter(interface, ports, channel.ttl, self.buffer_bytes)
+            sock = self._transmitters[interface].sock
             self._selector.register(sock, selectors.EVENT_READ, lambda: self._receive_acks(sock))
         return self._transmitters[interface]
 
@@ -240,54 +245,49 @@ class MulticastLoop:
                 return True
 
     def _receive_acks(self, sock: socket.socket) -> int:
-        count = 0
-        for datagram, (host, _) in waiting_datagrams(sock):
-            count += 1
-            if datagrams.peek(datagram)[0] not in self._routes:
-                self.drops.add(STRAY, host)
+        reader = self._reader
+        for index, size in enumerate(sizes := reader.read(sock)):
+            if datagrams.peek(datagram := reader.datagram(index, size))[0] not in self._routes:
+                self.drops.add(STRAY, reader.source(index))
             elif not (ack := datagrams.parse_ack(self._secret, datagram)):
-                self.drops.add(FORGED, host)
+                self.drops.add(FORGED, reader.source(index))
             else:
-                ack = ack._replace(held=ack.held + microseconds_held(sock))
+                ack = ack._replace(held=ack.held + reader.microseconds_held(index))
                 with self._lock:
                     is_fresh = self._sender.on_ack(ack, time.monotonic())
                 if not is_fresh:
-                    self.drops.add(STALE, host)
-        return count
+                    self.drops.add(STALE, reader.source(index))
+        return len(sizes)
 
     def _receive(self, sock: socket.socket, answers: socket.socket) -> int:
-        count, strays, stranger = 0, 0, ""
-        pieces: list[tuple[int, int, bytes]] = []
-        for datagram, (host, _) in waiting_datagrams(sock):
-            count += 1
-            tag, number = datagrams.peek(datagram)
-            if tag not in self._receiving and (number != POLL or tag not in self._ended):
-                strays, stranger = strays + 1, host
-            elif number != POLL and (piece := datagrams.parse_data(self._secret, datagram)):
-                pieces.append((tag, number, piece))
-            elif number != POLL or not (poll := datagrams.parse_poll(self._secret, datagram)):
-                self.drops.add(FORGED, host)
-            else:
-                self._take(pieces)
-                if not self._answer_poll(poll, microseconds_held(sock), answers):
-                    self.drops.add(STALE, host)
-        self._take(pieces)
-        if strays:  # Counted by the batch, since they include all that this agent sends to its own host.
-            self.drops.add(STRAY, stranger, strays)
-        return count
+        reader = self._reader
+        sizes = reader.read(sock)
+        for run in datagrams.runs(reader.slots, sizes) if sizes else ():
+            if run.tag not in self._receiving and (run.first != POLL or run.tag not in self._ended):
+                self.drops.add(STRAY, reader.source(run.start), run.length)
+            elif run.first != POLL:
+                self._take(run)
+            elif not (poll := datagrams.parse_poll(self._secret, reader.datagram(run.start, run.size))):
+                self.drops.add(FORGED, reader.source(run.start))
+            elif not self._answer_poll(poll, reader.microseconds_held(run.start), answers):
+                self.drops.add(STALE, reader.source(run.start))
+        return len(sizes)
 
-    def _take(self, pieces: list[tuple[int, int, bytes]]) -> None:
-        """Empty a list of genuine pieces, each with its tag and number, into their messages."""
-        with self._lock:
-            for tag, run in groupby(pieces, itemgetter(0)):
-                if receiving := self._receiving.get(tag):
-                    for _, number, piece in run:
-                        receiving.incoming.add(number, piece)
+    def _take(self, run: Run) -> None:
+        """Give a run's genuine pieces to their message."""
+        if pieces := datagrams.parse_run(self._secret, self._reader.slots, run):
+            with self._lock:
+                if receiving := self._receiving.get(run.tag):
+                    receiving.incoming.add(run.first, pieces)
                     if receiving.incoming.complete:
-                        self.finish(tag, None)
-        pieces.clear()
+                        self.finish(run.tag, None)
+        elif run.length == 1:
+            self.drops.add(FORGED, self._reader.source(run.start))
+        else:  # A forgery must not cost its neighbours.
+            for n in range(run.length):
+                self._take(run._replace(first=run.first + n, start=run.start + n, length=1))
 
-    def _queue_data(self, receiving: _Receiving, offset: int, data: bytes) -> None:
+    def _queue_data(self, receiving: _Receiving, offset: int, data: bytearray) -> None:
         def deliver() -> None:
             try:
                 if not receiving.failure:
@@ -309,7 +309,7 @@ class MulticastLoop:
                 shuffle, ack = known.shuffle, datagrams.Ack(poll.tag, known.member, poll.burst, datagrams.ALL, 0)
             else:
                 known.heard_at = self._busy_at
-                shuffle, ack = known.reception.shuffle, known.incoming.ack(poll.burst)
+                shuffle, ack = known.reception.shuffle, known.incoming.ack(poll.burst, known.room)
         try:
             written = answers.sendto(datagrams.pack_ack(self._secret, ack._replace(held=held)), poll.reply_to)
             self._meter(shuffle, poll.reply_to[:1], written, 0)

@@ -6,7 +6,7 @@ exactly once, whatever is lost, repeated or reordered. No two polls of a message
 answers only one that is later than all that it has heard, so a replay draws nothing.
 
     state of a message   moves to     when
-    queued               confirming   fewer than four open messages have fresh pieces left. An empty burst goes out
+    queued               confirming   open messages have few fresh pieces left. An empty burst goes out
     confirming           sending      every receiver has answered that burst, and so has joined the group
     sending              paused       a receiver's first gap has been resent in vain more than once
     paused               sending      the pause, which grows with each such miss, is over
@@ -26,27 +26,32 @@ So a message always ends, and no receiver is blamed for the time that another he
 """
 
 import logging
+from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import groupby
+from operator import or_
 from typing import NamedTuple
 
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.transport.multicast import trace
 from codedmr_spark.transport.multicast.congestion import CongestionWindow
-from codedmr_spark.transport.multicast.datagrams import ALL, SPAN, Ack, Poll, pack_data, pack_poll
+from codedmr_spark.transport.multicast.datagrams import ALL, MOST_ROOM, SPAN, Ack, Poll, pack_poll, pack_run
 
 _log = logging.getLogger(__name__)
 
-_OPEN_MESSAGES = 4
+_FEWEST_OPEN, _MOST_OPEN = 4, 32
+"""Messages with fresh pieces. A few give a choice of receivers. On a long path, short ones confirm together."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
 _LONGEST_ROUND_TRIP = 1.0
 """Seconds. A longer one tells of a process that was frozen, and not of the path."""
 _POLLS_A_TIMEOUT = 16
 """At least, once acks are overdue, so that a few lost polls cannot make a live receiver seem dead."""
 _MOST_MISSES = 16
-_DELIVERY_BYTES = 128 << 10
+_CODING_BYTES = 256 << 10
+"""So much is read and sealed at once, and delivered at once, which makes the cost of each call small."""
 
 
 @dataclass
@@ -79,7 +84,7 @@ class Outgoing:
     size: int
     piece: int
     receivers: dict[int, object]
-    read: Callable[[int, int], bytes]
+    read: Callable[[int, int], bytes | bytearray]
     timeout: float
     on_end: Callable[[], None] = lambda: None
     dropped: list[object] = field(default_factory=list)
@@ -99,6 +104,9 @@ class Outgoing:
         self.confirmed = False
         self.paused_until = 0.0
         self.unreadable = False
+        self._sealed: list[bytes] = []
+        """The next fresh pieces, from `_sealed_from` on."""
+        self._sealed_from = 0
 
     def repair(self, lost: Sequence[int], now: float) -> None:
         """Queue lost pieces to be resent.
@@ -135,15 +143,21 @@ class Outgoing:
         return [*sorted(repairs), *fresh] if repairs else fresh
 
     def datagrams(self, key: bytes, pieces: Sequence[int]) -> list[bytes]:
-        """Read these pieces, each run of them in one call, and seal each."""
-        made = []
-        for _, run in groupby(enumerate(pieces), lambda pair: pair[1] - pair[0]):
+        """What `take` gave, as datagrams. Fresh pieces are sealed ahead, and repairs are read again."""
+        made, repairs = [], bisect_left(pieces, self._sealed_from)
+        for _, run in groupby(enumerate(pieces[:repairs]), lambda pair: pair[1] - pair[0]):
             numbers = [number for _, number in run]
-            start = numbers[0] * self.piece
-            data = self.read(start, min(len(numbers) * self.piece, self.size - start))
-            for at, number in zip(range(0, len(data), self.piece), numbers):
-                made.append(pack_data(key, self.tag, number, data[at : at + self.piece]))
+            made += self._seal(key, numbers[0], len(numbers))
+        if (fresh := len(pieces) - repairs) > (ready := len(self._sealed)):
+            self._sealed += self._seal(key, self._sealed_from + ready, max(fresh - ready, _CODING_BYTES // self.piece))
+        made += self._sealed[:fresh]
+        del self._sealed[:fresh]
+        self._sealed_from += fresh
         return made
+
+    def _seal(self, key: bytes, first: int, count: int) -> list[bytes]:
+        start = first * self.piece
+        return pack_run(key, self.tag, first, self.read(start, min(count * self.piece, self.size - start)), self.piece)
 
 
 class Burst(NamedTuple):
@@ -220,7 +234,7 @@ class Sender:
                 overdue.unanswered += 1
                 trace.event(overdue.shuffle, overdue.tag, "acks of burst %d are overdue", overdue.last_burst)
                 return self._burst(overdue, (), now)
-        while self._queued and sum(each.next_piece < each.pieces for each in self._open) < _OPEN_MESSAGES:
+        while self._queued and self._runs_short():
             opened = self._queued.popleft()
             if opened.tag in self.messages:
                 if not self._open:
@@ -249,6 +263,8 @@ class Sender:
         trace.event(message.shuffle, ack.tag, text, listener.peer, ack.burst, min(ack.base, message.pieces))
         if ack.base >= message.pieces:
             del message.listeners[ack.member]
+        else:
+            self.window.note_room(listener.peer, ack.room)
         if burst := next((each for each in message.bursts if each.number == ack.burst), None):
             round_trip = min(now - burst.sent_at, _LONGEST_ROUND_TRIP)
             self.window.delays.answered(listener.peer, round_trip, ack.held / 1e6)
@@ -258,6 +274,11 @@ class Sender:
         if any(each.misses > _MOST_MISSES for each in message.listeners.values()):
             self._drop_stalled(message, now)
         return True
+
+    def _runs_short(self) -> bool:
+        """Whether the open messages could run out within the round trip that another takes to confirm."""
+        left = [each.pieces - each.next_piece for each in self._open if each.next_piece < each.pieces]
+        return len(left) < _FEWEST_OPEN or (len(left) < _MOST_OPEN and sum(left) < 2 * self.window.size)
 
     def _next_slice(self, now: float) -> Burst | None:
         window = self.window
@@ -308,11 +329,14 @@ class Sender:
         listeners = message.listeners.values()
         horizon = min((listener.burst for listener in listeners), default=message.last_burst)
         base = min((listener.base for listener in listeners), default=ALL)
+        # Bit i is set if any receiver lacks piece `base + i`.
+        lacked = reduce(or_, [~listener.bits << (listener.base - base) for listener in listeners], 0)
         while message.bursts and message.bursts[0].number <= horizon:
             burst = message.bursts.popleft()
             message.confirmed, message.unanswered = True, 0
             if burst.pieces:
-                lost = [n for n in burst.pieces if n >= base and any(listener.lacks(n) for listener in listeners)]
+                doubted = burst.pieces if max(burst.pieces) >= base else ()
+                lost = [n for n in doubted if n >= base and lacked >> (n - base) & 1]
                 if lost:
                     _trace_resend(message, burst.number, lost)
                     message.repair(lost, now)
@@ -353,7 +377,7 @@ class PollFilter:
 class Incoming:
     """A message being received. `deliver(offset, data)` gets all of it, in order."""
 
-    def __init__(self, tag: int, member: int, size: int, piece: int, deliver: Callable[[int, bytes], None]) -> None:
+    def __init__(self, tag: int, member: int, size: int, piece: int, deliver: Callable[[int, bytearray], None]) -> None:
         self.tag = tag
         self.member = member
         self._size = size
@@ -369,25 +393,24 @@ class Incoming:
         """Whether every piece has arrived."""
         return self._base == self._pieces
 
-    def add(self, number: int, data: bytes) -> None:
-        """Take a piece. One that has come before, is too far ahead or has the wrong size is ignored."""
-        gap = number - self._base
-        if not 0 <= gap < SPAN or not data or len(data) != min(self._piece, self._size - number * self._piece):
+    def add(self, first: int, pieces: Sequence[bytes]) -> None:
+        """Take pieces of one size, numbered from `first`. Those that are old, too far ahead or misfits are ignored."""
+        numbers = range(max(first, self._base), min(first + len(pieces), self._base + SPAN, self._pieces))
+        if not numbers or {self._size_of(numbers[0]), self._size_of(numbers[-1])} != {len(pieces[0])}:
             return
-        if gap:
-            self._ahead[number] = data
-            self._bits |= 1 << gap
-            return
-        self._run.append(data)
-        self._base += 1
-        while self._base in self._ahead:
-            self._run.append(self._ahead.pop(self._base))
-            self._base += 1
-        self._bits >>= self._base - number
-        if len(self._run) * self._piece >= _DELIVERY_BYTES or self.complete:
+        self._ahead.update(zip(numbers, pieces[numbers.start - first :]))
+        self._bits |= (1 << len(numbers)) - 1 << (numbers.start - self._base)
+        in_order = (self._bits ^ (self._bits + 1)).bit_length() - 1
+        self._run += map(self._ahead.pop, range(self._base, self._base + in_order))
+        self._base += in_order
+        self._bits >>= in_order
+        if len(self._run) * self._piece >= _CODING_BYTES or self.complete:
             run, self._run = self._run, []
-            self._deliver((self._base - len(run)) * self._piece, b"".join(run))
+            self._deliver((self._base - len(run)) * self._piece, bytearray().join(run))
 
-    def ack(self, burst: int) -> Ack:
-        """The answer to the poll of burst number `burst`."""
-        return Ack(self.tag, self.member, burst, self._base, self._bits)
+    def ack(self, burst: int, room: int = MOST_ROOM) -> Ack:
+        """The answer to the poll of burst number `burst`, from a socket that holds `room` pieces."""
+        return Ack(self.tag, self.member, burst, self._base, self._bits, room=room)
+
+    def _size_of(self, number: int) -> int:
+        return min(self._piece, self._size - number * self._piece)

@@ -1,24 +1,23 @@
-"""Open, read and write multicast sockets. Each Linux-only call has a portable alternative."""
+"""Open and write multicast sockets. Each Linux-only call has a portable alternative."""
 
 import errno
-import fcntl
 import logging
 import resource
 import socket
 import struct
-import time
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 from codedmr_spark.transport.interfaces import LINUX, bound
 from codedmr_spark.transport.logs import tolerating
-from codedmr_spark.transport.multicast.datagrams import MAX_DATAGRAM
+from codedmr_spark.transport.messages import SOCKET_BUFFER
+from codedmr_spark.transport.multicast.datagrams import MOST_ROOM, OVERHEAD
 
 _log = logging.getLogger(__name__)
 
-_UDP_SEGMENT, _IP_MULTICAST_ALL = 103, 49
-_LARGEST_BATCH = 256
-_SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
-_BUFFER_BYTES = 4 << 20
+_UDP_SEGMENT, _IP_MULTICAST_ALL, _SO_TIMESTAMP = 103, 49, 29
+_KERNELS_OVERHEAD = 832
+"""What Linux charges a socket's buffer for a datagram, beyond its bytes."""
 _MOST_BYTES_A_CALL, _MOST_SEGMENTS = 65_000, 64
 _OPEN_FILES = 8192
 
@@ -32,19 +31,40 @@ def allow_many_sockets() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def _enlarge(sock: socket.socket, option: int) -> None:
+def _ask_for_buffer(sock: socket.socket, option: int, size: int) -> None:
     with tolerating(OSError, _log, "a socket keeps its default buffer", logging.INFO):
-        sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, option, size)
 
 
-def joined(group: str, port: int, interface: str) -> socket.socket:
+def _prepare_to_receive(sock: socket.socket, buffer_bytes: int) -> None:
+    _ask_for_buffer(sock, socket.SO_RCVBUF, buffer_bytes)
+    if LINUX:
+        with tolerating(OSError, _log, "datagrams will have no time of arrival", logging.INFO):
+            sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+
+
+def granted_buffer(wanted: int) -> int:
+    """The bytes of buffer that this host gives a socket that asks for so many, to receive and to send."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        options = socket.SO_RCVBUF, socket.SO_SNDBUF
+        for option in options:
+            _ask_for_buffer(sock, option, wanted)
+        return min(sock.getsockopt(socket.SOL_SOCKET, option) for option in options) // (2 if LINUX else 1)
+
+
+def pieces_in_buffer(granted: int, piece: int) -> int:
+    """How many full datagrams a socket holds. Linux doubles the buffer that it grants, to allow for its overhead."""
+    return min(granted * (2 if LINUX else 1) // (piece + OVERHEAD + _KERNELS_OVERHEAD), MOST_ROOM)
+
+
+def joined(group: str, port: int, interface: str, buffer_bytes: int = SOCKET_BUFFER) -> socket.socket:
     """A socket that hears one group and nothing else."""
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if LINUX:
             sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
-        _enlarge(sock, socket.SO_RCVBUF)
+        _prepare_to_receive(sock, buffer_bytes)
         sock.bind((group, port))
         membership = socket.inet_aton(group) + socket.inet_aton(interface)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
@@ -53,29 +73,6 @@ def joined(group: str, port: int, interface: str) -> socket.socket:
         raise
     sock.setblocking(False)
     return sock
-
-
-def waiting_datagrams(sock: socket.socket) -> Iterator[tuple[bytes, tuple[str, int]]]:
-    """The datagrams that have arrived, each with its source, up to a batch of them.
-
-    One that is too long is cut a byte beyond the limit, so it stays too long.
-    """
-    try:
-        for _ in range(_LARGEST_BATCH):
-            yield sock.recvfrom(MAX_DATAGRAM + 1)
-    except BlockingIOError:
-        return
-    except OSError as error:
-        _log.debug("a multicast socket could not be read: %r", error)
-
-
-def microseconds_held(sock: socket.socket) -> int:
-    """How long ago the datagram that was just read had arrived, or 0 where the kernel does not say."""
-    if LINUX:
-        with tolerating(OSError, _log, "a datagram has no time of arrival", logging.DEBUG):
-            seconds, micros = _TIME.unpack(fcntl.ioctl(sock, _SIOCGSTAMP, bytes(_TIME.size)))
-            return int(min(max(0, time.time_ns() // 1000 - seconds * 10**6 - micros), 10**7))
-    return 0
 
 
 def _can_segment(sock: socket.socket) -> bool:
@@ -90,12 +87,12 @@ def _can_segment(sock: socket.socket) -> bool:
 class Transmitter:
     """Multicasts from one interface, many datagrams to a call where the kernel can cut them apart."""
 
-    def __init__(self, interface: str, ports: Sequence[int], ttl: int) -> None:
+    def __init__(self, interface: str, ports: Sequence[int], ttl: int, buffer_bytes: int = SOCKET_BUFFER) -> None:
         self.sock = bound(socket.SOCK_DGRAM, interface, ports)
         self.sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(interface))
         self.sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, struct.pack("B", ttl))
-        _enlarge(self.sock, socket.SO_SNDBUF)
-        _enlarge(self.sock, socket.SO_RCVBUF)
+        _ask_for_buffer(self.sock, socket.SO_SNDBUF, buffer_bytes)
+        _prepare_to_receive(self.sock, buffer_bytes)
         self.sock.setblocking(False)
         self._segments = _can_segment(self.sock)
         self._looping = True
@@ -119,12 +116,12 @@ class Transmitter:
 
     def _batches(self, datagrams: list[bytes]) -> Iterator[list[bytes]]:
         """Runs of one size, of which the last datagram may be shorter."""
-        start = 0
-        while start < len(datagrams):
-            size = len(datagrams[start])
+        start = end = 0
+        for size, alike in groupby(map(len, datagrams)):
+            end += len(list(alike))
             most = min(_MOST_BYTES_A_CALL // size, _MOST_SEGMENTS) if self._segments else 1
-            end, limit = start + 1, min(len(datagrams), start + most)
-            while end < limit and len(datagrams[end - 1]) == size >= len(datagrams[end]):
-                end += 1
-            yield datagrams[start:end]
-            start = end
+            while start < end:
+                takes_a_shorter = end < len(datagrams) and len(datagrams[end]) < size
+                stop = min(start + most, end + takes_a_shorter)
+                yield datagrams[start:stop]
+                start = stop

@@ -24,7 +24,7 @@ class Demand:
     def __init__(self, store: ShuffleStore, parcels: Sequence[ParcelRef]) -> None:
         self.store = store
         self.parcels = parcels
-        self._starts = [0, *accumulate(parcel.size for parcel in parcels)]
+        self._starts = [0, *accumulate([parcel.size for parcel in parcels])]
         self.size = self._starts[-1]
 
     def read(self, offset: int, size: int) -> bytes:
@@ -45,6 +45,8 @@ class Assembly:
 
     A parcel that is whole leaves `missing`, and is checked. If it matches its digest it gets its name, and `on_whole`
     is told. If not it is deleted, and `on_failure` is told, or else the log. `run` may move that to another thread.
+
+    With `checks` off, a parcel gets its name unchecked, unless a copy has it already. Its readers check each block.
     """
 
     def __init__(
@@ -54,13 +56,15 @@ class Assembly:
         on_whole: Callable[[Digest], None] = lambda _: None,
         on_failure: Callable[[Digest, OSError], None] | None = None,
         run: Callable[[Callable[[], None]], None] = lambda check: check(),
+        *,
+        checks: bool = True,
     ) -> None:
-        self._demand = demand
+        self._demand, self._checks = demand, checks
         self._tag = tag
         self._on_whole, self._on_failure, self._run = on_whole, on_failure or self._log_failure, run
         self.missing = {parcel.digest: parcel.size for parcel in demand.parcels}
 
-    def write(self, offset: int, data: bytes) -> None:
+    def write(self, offset: int, data: bytes | bytearray) -> None:
         """Write a range of the demand, and check each parcel that it completes."""
         rest = memoryview(data)
         for parcel, at, count in self._demand.spans(offset, len(data)):
@@ -87,9 +91,13 @@ class Assembly:
 
     def _name_if_right(self, parcel: ParcelRef) -> None:
         try:
-            with open(self._scratch(parcel.digest), "rb") as file:
-                check_parcel(file, parcel)
-            os.replace(self._scratch(parcel.digest), self._demand.store.path(parcel.digest))
+            if self._checks:
+                with open(self._scratch(parcel.digest), "rb") as file:
+                    check_parcel(file, parcel)
+            if self._checks or not self._demand.store.has(parcel.digest):
+                os.replace(self._scratch(parcel.digest), self._demand.store.path(parcel.digest))
+            else:
+                self._delete(parcel.digest)
         except OSError as error:
             self._delete(parcel.digest)
             self._on_failure(parcel.digest, error)
@@ -119,11 +127,11 @@ class GroupMember:
         self.code = Code([demand.size for demand in self._demands])
         self.senders = [member for member in range(len(order.members)) if self.me in self.code.receivers(member)]
 
-    def encode(self, offset: int, size: int) -> bytes:
+    def encode(self, offset: int, size: int) -> bytearray:
         """A range of this member's message."""
         return self.code.encode(self.me, offset, size, self._read)
 
-    def decode(self, sender: int, offset: int, chunk: bytes) -> tuple[int, bytes]:
+    def decode(self, sender: int, offset: int, chunk: bytearray) -> tuple[int, bytearray]:
         """From a range of a sender's message: an offset in this member's demand, and the bytes that belong there."""
         return self.code.decode(sender, self.me, offset, chunk, self._read)
 

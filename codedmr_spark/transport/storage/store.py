@@ -64,7 +64,7 @@ class ShuffleStore:
         return f"{self.folders[disk]}/{name}"
 
     def has(self, digest: Digest) -> bool:
-        """Whether a parcel is here. It was right when it got its name, but a disk may have damaged it since."""
+        """Whether a parcel is here. A disk may have damaged it, or those from which it was decoded."""
         return os.path.exists(self.path(digest))
 
     def parcels(self) -> list[str]:

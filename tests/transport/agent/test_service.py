@@ -43,6 +43,7 @@ from codedmr_spark.transport.messages import (
 from codedmr_spark.transport.multicast.datagrams import HEAD, OVERHEAD, POLL
 from codedmr_spark.transport.multicast.sockets import Transmitter, joined
 from codedmr_spark.transport.rpc.client import Client, Refused
+from codedmr_spark.transport.storage.checks import Damaged
 from codedmr_spark.transport.storage.fetch import download, local_block, remote_blocks
 from codedmr_spark.transport.storage.parcels import Index, ReplicaWriter
 from codedmr_spark.transport.storage.store import ShuffleStore
@@ -183,7 +184,8 @@ def test_datagrams_have_the_channels_ttl_and_fit_its_piece(hosts, client, channe
         heard = []
         with suppress(BlockingIOError):
             while True:
-                datagram, ((_, _, ttl),), *_ = listener.recvmsg(65536, 64)
+                datagram, notes, *_ = listener.recvmsg(65536, 128)
+                [ttl] = (value for level, _, value in notes if level == socket.IPPROTO_IP)
                 heard.append((len(datagram), *struct.unpack("i", ttl)))
     assert {ttl for _, ttl in heard} == {channel.ttl}
     assert max(heard)[0] == channel.piece + OVERHEAD
@@ -245,7 +247,7 @@ def damaged(host, shuffle, digest):
     path.write_bytes(path.read_bytes()[:-1000] + bytes(1000))
 
 
-def test_parcel_that_decodes_wrongly_fails_and_gets_no_name(hosts, client, channel):
+def test_parcel_that_decodes_wrongly_is_refused_by_its_reader(hosts, client, channel):
     manifests = [mapped(hosts[(n + 1 + turn) % SERVERS], 7, n, turn) for n in range(SERVERS) for turn in (0, 1)]
     digest = manifests[0].digests[0]
     for host in hosts[1:]:
@@ -253,8 +255,9 @@ def test_parcel_that_decodes_wrongly_fails_and_gets_no_name(hosts, client, chann
     client.call(
         hosts[0].address, PrepareReduce(7, task_ids(manifests), 1, 0, manifests), spec=spec_of(hosts, 7, channel)
     )
-    assert outcome(client, hosts[0], 7, digest) == (False, False, "it does not match its digest", True)
-    assert not [name for name in os.listdir(ShuffleStore(hosts[0].store, 7).folder) if name.startswith(digest)]
+    support.eventually(lambda: not client.call(hosts[0].address, AwaitParcel(7, digest)).coming)
+    with pytest.raises(Damaged):
+        local_block(ShuffleStore(hosts[0].store, 7), Index(0, 0, [0]), digest, 0)
 
 
 def test_fetch_passes_over_a_damaged_copy_and_fails_if_there_is_no_other(hosts, client, channel):

@@ -45,6 +45,28 @@ def test_distance_is_not_taken_for_a_queue(delays):
     assert goodput(network.run(), link) > 0.82
 
 
+@pytest.mark.parametrize("depth", [0.020, 0.100])
+def test_long_path_is_filled_in_spite_of_random_loss(depth):
+    network, link = shared(4, 2, 50, depth, 6, delays=dict.fromkeys(range(4), 0.02), loss=0.005)
+    assert goodput(network.run(), link) > 0.75
+
+
+def test_window_keeps_to_the_smallest_socket_and_the_path():
+    def grown(distance):
+        window = CongestionWindow()
+        window.receivers = 2
+        for peer, room in ("small", 100), ("large", 3000):
+            window.note_room(peer, room)
+        for now in range(200):
+            window.delays.answered("small", distance, 0.0)
+            window.delays.answered_last("small", distance, 0.0, now)
+            window.settled(window.burst, 0, now, now)
+        return window.size
+
+    assert grown(0.0) == 50
+    assert grown(0.08) > 500
+
+
 @pytest.mark.parametrize("rates", [[5, 100, 100, 100], [10, 20, 40, 80]], ids=["one slow receiver", "unequal links"])
 def test_slowest_receiver_is_kept_busy(rates):
     links = {host: Link(mbit, 0.020) for host, mbit in enumerate(rates)}

@@ -12,10 +12,10 @@ from contextlib import closing, suppress
 import pytest
 
 from codedmr_spark.transport.interfaces import bound
-from codedmr_spark.transport.messages import Address, Channel
-from codedmr_spark.transport.multicast import loop
+from codedmr_spark.transport.messages import Address, AgentConfig, Channel
+from codedmr_spark.transport.multicast import batches, loop
 from codedmr_spark.transport.multicast.congestion import Pacer
-from codedmr_spark.transport.multicast.datagrams import HEAD, POLL
+from codedmr_spark.transport.multicast.datagrams import HEAD, POLL, pack_run
 from codedmr_spark.transport.multicast.loop import MulticastLoop, Reception
 from codedmr_spark.transport.multicast.repair import Outgoing
 from codedmr_spark.transport.multicast.sockets import Transmitter, joined
@@ -32,9 +32,9 @@ class Group:
     def __init__(self):
         with bound(socket.SOCK_DGRAM, HOST, ()) as sock:
             self.channel = Channel(int(ipaddress.IPv4Address(GROUP)), 1, sock.getsockname()[1], PIECE, 0, True)
-        key, self.acks = os.urandom(32), []
-        self.sender = MulticastLoop(SENDER, key, (), Pacer(0), lambda *_: None)
-        self.receiver = MulticastLoop(RECEIVER, key, (), Pacer(0), lambda *sent: self.acks.append(sent))
+        self.config, self.acks = AgentConfig(os.urandom(32).hex(), "", [], 0.0, 30.0), []
+        self.sender = MulticastLoop(SENDER, self.config, Pacer(0), lambda *_: None)
+        self.receiver = MulticastLoop(RECEIVER, self.config, Pacer(0), lambda *sent: self.acks.append(sent))
         self.ear, self.mouth = joined(GROUP, self.channel.port, HOST), Transmitter(HOST, (), 0).sock
         self.delivered, self._ends = bytearray(), queue.Queue()
 
@@ -79,8 +79,10 @@ def waiting(sock):
     return found
 
 
-@pytest.fixture
-def group():
+@pytest.fixture(params=["recvmmsg", "one at a time"])
+def group(request, monkeypatch):
+    if request.param != "recvmmsg":
+        monkeypatch.setattr(loop, "batch_reader", batches.SingleReader)
     with closing(Group()) as made:
         yield made
 
@@ -94,6 +96,16 @@ def test_forged_pieces_that_come_first_are_not_delivered(group):
     group.inject(HEAD.pack(TAG, number) + bytes(size) for number in range(10) for size in (PIECE, PIECE + 12))
     group.send()
     assert group.received() == DATA
+
+
+def test_forgery_amid_a_run_costs_only_itself(group):
+    group.expect()
+    sent = pack_run(group.config.key, TAG, 0, DATA, PIECE)
+    with group.receiver._lock:  # So that they are read as one batch.
+        group.inject([sent[0]])
+        group.inject([*sent[1:4], sent[4][:-1] + bytes([sent[4][-1] ^ 1]), *sent[5:], sent[4][:50], sent[4]])
+    assert group.received() == DATA
+    assert group.receiver.drops.counts[loop.FORGED] == 2
 
 
 def test_replayed_polls_draw_no_ack_once_the_message_has_ended(group):

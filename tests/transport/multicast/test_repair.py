@@ -9,8 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedmr_spark.transport.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_data, parse_poll
+from codedmr_spark.transport.multicast.datagrams import HEAD, POLL, SPAN, pack_ack, parse_ack, parse_poll
 from codedmr_spark.transport.multicast.repair import Incoming, Outgoing, PollFilter, Sender
+
+from strategies import opened_pieces
 
 KEY = b"k" * 32
 PIECE = 100
@@ -81,7 +83,7 @@ class Network:
         if self.deaf(target, number):
             return
         if number != POLL:
-            self.incoming[tag, target].add(number, parse_data(KEY, datagram))
+            self.incoming[tag, target].add(number, opened_pieces(KEY, [datagram]))
         elif self.polls[tag, target].admit(poll := parse_poll(KEY, datagram)):
             self._carry(None, pack_ack(KEY, self.incoming[tag, target].ack(poll.burst)))
 
@@ -192,11 +194,24 @@ def test_receiver_ignores_pieces_of_a_wrong_size_or_number():
     delivered = []
     incoming = Incoming(0, 0, 150, PIECE, lambda _, data: delivered.append(data))
     for number, size in (0, 0), (0, 99), (0, 101), (1, 100), (2, 50), (2, 0), (SPAN, 100), (POLL - 1, 100):
-        incoming.add(number, bytes(size))
+        incoming.add(number, [bytes(size)])
     assert (incoming.ack(1).base, incoming.ack(1).bits) == (0, 0)
     for number, data in (1, b"b" * 50), (0, b"a" * 100), (0, b"c" * 100):
-        incoming.add(number, data)
+        incoming.add(number, [data])
     assert delivered == [b"a" * 100 + b"b" * 50]
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(1, 12))))
+def test_runs_that_overlap_in_any_order_are_acked_and_delivered_as_their_pieces_would_be(runs):
+    delivered, had, pieces = [], set(), [bytes([n]) * PIECE for n in range(52)]
+    incoming = Incoming(0, 0, 45 * PIECE, PIECE, lambda _, data: delivered.append(data))
+    for first, length in [*runs, (0, 45)]:
+        incoming.add(first, pieces[first : first + length])
+        had.update(range(first, min(first + length, 45)))
+        ack = incoming.ack(1)
+        assert ack.base not in had
+        assert had == {*range(ack.base), *(ack.base + n for n in range(52) if ack.bits >> n & 1)}
+    assert delivered == [b"".join(pieces[:45])]
 
 
 @settings(max_examples=20)

@@ -151,6 +151,14 @@ def test_damaged_parcel_is_reported_and_spares_both_its_neighbour_and_a_good_cop
     assert read(store, [parcels[1]], 4, 1) == b"four"
 
 
+def test_unchecked_parcel_never_replaces_a_copy(store):
+    parcels = write(store, FRAMES)
+    before, named = sorted(os.listdir(store.folder)), []
+    Assembly(Demand(store, parcels[:1]), 9, named.append, checks=False).write(0, bytes(parcels[0].size))
+    assert (named, sorted(os.listdir(store.folder))) == ([parcels[0].digest], before)
+    assert read(store, parcels, 4) == b"four"
+
+
 @pytest.mark.parametrize("gap", [0, 1])
 def test_parcel_that_came_in_rounds_is_named_only_if_none_left_a_gap(store, gap):
     parcel, target = write(store, FRAMES)[0], elsewhere(store)
