@@ -10,6 +10,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from statistics import median
 
@@ -35,8 +36,8 @@ def bare() -> None:
             write_frame(results, data)
 
     def run(megabytes: int) -> None:
-        frames = GuardedRun(copy, tempfile.gettempdir()).frames([bytes(1 << 20)] * megabytes)
-        assert sum(map(len, frames)) == megabytes << 20
+        with closing(GuardedRun(copy, tempfile.gettempdir())) as child:
+            assert sum(map(len, child.frames([bytes(1 << 20)] * megabytes))) == megabytes << 20
 
     def typical(megabytes: int) -> float:
         return 1000 * median(seconds(partial(run, megabytes)) for _ in range(5 * RUNS))

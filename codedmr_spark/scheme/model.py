@@ -26,8 +26,8 @@ SPARK_RECORD_COST = 2.0
 """CPU time of PySpark's record path over ours."""
 RECORD_RATE = 5e6
 """Fewest compressed bytes a second that our record path handles on a core. A slower stage is the user's code."""
-AGENT_RATE = 150e6
-"""Most bytes a second that an agent receives, decodes and checks."""
+AGENT_TCP_RATE, AGENT_MULTICAST_RATE = 190e6, 100e6
+"""Bytes a second that an agent with a core receives while it sends its share, by `benchmarks/data_path.py`."""
 REDUCE_OVERLAP = 0.8
 """How much of the shorter of exchange and reduce is hidden behind the longer."""
 START_SECONDS = 0.15
@@ -157,8 +157,10 @@ def _spark_seconds(job: Job, network: Network) -> float:
 def _seconds(job: Job, network: Network, design: Design) -> float:
     k, r = job.servers, design.redundancy
     groups = min(design.groups, job.splits * (k - r)) * (full_gain(design) + 1) / k
-    agent = _lacking(job, r) / _receivers(job) / AGENT_RATE + groups * GROUP_SECONDS
-    exchange = max(_wire_seconds(job, network, r, _gain(job, network, design)), agent)
+    gain = _gain(job, network, design)
+    rate = AGENT_MULTICAST_RATE if gain > 1 else AGENT_TCP_RATE
+    agent = _lacking(job, r) / _receivers(job) / rate + groups * GROUP_SECONDS
+    exchange = max(_wire_seconds(job, network, r, gain), agent)
     mapping, first = map_seconds(job, r), 0.0
     if job.is_sql:
         mapping -= job.map_seconds

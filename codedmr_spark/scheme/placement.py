@@ -45,10 +45,10 @@ def place(
         mappers = assign(design, len(inputs))
     else:
         mappers = _near_inputs(topology, inputs, counts, {})
-    if staged:
-        mappers = in_turns(mappers)
-    elif design.assignment > design.redundancy:
+    if design.assignment > design.redundancy and not staged:
         mappers = spares_last(mappers, design.redundancy)
+    else:  # A first replica costs less than a guarded one, and a server that ends early is given others' tasks.
+        mappers = in_turns(mappers)
     # The first replica is the one that must run, so it goes where the input is.
     ordered = [_holders_first(servers, each.holders) for servers, each in zip(mappers, inputs)]
     return Placement(ordered, list(reducers))

@@ -6,6 +6,8 @@ import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from unittest.mock import Mock
 
 import pyspark
 import pytest
@@ -90,6 +92,15 @@ def test_doctor_sees_working_multicast_on_one_host(sc):
     assert (found.multicast, found.one_host, found.problems) == (True, True, [])
     assert found.executors == [found.driver] * 4 and found.bytes_per_second > 0
     assert "one host" in doctor.describe(found).splitlines()[-1]
+
+
+def test_doctor_says_what_buffers_the_sockets_got_and_how_to_get_more(sc, monkeypatch):
+    limit = int(Path("/proc/sys/net/core/rmem_max").read_text())
+    monkeypatch.setattr(doctor, "NetworkSettings", Mock(**{"of.return_value.socketBuffer": 4 * limit}))
+    found = doctor.examine(sc, java=17)
+
+    assert found.socket_buffer <= limit
+    assert f"net.core.wmem_max to {4 * limit}" in " ".join(doctor.describe(found).split())
 
 
 def test_doctor_notices_a_pyspark_that_is_not_the_clusters_own(sc, monkeypatch):

@@ -35,7 +35,8 @@ def guarded(function, folder, feed=()):
     def work(given, results, scratch):
         runs.write_frame(results, pickle.dumps(function(SimpleNamespace(input=given, scratch=scratch))))
 
-    (frame,) = runs.GuardedRun(work, str(folder)).frames(feed)
+    with closing(runs.GuardedRun(work, str(folder))) as run:
+        (frame,) = run.frames(feed)
     return pickle.loads(frame)
 
 
@@ -194,8 +195,42 @@ def test_code_that_sleeps_for_ever_is_given_up(tmp_path, monkeypatch):
 
 
 def test_code_that_computes_for_ever_is_given_up_when_it_is_overdue(tmp_path):
-    with pytest.raises(GivenUp, match="still running"):
-        list(runs.GuardedRun(lambda *_: any(iter(int, 1)), str(tmp_path), lambda: True).frames(()))
+    run = runs.GuardedRun(lambda *_: any(iter(int, 1)), str(tmp_path), lambda: True)
+    with closing(run), pytest.raises(GivenUp, match="still running"):
+        list(run.frames(()))
+
+
+def evaluating(tmp_path):
+    def work(given, results, _folder):
+        runs.write_frame(results, repr(eval(given.readline())).encode())
+
+    return closing(runs.GuardedRun(work, str(tmp_path)))
+
+
+def test_child_takes_further_inputs_whatever_it_left_unread_and_stays_guarded(tmp_path):
+    with evaluating(tmp_path) as run:
+        first = list(run.frames([b"os.getpid()\n", *[bytes(1 << 20)] * 5]))
+        assert run.is_reusable
+        assert list(run.frames([b"os.getpid()"])) == first
+        with pytest.raises(Effect, match="write to"):
+            list(run.frames([f"open('{tmp_path}/made', 'w')".encode()]))
+        assert not run.is_reusable
+    assert not list(tmp_path.iterdir())
+
+
+def test_child_that_has_grown_is_not_to_be_kept(tmp_path):
+    with evaluating(tmp_path) as run:
+        assert list(run.frames([b"len(b'x' * 10**8)"])) == [b"100000000"]
+        assert not run.is_reusable
+
+
+def test_child_that_was_killed_while_it_waited_is_given_up(tmp_path):
+    with evaluating(tmp_path) as run:
+        (pid,) = map(int, run.frames([b"os.getpid()"]))
+        os.kill(pid, 9)
+        os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
+        with pytest.raises(GivenUp, match="signal 9"):
+            list(run.frames([b"1"]))
 
 
 def test_trial_finds_a_guard_here_and_says_why_where_there_is_none(tmp_path, monkeypatch):

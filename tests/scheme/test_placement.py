@@ -82,7 +82,9 @@ def test_every_lacking_parcel_is_sent_once_by_servers_that_hold_it_and_from_its_
 
 def test_equal_servers_with_no_holders_are_dealt_by_the_design():
     placement = place(design(4, 2), Topology.flat(4), [SplitInput()] * 12, choose_reducers(Topology.flat(4), 6))
-    assert placement == ([list(servers) for servers in assign(design(4, 2), 12)], [0, 1, 2, 3, 0, 1])
+    assert [tuple(sorted(servers)) for servers in placement.mappers] == assign(design(4, 2), 12)
+    assert sorted(servers[0] for servers in placement.mappers) == sorted([0, 1, 2, 3] * 3)
+    assert placement.reducers == [0, 1, 2, 3, 0, 1]
 
 
 def test_servers_on_one_machine_count_as_hosts_of_their_own():

@@ -13,6 +13,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from operator import add
 
 import pytest
+from pyspark import TaskContext
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -61,6 +62,19 @@ def posts():
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server.server_address, bodies
         server.shutdown()
+
+
+def test_replicas_that_share_a_child_each_get_their_own_split_context_and_closure(sc):
+    seen = []
+
+    def label(split, numbers):
+        seen.append(split)
+        return [(n % 7, (split, TaskContext.get().partitionId(), len(seen))) for n in numbers]
+
+    pairs = sc.parallelize(range(480), 24).mapPartitionsWithIndex(label)
+    result = coded(pairs, redundancy=3).groupByKey(4)
+    assert sorted(result.mapValues(sorted).collect()) == sorted(pairs.groupByKey(4).mapValues(sorted).collect())
+    assert (shuffle_report(result).redundancy, fallbacks(result)) == (3, [])
 
 
 def test_inserts_and_posts_happen_once_under_install(sc, tmp_path, posts):

@@ -15,12 +15,14 @@ import pickle
 import re
 import struct
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from pyspark import Broadcast
 from pyspark.serializers import NoOpSerializer, Serializer
@@ -46,6 +48,7 @@ _TASK = struct.Struct(">q")
 _END_OF_DATA = -1
 _CHUNK_BYTES = 256 << 10
 _DRAIN_SECONDS = 0.1
+_WAITING_SECONDS = 5.0
 
 
 class ReplicaGivenUp(Exception):
@@ -133,47 +136,90 @@ def _giving_up() -> Iterator[None]:
         raise ReplicaGivenUp(_fallback_for(stop)) from None
 
 
-class GuardedStep:
-    """One run of users' pickled code under the guard. There, `work` gets the code, its input and a stream for frames.
+class _Waiting(NamedTuple):
+    purpose: Hashable
+    run: runs.GuardedRun
+    dismissal: threading.Timer
 
-    Its input is a function, which takes the deserializer that the code would have read the JVM's bytes with.
+
+_waiting: dict[None, _Waiting] = {}
+"""The child, if any, that waits for this worker's next replica. Whichever thread pops it owns it."""
+
+
+def _keep(purpose: Hashable, run: runs.GuardedRun) -> None:
+    dismissal = threading.Timer(_WAITING_SECONDS, _take, [None])
+    dismissal.daemon, _waiting[None] = True, _Waiting(purpose, run, dismissal)
+    dismissal.start()
+
+
+def _take(purpose: Hashable) -> runs.GuardedRun | None:
+    """The child that waits for this purpose. Any other is ended."""
+    if waiting := _waiting.pop(None, None):
+        waiting.dismissal.cancel()
+        if waiting.purpose == purpose:
+            return waiting.run
+        waiting.run.close()
+    return None
+
+
+class GuardedStep:
+    """Users' pickled code under the guard. There, `work` gets the code, the split, its input and a stream for frames.
+
+    Its input is a function, which takes the deserializer that the code would have read the JVM's bytes with. A fork
+    costs as much as a small split does, so steps of one stage with the same `purpose` may share a child, as Spark's
+    tasks share a worker. They must then have the same `work`.
     """
 
     def __init__(
-        self, pickled: bytes, work: Callable[[Any, Callable[[Any], Iterable[Any]], IO[bytes]], object]
+        self,
+        pickled: bytes,
+        work: Callable[[Any, int, Callable[[Any], Iterable[Any]], IO[bytes]], object],
+        purpose: Hashable = None,
     ) -> None:
         self._pickled, self._trusted = skim(pickled)
-        self._work = work
+        self._work, self._purpose = work, (worker.task().stageId(), purpose)
         self.has_printed = False
 
-    def frames(self, split: int, source: TaskInput) -> Generator[bytes, None, None]:
-        """Yield the frames that were written. Raises `ReplicaGivenUp`."""
-        raw: Any = NoOpSerializer()
-
-        def work(given: IO[bytes], results: IO[bytes], folder: str) -> None:
-            def read(deserializer: Any) -> Any:
-                return Relayed(raw.load_stream(given)) if self._trusted else deserializer.load_stream(given)
-
-            os.environ["SPARK_LOCAL_DIRS"] = os.environ["TMPDIR"] = tempfile.tempdir = folder
-            self._work(pickle.loads(self._pickled), read, results)
-
+    def frames(self, split: int, source: TaskInput, *, more: bool = False) -> Generator[bytes, None, None]:
+        """Yield the frames that were written. `more` says that another such step is due. Raises `ReplicaGivenUp`."""
         if self._trusted:
             frames = self._trusted(split, map(checked, source.records))
             feed: Iterable[bytes] = (_LENGTH.pack(len(frame)) + frame for frame in frames)
         else:
             feed = source.chunks
         folders = worker.local_folders()
-        run = runs.GuardedRun(work, folders[split % len(folders)], partial(is_overdue, worker.task().taskAttemptId()))
         with _giving_up():
-            yield from run.frames(feed)
-        self.has_printed = run.has_printed
+            run = _take(self._purpose) or runs.GuardedRun(self._in_child, folders[split % len(folders)], _is_overdue)
+            try:
+                yield from run.frames(chain([pickle.dumps((split, vars(worker.task())))], feed))
+                self.has_printed = run.has_printed
+            finally:
+                if more and run.is_reusable:
+                    _keep(self._purpose, run)
+                else:
+                    run.close()
+
+    def _in_child(self, given: IO[bytes], results: IO[bytes], folder: str) -> None:
+        raw: Any = NoOpSerializer()
+
+        def read(deserializer: Any) -> Any:
+            return Relayed(raw.load_stream(given)) if self._trusted else deserializer.load_stream(given)
+
+        split, context = pickle.load(given)
+        vars(worker.task()).update(context)
+        os.environ["SPARK_LOCAL_DIRS"] = os.environ["TMPDIR"] = tempfile.tempdir = folder
+        self._work(pickle.loads(self._pickled), split, read, results)
+
+
+def _is_overdue() -> bool:
+    return is_overdue(worker.task().taskAttemptId())
 
 
 def guarded_step(pickled: bytes) -> tuple[Any, ...]:
     """The command of an RDD's Python step, guarded."""
 
     def run(split: int, source: TaskInput) -> Iterator[bytes]:
-        def work(command: Any, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+        def work(command: Any, split: int, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
             step, _, deserializer, serializer = command
             serializer.dump_stream(step(split, read(deserializer)), results)
 

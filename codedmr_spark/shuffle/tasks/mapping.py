@@ -91,16 +91,21 @@ class MapInput:
         """Map a split into a writer, as Spark would, and return its routing."""
         return _collect(self._packed(self.code.load(), shuffle, split, source.records, routed=True), writer)
 
-    def repeat(self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter) -> int:
-        """As `run`, but under the guard if that is needed. It then has no routing, which only a first needs."""
+    def repeat(self, shuffle: int, split: int, source: TaskInput, writer: ReplicaWriter, *, more: bool) -> int:
+        """As `run`, but under the guard if that is needed. It then has no routing, which only a first needs.
+
+        `more` says that this server has further splits to repeat.
+        """
         if not self.guards:
             return self.run(shuffle, split, source, writer)
 
-        def work(code: tuple[Step, Framer], read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+        def work(
+            code: tuple[Step, Framer], split: int, read: Callable[[Any], Iterable[Any]], results: IO[bytes]
+        ) -> None:
             for partition, packed in self._packed(code, shuffle, split, read(source.deserializer), routed=False):
                 write_frame(results, partition.to_bytes(_NUMBER_BYTES, "big", signed=True), packed)
 
-        with closing(GuardedStep(self.code.pickled, work).frames(split, source)) as frames:
+        with closing(GuardedStep(self.code.pickled, work, self.first).frames(split, source, more=more)) as frames:
             pairs = (
                 (int.from_bytes(each[:_NUMBER_BYTES], "big", signed=True), each[_NUMBER_BYTES:]) for each in frames
             )
@@ -221,7 +226,9 @@ class _ReplicaRun:
                 self._writer(spare=True) as writer,
                 watching(self._patience),
             ):
-                digest = self._task.map_input.repeat(self._spec.shuffle, self._replica.split, self._source, writer)
+                split, server, _ = self._replica
+                more = any(each.server == server and each.turn and each.split > split for each in self._task.replicas)
+                digest = self._task.map_input.repeat(self._spec.shuffle, split, self._source, writer, more=more)
                 return StoredReplica(self.agent.address, writer.finish(), digest)
         except ReplicaGivenUp as given_up:
             self.fallback = given_up.fallback

@@ -43,7 +43,7 @@ def _aside(
         return function(code.load(), source.records), False
     serializer: Any = CPickleSerializer()
 
-    def work(loaded: Code, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
+    def work(loaded: Code, _split: int, read: Callable[[Any], Iterable[Any]], results: IO[bytes]) -> None:
         serializer.dump_stream([function(loaded, read(source.deserializer))], results)
 
     guarded = GuardedStep(code.pickled, work)
