@@ -42,8 +42,6 @@ BROADCAST_SECONDS, BROADCAST_RATE = 0.05, 30e6
 """What carrying a broadcast costs beside the network: so many seconds, and its bytes at this rate."""
 SQL_FRAME_RATIO = 0.75
 """The size of a SQL exchange in our column-wise frames, over its size in Spark's shuffle files under zstd, in TPC-H."""
-SQL_FRAME_RATE = 25e6
-"""Bytes a second on a core: what making frames and passing them through Python costs beyond Spark's own shuffle."""
 
 _CHEAP_EFFORT = 10_000
 _CHEAP_PARCELS = 20_000
@@ -164,7 +162,7 @@ def _seconds(job: Job, network: Network, design: Design) -> float:
     mapping, first = map_seconds(job, r), 0.0
     if job.is_sql:
         mapping -= job.map_seconds
-        first = job.map_seconds + START_SECONDS + job.shuffle_bytes / (job.cores or k) / SQL_FRAME_RATE
+        first = job.map_seconds + START_SECONDS
     # A group needs r splits from each member: so much of the map comes before the first message, and so much of the
     # exchange after the last split.
     apart = min(1.0, r / _waves(job, r))

@@ -209,7 +209,7 @@ class SqlCoding:
                 return shuffle.read(exchange, slices)
             return None
 
-        exchange.accept(read, shuffle.locations)
+        exchange.accept(read, shuffle.locations, is_spread=shuffle.is_spread)
 
     def _servers_if_it_pays(
         self, findings: Findings, splits: int, partitions: int, settings: Settings, draft: ShuffleReport
@@ -217,6 +217,8 @@ class SqlCoding:
         """Before the map there is only Spark's estimate of its size, so the redundancy is chosen again after it."""
         eligibility.check_size(findings, splits, partitions)
         extent, size = auto.check_network(self.app, settings), min(findings.size or _HUGE, _HUGE) / splits
+        if splits == 1:
+            raise LeftToSpark(None, "It has one split, which Spark reads where it was mapped.")
         stats = MapStats([size] * splits, [size / _MAP_RATE] * splits)
         auto.screen(self.app, settings, replace(auto.job_of(extent, stats, partitions), is_sql=True), draft)
         servers = self.app.servers(settings, for_python=False)

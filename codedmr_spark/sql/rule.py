@@ -133,8 +133,10 @@ class Exchange:
         check: Callable[[], bool] = self._java.release(on_failure).isDue
         return check
 
-    def accept(self, read: Callable[["Exchange", list[Slice]], RDD[bytes] | None], locations: Sequence[str]) -> None:
-        """Take it over, now that its first frames are stored. `locations` has the server of each partition."""
+    def accept(
+        self, read: Callable[["Exchange", list[Slice]], RDD[bytes] | None], locations: Sequence[str], *, is_spread: bool
+    ) -> None:
+        """Take it over, now that its first frames are stored. `locations` has the server that reads each partition."""
         sc = self._sc
 
         def frames(arguments: Any) -> Any:
@@ -146,7 +148,7 @@ class Exchange:
             result._bypass_serializer = True
             return result._jrdd.rdd()
 
-        self._java.accept(Callback(frames), "\n".join(locations))
+        self._java.accept(Callback(frames), "\n".join(locations), is_spread)
 
     def partition_bytes(self) -> list[int]:
         """What Spark's own shuffle would have written for each partition, once the exchange is accepted."""

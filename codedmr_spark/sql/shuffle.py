@@ -36,6 +36,8 @@ from codedmr_spark.units import format_size
 _log = logging.getLogger(__name__)
 
 READ_WHERE_MAPPED = "Adaptive execution had each split read where it was mapped, so there was nothing to send."
+_STAYS = "One executor has mapped nearly all of it, so it is read there, as Spark would read it."
+_NEARLY_ALL = 0.8
 _BRIEF_SECONDS = 3.0
 _MOST_ELSEWHERE = {"multicast": 0.2, "broadcast": 0.2, "tcp": 0.02}
 """The share of the bytes that may be read elsewhere than they would be sent, before sending ahead stops paying.
@@ -71,18 +73,25 @@ class ExchangeShuffle:
         arguments = app, servers, settings, state, self._source(exchange, first=True), self._reducers
         self._run = ShuffleRun(*arguments, reads_result=bool(app.history.results), obstacle=obstacle)
         self._stats = self._run.map_first(exchange.collect, exchange.release_check(on_failure=plain))
+        self._bytes_matter = not (settings.strict or servers.channel.loopback)
+        held = self._held(range(len(self._run.firsts)))
+        [(holder, most)] = held.most_common(1)
+        self.is_spread = not self._bytes_matter or most <= _NEARLY_ALL * held.total()
+        self._readers = self._reducers if self.is_spread else [holder] * len(self._reducers)
 
     @property
     def locations(self) -> list[str]:
         """Spark's name for the server of each partition."""
-        return [self._servers.slots.locations[server] for server in self._reducers]
+        return [self._servers.slots.locations[server] for server in self._readers]
 
     def read(self, exchange: Exchange, slices: Sequence[Slice]) -> RDD[bytes]:
         """The frames of each slice. The first read by partition decides how rows travel, for all later ones too."""
         run, state = self._run, self._state
         reads = [SliceRead(each.partitions, each.splits, self._server_for(each)) for each in slices]
         moves = any(each.anchor is not None or len(each.partitions) == 1 < len(self._reducers) for each in slices)
-        if moves and not self._moved:
+        if moves and not self.is_spread:
+            state.draft.reason, moves = _STAYS, False
+        elif moves and not self._moved:
             self._deliver(exchange, reads)
         elif not self._moved:
             state.draft.reason = READ_WHERE_MAPPED
@@ -110,22 +119,26 @@ class ExchangeShuffle:
 
     def _server_for(self, read: Slice) -> int:
         if read.anchor is not None:
-            return self._reducers[read.anchor]
-        held = Counter[int]()
-        for split in read.splits:
-            held[self._run.first_servers[split]] += sum(self._run.firsts[split].sizes)
+            return self._readers[read.anchor]
+        held = self._held(read.splits)
         return max(held, key=held.__getitem__, default=0)
+
+    def _held(self, splits: range) -> Counter[int]:
+        """How many bytes of these splits each server has mapped."""
+        held = Counter[int]()
+        for split in splits:
+            held[self._run.first_servers[split]] += sum(self._run.firsts[split].sizes)
+        return held
 
     def _deliver(self, exchange: Exchange, reads: Sequence[SliceRead]) -> None:
         """Choose the redundancy, and whether rows are sent ahead. On one host bytes do not matter."""
         run, draft, settings = self._run, self._state.draft, self._run.settings
         job = auto.job_on(self._servers, self._stats, len(self._reducers), run.located)
-        bytes_matter = not (settings.strict or self._servers.channel.loopback)
-        elsewhere, draft.reason = self._share_elsewhere(exchange, reads) if bytes_matter else 0.0, None
+        elsewhere, draft.reason = self._share_elsewhere(exchange, reads) if self._bytes_matter else 0.0, None
         if not (ahead_by := [name for name, most in _MOST_ELSEWHERE.items() if elsewhere <= most]):
             settings = replace(settings, transport="tcp")
             draft.reason = "Adaptive execution merged or split its partitions, so each task fetches what it lacks."
-        if bytes_matter and is_too_small(job.shuffle_bytes, job.splits):
+        if self._bytes_matter and is_too_small(job.shuffle_bytes, job.splits):
             settings = settings.mapped_once()
             draft.reason = (
                 f"It has only {format_size(round(job.shuffle_bytes))}, too little for another replica to save."

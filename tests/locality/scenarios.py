@@ -138,6 +138,38 @@ def in_hdfs(sc, url):
     yield "dead DataNode", measured(moved(pairs), on_host("h2", "datanode.DataNode")[0].kill)
 
 
+def of_one_split(sc):
+    """Exchanges of 16 random bytes a row. The small table is all in its first split, and the large in its last."""
+    spark = SparkSession(sc)
+
+    def table(name, start, stop):
+        value = F.unhex(F.md5(F.concat(F.lit(name), "id"))).alias(name)
+        return spark.range(start, stop, 1, SPLITS).where("id between 0 and 299999").select("id", value)
+
+    def digest(data):
+        return data.select(F.bit_xor(F.xxhash64(*data.columns)), F.count("*")).first()
+
+    small, large, spread = table("a", 270_000, 10**7), table("b", -(10**7), 300_000), table("c", 0, 300_000)
+
+    def joined(left, right):
+        return lambda via: via(left).repartition(5, "id").hint("merge").join(via(right).repartition(5, "id"), "id")
+
+    jobs = {
+        "alone": lambda via: via(large).repartition(PARTITIONS, "id"),
+        "small, large": joined(small, large),
+        "large, small": joined(large, small),
+        "small, spread": joined(small, spread),
+        "spread, small": joined(spread, small),
+    }
+    spark.conf.set("spark.sql.shuffle.partitions", 5)
+    for name, job in jobs.items():
+        expected = digest(job(lambda data: data))
+        for adaptive in True, False:
+            spark.conf.set("spark.sql.adaptive.enabled", adaptive)
+            start, right = kernel_bytes(), digest(job(coded)) == expected
+            yield f"{name}, {adaptive}", {"right": right, "ours": kernel_bytes() - start}
+
+
 def with_a_lost_holder(sc):
     twice = cached(generated(sc).map(to_pair), StorageLevel.MEMORY_AND_DISK_2)
 
@@ -176,7 +208,7 @@ def scenarios():
         yield from across_zones(start(SETTINGS))
         return
     sc = start(SETTINGS)
-    for outcomes in in_caches(sc), in_hdfs(sc, url), with_a_lost_holder(sc):
+    for outcomes in in_caches(sc), in_hdfs(sc, url), of_one_split(sc), with_a_lost_holder(sc):
         yield from outcomes
     racks = start({**SETTINGS, "spark.codedmr.zones": "a=10.77.0.0/31, a=10.77.0.2, b=10.77.0.3"})
     yield "racks", measured(moved(generated(racks).map(to_pair)))

@@ -89,6 +89,16 @@ def test_no_saving_is_claimed_where_spark_would_reduce_beside_one_large_split(he
     assert report["saving"] is None and says(report, "One split makes most of the shuffle")
 
 
+@pytest.mark.parametrize("adaptive", [True, False])
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("alone", 0.3), ("small, large", 0.5), ("large, small", 0.5), ("small, spread", 0.8), ("spread, small", 0.8)],
+)
+def test_an_exchange_that_one_executor_made_stays_there_unless_it_joins_a_larger(held, name, most, adaptive):
+    outcome, larger = held[f"{name}, {adaptive}"], 300_000 * 16
+    assert outcome["right"] and outcome["ours"] < most * larger
+
+
 def test_auto_fetches_no_input_either(held):
     assert report_of(held["cached once, auto"])["input_bytes"] == 0
 

@@ -100,7 +100,7 @@ public class CodedExchange extends ShuffleExchangeExec {
     }
 
     /** Take the exchange over, now that each split has been mapped once. `locations` has each partition's server. */
-    public void accept(Function reader, String locations) {
+    public void accept(Function reader, String locations, boolean isSpread) {
         long[][] bySplit = new long[splits()][];
         for (Iterator each = ((List) accounts.value()).iterator(); each.hasNext();) {
             long[] account = (long[]) each.next();
@@ -117,6 +117,7 @@ public class CodedExchange extends ShuffleExchangeExec {
         metric("dataSize").set(totals[Account.ROW_BYTES]);
         metric("shuffleRecordsWritten").set(totals[Account.ROWS]);
         metric("shuffleBytesWritten").set(totals[Account.FRAME_BYTES]);
+        reducers.weight = isSpread ? Reducers.SPREAD : totals[Account.FRAME_BYTES];
         reducers.locations = Reducers.parse(locations);
         this.reader = reader;
     }
