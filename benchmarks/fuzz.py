@@ -158,7 +158,8 @@ def example(shape: object) -> object:
     if get_origin(shape) in (UnionType, list):
         inner = example(get_args(shape)[0])
         return [inner] if get_origin(shape) is list else inner
-    return [example(each) for each in get_type_hints(shape).values()]
+    parts = get_args(shape) if get_origin(shape) is tuple else get_type_hints(shape).values()
+    return [example(each) for each in parts]
 
 
 def seeds(target: str) -> list[bytes]:
