@@ -106,7 +106,7 @@ public class Zones {
 
 /** A host's zone, or else its node. Spark's block managers wait for it, so after one slow answer it asks no more. */
 class ZoneMapper extends TopologyMapper {
-    private static final long PATIENCE_SECONDS = 2;
+    private static final long PATIENCE_SECONDS = 10; // The first answer loads classes, on a node where JVMs are starting.
     private final SparkContext context;
     private final Zones zones = new Zones();
     private final Map answers = new HashMap();
