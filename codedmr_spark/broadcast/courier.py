@@ -33,6 +33,8 @@ _ATTRIBUTE = "_codedmr_courier"
 _LEAST_BYTES = 64 << 10
 """A smaller broadcast saves little more than its orders cost."""
 _WORTH_A_MEASUREMENT = 4 << 20
+_READERS = 0.75
+"""The share of executors to which Spark is taken to send a broadcast. A stage of a few tasks reads it on only a few."""
 _FIRST_NUMBER = 10**9
 """Agents know a broadcast as a shuffle, by a number that no shuffle reaches."""
 _creating = threading.Lock()
@@ -94,8 +96,10 @@ class Courier:
                 return None
         is_billed = settings.prices and zones > 1
         route = self._router.route(servers, may_multicast=settings.transport != "tcp" and not is_billed)
+        if route.copies >= _READERS * len(servers.roster) and settings.broadcasts != "always":
+            return None
         if insists:
-            return route if route.copies < len(servers.roster) or settings.broadcasts == "always" else None
+            return route
         assert network
         return route if broadcast_gain(size, len(servers.roster), route.copies, network, settings.prices) > 0 else None
 

@@ -163,7 +163,7 @@ class Application:
         """All the reports, which it also writes to the file of `spark.codedmr.reports`, if that is set."""
         reports = list(map(self.report, self.history.states))
         if self._reports_path:
-            save_reports(self._reports_path, self._id, reports)
+            save_reports(self._reports_path, self._id, reports, self.broadcasts)
         return reports
 
     def spark_shuffles(self) -> SparkShuffles:

@@ -171,8 +171,9 @@ class ShuffleRun:
         """One replica of each split, evenly spread, and where the design would have one if it is a resolvable one."""
         servers, inputs, topology = self._servers, self.located.splits, self._servers.topology
         firsts = first_mappers(topology, inputs)
-        if topology.is_flat and not any(each.holders for each in inputs):
-            firsts.sort()  # A task that reads splits where they were mapped is given neighbouring ones.
+        if not any(each.holders for each in inputs):
+            # A task that reads splits where they were mapped is given neighbouring ones.
+            firsts.sort(key=lambda server: (topology.zones[server], topology.hosts[server], server))
         if self.settings.redundancy != "auto":
             design = placing.design_for(self.settings, len(servers.roster), len(inputs))
             if design.name == "resolvable":

@@ -18,7 +18,7 @@ from pyspark.serializers import NoOpSerializer
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from codedmr_spark import coded, shuffle_report
+from codedmr_spark import coded, install, shuffle_report, shuffle_reports
 from codedmr_spark.bench.lab import kernel_bytes
 from codedmr_spark.cli.doctor import examine
 from codedmr_spark.jvm import driver
@@ -200,6 +200,24 @@ def across_zones(sc):
     yield "prices", measured(moved(pairs), redundancy="auto", pricePerGb=100, pricePerCoreHour=0.01)
     yield "tiny, auto", measured(moved(sc.range(4, numSlices=4).keyBy(str)), redundancy="auto")
     yield "doctor", asdict(examine(sc, 17))
+    yield "late broadcast", late_broadcast(SparkSession(sc))
+
+
+def late_broadcast(spark):
+    """A join that adaptive execution turns into a broadcast of 1 MB, once both sides are mapped."""
+    spark.conf.set("spark.sql.autoBroadcastJoinThreshold", -1)
+    spark.conf.set("spark.sql.adaptive.autoBroadcastJoinThreshold", "4m")
+    large = spark.range(0, 400_000, 1, SPLITS).selectExpr("id % 60000 AS k", "unhex(md5(string(id))) AS v")
+    small = spark.range(0, 50_000, 1, 2).selectExpr("id AS k", "xxhash64(id) AS w")
+
+    def answer():
+        return large.join(small, "k").selectExpr("bit_xor(xxhash64(v, w))").first()
+
+    expected = answer()
+    install(sql="always", redundancy=3)
+    right, reports = answer() == expected, shuffle_reports(spark)
+    largest = max(reports[-2:], key=lambda report: report.block_bytes)
+    return {"right": right, "report": json.loads(largest.to_json()), "carried": reports.broadcasts.number}
 
 
 def scenarios():

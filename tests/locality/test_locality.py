@@ -187,3 +187,13 @@ def test_a_small_shuffle_is_not_worth_a_measurement(zoned):
 def test_doctor_sees_zones(zoned):
     assert zoned["doctor"]["zones"] == {"zone0": 2, "zone1": 1, "zone2": 1}
     assert zoned["doctor"]["multicast"] is False
+
+
+def test_splits_that_are_read_where_they_were_mapped_do_not_cross_zones(zoned):
+    report = report_of(zoned["late broadcast"])
+    assert "read where it was mapped" in report["reason"]
+    assert report["crossing_bytes"] < report["block_bytes"] / 5
+
+
+def test_a_broadcast_is_left_to_spark_where_nearly_every_executor_has_a_zone_to_itself(zoned):
+    assert zoned["late broadcast"]["carried"] == 0

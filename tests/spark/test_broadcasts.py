@@ -1,6 +1,7 @@
 """Broadcasts that we carry must be read from where we put them, and be Spark's in every other way."""
 
 import gc
+import json
 import random
 import zlib
 from pathlib import Path
@@ -14,6 +15,7 @@ from codedmr_spark.broadcast.routes import Router
 from codedmr_spark.jvm.objects import get_field, items
 from codedmr_spark.scheme.decision import Prices, broadcast_gain
 from codedmr_spark.scheme.model import FASTEST, Network
+from codedmr_spark.shuffle.application import Application
 
 import support
 
@@ -57,6 +59,16 @@ def test_every_executor_has_the_pieces_before_any_task_asks(sc, monkeypatch, rou
     assert tally["sent_bytes"] == pytest.approx(copies * len(VALUE), rel=0.15)
     assert read_everywhere(sc, variable) == {zlib.crc32(VALUE)}
     assert "Broadcasts: We carried" in str(shuffle_reports(sc))
+
+
+def test_the_file_of_reports_has_what_broadcasts_sent(sc, monkeypatch, tmp_path):
+    install(broadcasts="always")
+    sc.broadcast(VALUE)
+    sc.parallelize([(1, 2)]).groupByKey()
+    monkeypatch.setattr(app := Application.of(sc), "_reports_path", str(tmp_path / "reports.json"))
+    app.save_reports()
+    saved = json.loads((tmp_path / "reports.json").read_text())[-1]["application_broadcasts"]
+    assert saved["sent_bytes"] == shuffle_reports(sc).broadcasts.sent_bytes > len(VALUE)
 
 
 @pytest.mark.parametrize("how", ["destroyed", "forgotten"])
