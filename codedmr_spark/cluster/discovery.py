@@ -96,7 +96,7 @@ def start_agents(
     """Start the agent of each executor in `wanted`, which maps ids to hosts, and return them.
 
     Spark may run a task elsewhere than it was pinned, so this tries several times. Unless the agents are
-    `for_python`, the workers that started them end, and free their memory.
+    `for_python`, the Python that started them ends, and frees its memory.
     """
     agents: dict[str, FoundAgent] = {}
     for _ in range(1 if locator.virtual else _ROUNDS):

@@ -20,6 +20,7 @@ from pyspark.errors import PySparkException
 from codedmr_spark import fallbacks
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import driver
+from codedmr_spark.jvm.pinning import leaving_no_python
 from codedmr_spark.jvm.rdds import named
 
 _log = logging.getLogger(__name__)
@@ -58,8 +59,7 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T], *, keeps_workers: bo
 
     # Pickled by value, this runs even where our package is missing, and can say so.
     def run(index: int, records: Iterable[Any]) -> Iterator[Any]:
-        if keeps_workers:  # Spark ends a worker that leaves input unread.
-            list(records)
+        list(records)  # Spark ends a worker that leaves input unread.
         try:
             yield pickle.loads(pickled)(index)
         except Exception as error:
@@ -67,7 +67,8 @@ def run_ours(tasks: RDD[Any], function: Callable[[int], T], *, keeps_workers: bo
 
     def attempt() -> tuple[list[T], str | None]:
         try:
-            answers = tasks.mapPartitionsWithIndex(run).collect()
+            results = tasks.mapPartitionsWithIndex(run)
+            answers = (results if keeps_workers else leaving_no_python(results)).collect()
         except (Py4JJavaError, PySparkException) as error:
             if driver.is_cancellation(error) or driver.is_stopped(tasks.context):
                 raise

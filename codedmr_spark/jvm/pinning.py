@@ -53,6 +53,11 @@ def spare_checkpoints(rdd: RDD[Any]) -> None:
     set_field(rdd.ctx, rdd._jrdd.rdd(), "org.apache.spark.rdd.RDD", "doCheckpointCalled", True)
 
 
+def leaving_no_python(rdd: RDD[Any]) -> RDD[Any]:
+    """A Python RDD of few records, whose tasks each start a Python of their own, and end it."""
+    return _like(rdd, janino.load(rdd.ctx, TASKS_UNIT).passing(rdd._jrdd.rdd()))
+
+
 class Unlisted:
     """The RDDs beneath these whose files Spark has not listed yet."""
 

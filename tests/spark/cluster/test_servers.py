@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import psutil
 import pytest
 
 from codedmr_spark.cluster import discovery, servers
@@ -33,6 +34,21 @@ def test_executor_that_was_busy_joins_a_later_shuffle(cluster, monkeypatch):
         busy.setattr(discovery, "start_agents", lambda *a, **k: dict(list(start_agents(*a, **k).items())[1:]))
         assert len(cluster.servers(Settings()).roster) == 3
     assert len(cluster.servers(Settings()).roster) == 4
+
+
+@pytest.mark.short
+def test_agents_for_sql_leave_no_python_of_their_start_and_end_none_of_the_users(sc, cluster):
+    def pythons():
+        everyone = [
+            each for each in psutil.process_iter(["cmdline"]) if "pyspark.daemon" in (each.info["cmdline"] or ())
+        ]
+        return set(everyone) & set(psutil.Process().children(recursive=True))
+
+    sc.parallelize(range(16), 16).count()
+    before = pythons()
+    assert len(cluster.servers(Settings(), for_python=False).roster) == 4
+    assert before
+    support.eventually(lambda: pythons() == before, 10)
 
 
 def test_slow_start_is_a_fallback_and_no_error(cluster, monkeypatch):

@@ -42,6 +42,8 @@ public class Tasks {
         return tasks.mapPartitions(new Introduction(broadcastKey));
     }
 
+    public Object passing(RDD python) { return new PassingRDD(python).toJavaRDD(); }
+
     public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }
 
     public boolean isCached(RDD rdd) { return Listings.isCached(rdd); }
