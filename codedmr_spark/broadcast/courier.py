@@ -33,8 +33,8 @@ _ATTRIBUTE = "_codedmr_courier"
 _LEAST_BYTES = 64 << 10
 """A smaller broadcast saves little more than its orders cost."""
 _WORTH_A_MEASUREMENT = 4 << 20
-_READERS = 0.75
-"""The share of executors to which Spark is taken to send a broadcast. A stage of a few tasks reads it on only a few."""
+_READERS_OF_A_SMALL_ONE = 0.75
+"""The share of executors to which Spark is taken to send one below that size, since its stage often has few tasks."""
 _FIRST_NUMBER = 10**9
 """Agents know a broadcast as a shuffle, by a number that no shuffle reaches."""
 _creating = threading.Lock()
@@ -96,7 +96,8 @@ class Courier:
                 return None
         is_billed = settings.prices and zones > 1
         route = self._router.route(servers, may_multicast=settings.transport != "tcp" and not is_billed)
-        if route.copies >= _READERS * len(servers.roster) and settings.broadcasts != "always":
+        readers = len(servers.roster) * (_READERS_OF_A_SMALL_ONE if size < _WORTH_A_MEASUREMENT else 1)
+        if route.copies >= readers and settings.broadcasts != "always":
             return None
         if insists:
             return route

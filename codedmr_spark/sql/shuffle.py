@@ -44,8 +44,6 @@ _MOST_ELSEWHERE = {"multicast": 0.2, "broadcast": 0.2, "tcp": 0.02}
 
 Those bytes travel twice. Only coding makes up for that.
 """
-_UNCODED_SAVING = 0.4
-"""What a replica saves where tasks fetch their blocks, as a share of what it saves where those are coded."""
 
 
 class ExchangeShuffle:
@@ -140,7 +138,7 @@ class ExchangeShuffle:
         if not (ahead_by := [name for name, most in _MOST_ELSEWHERE.items() if elsewhere <= most]):
             settings = replace(settings, transport="tcp")
             draft.reason = "Adaptive execution merged or split its partitions, so each task fetches what it lacks."
-        if self._bytes_matter and is_too_small(job.shuffle_bytes * (1 if ahead_by else _UNCODED_SAVING), job.splits):
+        if self._bytes_matter and is_too_small(job.shuffle_bytes, job.splits):
             settings = settings.mapped_once()
             draft.reason = (
                 f"It has only {format_size(round(job.shuffle_bytes))}, too little for another replica to save."

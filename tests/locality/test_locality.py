@@ -195,5 +195,5 @@ def test_splits_that_are_read_where_they_were_mapped_do_not_cross_zones(zoned):
     assert report["crossing_bytes"] < report["block_bytes"] / 5
 
 
-def test_a_broadcast_is_left_to_spark_where_nearly_every_executor_has_a_zone_to_itself(zoned):
+def test_a_small_broadcast_is_left_to_spark_where_nearly_every_executor_has_a_zone_to_itself(zoned):
     assert zoned["late broadcast"]["carried"] == 0
