@@ -1,4 +1,4 @@
-"""Answer the JVM for each large broadcast: deliver it if that pays, or do nothing. `java/Courier.java` asks."""
+"""Answer the JVM for each large broadcast: deliver it if that pays, or do nothing. `java/Courier/` asks."""
 
 import logging
 import os
@@ -119,6 +119,7 @@ class Courier:
 
     def _deliver(self, pieces: Any, route: Route) -> None:
         app, size = self._app, pieces.size()
+        pieces.noteLeaving(route.servers.slots.awaiting(pieces.last(), pieces.turnMilliseconds()))
         os.makedirs(self._router.store, 0o700, exist_ok=True)
         (store := ShuffleStore(self._router.store, next(self._numbers))).create()
         try:

@@ -28,6 +28,7 @@ _log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _RANGE_BYTES = 256 << 10
+_LATE = "its query could wait no longer"
 
 
 class Delivery:
@@ -98,7 +99,7 @@ class Delivery:
 
     def _call(self, server: int, request: Request[T], timeout: float | None = None) -> T:
         if not self._is_wanted():
-            raise TimeoutError("its query could wait no longer")
+            raise TimeoutError(_LATE)
         return self._client.call(self._route.roster[server], request, spec=self._spec, timeout=timeout)
 
     def _each(self, step: Callable[[int], object], servers: Sequence[int]) -> list[int]:
@@ -108,7 +109,9 @@ class Delivery:
             try:
                 step(server)
             except OSError as error:
-                self.problem = self.problem or f"{self._route.roster[server]}: {error}"
+                self.problem = self.problem or (
+                    f"{self._route.roster[server]}: {error}" if self._is_wanted() else _LATE
+                )
                 _log.info("A broadcast is left to Spark at %s: %r", self._route.roster[server], error)
                 return False
             return True

@@ -28,6 +28,8 @@ from codedmr_spark.transport.multicast.datagrams import piece_size
 _log = logging.getLogger(__name__)
 
 _PROBE_SECONDS, _REPROBE_SECONDS = 1.5, 600.0
+_FIRST_RETRY_SECONDS = 5.0
+"""After a miss, an agent may only be restarting. So the probe is soon repeated, and then ever less often."""
 
 
 class Route(NamedTuple):
@@ -59,6 +61,7 @@ class Router:
         self.store = os.path.join(SparkFiles.getRootDirectory(), "codedmr")
         """That agent's. Broadcasts are written there on any route."""
         self._latest: tuple[float, Route] | None = None
+        self._pause = _REPROBE_SECONDS
 
     def route(self, servers: Servers, *, may_multicast: bool) -> Route:
         """The best route to these servers."""
@@ -69,12 +72,15 @@ class Router:
             at, known = self._latest or (0.0, None)
             if not known or known.servers is not servers or (known.copies > 1 and time.monotonic() > at):
                 known = self._probe(by_sites)
-                self._latest = time.monotonic() + _REPROBE_SECONDS, known
+                self._latest = time.monotonic() + self._pause, known
+                self._pause = min(2 * self._pause, _REPROBE_SECONDS)
                 _log.info("Broadcasts go by the route %s.", known.name)
             return known
 
     def doubt(self) -> None:
         """Have the next broadcast probe again."""
+        if self._latest and self._latest[1].name != "sites":
+            self._pause = _FIRST_RETRY_SECONDS
         self._latest = None
 
     def close(self) -> None:

@@ -106,6 +106,10 @@ class ExecutorSlots:
         tasks = janino.load(self._sc, TASKS_UNIT).introduced(_keep(self._sc, self._jrdd, servers), self._broadcast_key)
         return RDD(tasks, self._sc, NoOpSerializer())
 
+    def awaiting(self, block: str, milliseconds: int) -> Any:
+        """The JVM's RDD of one task, which waits so long for its executor to have Spark's block of this name."""
+        return janino.load(self._sc, TASKS_UNIT).awaiting(_keep(self._sc, self._jrdd, [0]), block, milliseconds)
+
     def readers(
         self,
         stages: Sequence["ManifestShuffle"],

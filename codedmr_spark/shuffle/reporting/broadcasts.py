@@ -40,7 +40,7 @@ class BroadcastTally:
             sentences.append(
                 f"We carried {self.number:,}, of {format_size(self.size)} in all, "
                 f"and sent {format_size(self.sent_bytes)}. "
-                f"A copy for each executor would be {format_size(self.spark_bytes)}."
+                f"A copy for each executor that they reached would be {format_size(self.spark_bytes)}."
             )
         if self.crossing_bytes:
             sentences.append(f"Of ours, {format_size(self.crossing_bytes)} entered a zone.")

@@ -42,6 +42,10 @@ public class Tasks {
         return tasks.mapPartitions(new Introduction(broadcastKey));
     }
 
+    public Object awaiting(org.apache.spark.api.java.JavaRDD tasks, String block, long patience) {
+        return tasks.mapPartitions(new Arrival(block, patience));
+    }
+
     public Object passing(RDD python) { return new PassingRDD(python).toJavaRDD(); }
 
     public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }

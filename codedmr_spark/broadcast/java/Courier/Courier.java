@@ -5,22 +5,19 @@
 
 package codedmr.broadcast;
 
-import java.io.*;
-import java.nio.ByteBuffer;
-import java.security.MessageDigest;
 import java.util.*;
 import java.util.concurrent.*;
 import java.util.function.Function;
 import org.apache.spark.*;
 import org.apache.spark.broadcast.*;
-import org.apache.spark.network.buffer.ManagedBuffer;
 import org.apache.spark.sql.internal.SQLConf;
-import org.apache.spark.storage.*;
 
 public class Courier extends TorrentBroadcastFactory {
     private SparkContext context;
     private Function python;
     private long leastBytes;
+    /** When each running query began to make broadcasts. */
+    private final Map starts = new WeakHashMap();
 
     /** Take the place of the context's own maker. `python` is given the `Pieces` of each broadcast of so many bytes. */
     public void install(SparkContext context, Function python, long leastBytes) throws Exception {
@@ -45,8 +42,12 @@ public class Courier extends TorrentBroadcastFactory {
     private void offer(final Pieces pieces) {
         final boolean isApart = Callers.isApart();
         pieces.settings = Callers.settings(SQLConf.get());
+        StandIn standIn = new StandIn(context);
         try {
-            Callers.POOL.submit(new Callable() { public Object call() { return carry(pieces, isApart); } }).get(patience(), TimeUnit.MILLISECONDS);
+            long deadline = deadline();
+            if (deadline <= System.currentTimeMillis()) return;
+            Future carried = Callers.POOL.submit(new Callable() { public Object call() { return carry(pieces, isApart); } });
+            while (standIn.await(carried, pieces) && System.currentTimeMillis() < deadline) continue;
         } catch (InterruptedException interrupted) {
             Thread.currentThread().interrupt();
         } catch (Exception error) {
@@ -54,6 +55,7 @@ public class Courier extends TorrentBroadcastFactory {
         } finally {
             pieces.isWanted = false;
         }
+        standIn.passOnCancellation();
     }
 
     Object carry(Pieces pieces, boolean isApart) {
@@ -61,17 +63,21 @@ public class Courier extends TorrentBroadcastFactory {
         return Callers.call(python, pieces, isApart);
     }
 
-    /** Without adaptive execution a query fails if making its broadcast takes too long, and that includes our time. It gets half. */
-    private long patience() {
+    /**
+     * Without adaptive execution a query fails if making a broadcast takes too long. That includes our time, and our time for
+     * the broadcasts beneath it. So all of a query's broadcasts must arrive in the first quarter of the limit.
+     */
+    private synchronized long deadline() {
         SQLConf conf = SQLConf.get();
-        String execution = context.getLocalProperty("spark.sql.execution.id");
+        String execution = context.getLocalProperty(StandIn.EXECUTION);
         if (execution == null || conf.adaptiveExecutionEnabled() && context.getLocalProperty("sql.streaming.queryId") == null) return Long.MAX_VALUE;
-        long started = System.currentTimeMillis();
+        long started = starts.containsKey(execution) ? ((Long) starts.get(execution)).longValue() : System.currentTimeMillis();
         for (scala.collection.Iterator each = context.statusStore().jobsList((List) null).iterator(); each.hasNext();) {
             org.apache.spark.status.api.v1.JobData job = (org.apache.spark.status.api.v1.JobData) each.next();
             if (isOwn(job) && job.submissionTime().isDefined()) started = Math.min(started, ((Date) job.submissionTime().get()).getTime());
         }
-        return Math.max(0L, started + Math.min(conf.broadcastTimeout(), 1L << 40) * 500L - System.currentTimeMillis());
+        starts.put(execution, Long.valueOf(started));
+        return started + Math.min(conf.broadcastTimeout(), 1L << 40) * 250L;
     }
 
     /** Spark tags the jobs of each broadcast exchange. */
@@ -82,64 +88,4 @@ public class Courier extends TorrentBroadcastFactory {
         }
         return false;
     }
-}
-
-/** The pieces that Spark has cut one broadcast into. It holds the broadcast, so that Spark's cleaner waits for Python. */
-public class Pieces {
-    private static final int HEADER_BYTES = 12, DIGEST_BYTES = 16;
-    private final BlockManager blocks = (BlockManager) Env.get("blockManager", BlockManager.class);
-    private Broadcast broadcast;
-    private int count;
-    private long size;
-    String settings;
-    volatile boolean isWanted = true;
-
-    Pieces(Broadcast broadcast) {
-        this.broadcast = broadcast;
-        while (blocks.getStatus(name(count)).isDefined()) {
-            BlockStatus status = (BlockStatus) blocks.getStatus(name(count++)).get();
-            size += Math.max(status.memSize(), status.diskSize());
-        }
-    }
-
-    public long size() { return size; }
-
-    public String settings() { return settings; }
-
-    /** Whether the broadcast's maker is still waiting. */
-    public boolean isWanted() { return isWanted; }
-
-    public void release() { broadcast = null; }
-
-    /** Write them as the blocks of a parcel, whose split and server are the two halves of the broadcast's id. Returns its index. */
-    public byte[] write(String path, byte[] key) throws Exception {
-        ByteBuffer index = ByteBuffer.allocate(HEADER_BYTES + count * (8 + DIGEST_BYTES)).putLong(broadcast.id()).putInt(count);
-        RandomAccessFile file = new RandomAccessFile(path, "rw");
-        try {
-            file.seek((long) index.capacity());
-            for (int n = 0; n < count; n++) {
-                byte[] piece = PieceCipher.seal(key, name(n).name(), read(n));
-                index.putLong((long) piece.length).put(MessageDigest.getInstance("SHA-256").digest(piece), 0, DIGEST_BYTES);
-                file.write(piece);
-            }
-            file.seek(0L);
-            file.write(index.array());
-        } finally {
-            file.close();
-        }
-        return index.array();
-    }
-
-    private byte[] read(int number) throws IOException {
-        ManagedBuffer held = blocks.getLocalBlockData(name(number));
-        try {
-            byte[] piece = new byte[(int) held.size()];
-            held.nioByteBuffer().get(piece);
-            return piece;
-        } finally {
-            held.release();
-        }
-    }
-
-    private BlockId name(int number) { return new BroadcastBlockId(broadcast.id(), "piece" + number); }
 }
