@@ -34,8 +34,8 @@ _FAST_LINK = 100e6
 """Bytes a second for each server, beyond which Python cannot make records as fast as the network takes them."""
 _REAL_SAVING = 1.3
 _STEPS = 5
-_MEASURING_BYTES = 400_000_000
-"""Far more than a job may spend, so that a fast link is measured well."""
+_MEASURING_BYTES, _MEASURING_SECONDS = 400_000_000, 1.3
+"""Far more than a job may spend, so that a fast link and a long one are measured well."""
 
 
 @dataclass
@@ -140,7 +140,7 @@ def _measure(app: Application, servers: Servers, found: Diagnosis) -> None:
     if len(servers.roster) < 2:
         raise LeftToSpark(None, "One server has nothing to send.")
     meter = NetworkMeter(app.cluster, servers, _MEASURING_BYTES)
-    network = meter.network()
+    network = meter.network(_MEASURING_SECONDS)
     found.one_host, found.multicast = servers.channel.loopback, not app.cluster.multicast_problem(servers)
     found.bytes_per_second, found.shape = network.rate, network.shape
     if found.multicast:

@@ -1,7 +1,7 @@
 """Measure the network between agents: its rate, its shape, and what a multicast costs beside copies.
 
-A few servers at different sites stand for all. There are at most four tests, which share a budget of bytes, and each
-takes a fraction of a second unless the link is very slow.
+A few servers at different sites stand for all. There are at most four tests, which share a budget of bytes, and in a job
+each takes a fraction of a second unless the link is very slow.
 """
 
 import time
@@ -20,10 +20,14 @@ TCP_PAYLOAD = 1448 / 1514
 
 _BUDGET_BYTES = 6_600_000
 """With headers, acknowledgements and some resends, it stays below 8 MB."""
-_SHORTEST, _LONGEST = 0.2, 1.5
+_SHORTEST, _LONGEST, _LONGEST_MULTICAST = 0.2, 1.5, 5.0
 _ENOUGH_BYTES = 500_000
 _CONNECTIONS = 2
 _MOST_SITES = 4
+_FAR_SECONDS = 0.02
+"""From this round trip on, random loss can hold a connection far below the link's rate."""
+_SET_UPS = 10
+"""A multicast is timed for so many times as long as it takes to set one up, and for at least a second."""
 _CLEARLY_MORE = 1.5
 
 
@@ -39,13 +43,13 @@ class NetworkMeter:
         """What the tests have sent so far, with packets' headers."""
         return round(self._payload / TCP_PAYLOAD)
 
-    def network(self) -> Network:
-        """The network's rate and shape. Multicast is not probed, and is taken to pass."""
+    def network(self, shortest: float = _SHORTEST) -> Network:
+        """The network's rate and shape, by tests of at least so many seconds. Multicast is taken to pass."""
         topology = self._servers.topology
         count = min(len(set(topology.sites)), _MOST_SITES)
-        one = self._throughput([(0, 1)], _SHORTEST)
-        seconds = min(_LONGEST, max(_SHORTEST, _ENOUGH_BYTES / one))
-        if seconds > _CLEARLY_MORE * _SHORTEST:
+        one = self._throughput([(0, 1)], shortest)
+        seconds = min(_LONGEST, max(shortest, _ENOUGH_BYTES / one))
+        if seconds > _CLEARLY_MORE * shortest:
             one = self._throughput([(0, 1)], seconds)
         ring = self._throughput([(k, (k + 1) % count) for k in range(count)], seconds)
         shape: Shape = "duplex"
@@ -58,17 +62,22 @@ class NetworkMeter:
     def multicast_saving(self, network: Network) -> float | None:
         """How many times faster one multicast reaches two sites than two copies do, or None if it does not arrive."""
         cluster, servers = self._cluster, self._servers
-        size, (sender, *receivers) = int(min(network.rate, 20e6)), map(servers.topology.sites.index, range(3))
-        started = time.monotonic()
-        if cluster.try_multicast(servers, [(sender, receivers, size)], cluster.client.timeout):
+        sender, *receivers = map(servers.topology.sites.index, range(3))
+
+        def seconds_for(size: int) -> float | None:
+            started = time.monotonic()
+            problem = cluster.try_multicast(servers, [(sender, receivers, size)], cluster.client.timeout)
+            return None if problem else time.monotonic() - started
+
+        if not (set_up := seconds_for(1)):
             return None
-        delivered = 2 * size / (time.monotonic() - started)
-        return delivered / self._throughput([(0, 1), (0, 2)], 1.0)
+        size = int(min(network.rate * min(max(1.0, _SET_UPS * set_up), _LONGEST_MULTICAST), 20e6))
+        seconds = seconds_for(size)
+        return seconds and 2 * size / max(seconds - set_up, seconds / 2) / self._throughput([(0, 1), (0, 2)], 1.0)
 
     def _throughput(self, flows: Sequence[tuple[int, int]], seconds: float) -> float:
         """Bytes a second over all `(sender, receiver)` TCP flows at once. Those are numbers of sites."""
-        servers, flows = self._servers, [*flows] * _CONNECTIONS
-        most = min(self._budget // 3, self._budget - self._payload) // len(flows)
+        servers = self._servers
 
         def pull(most: int, round_trip: float, flow: tuple[int, int]) -> tuple[int, float]:
             sender, receiver = (servers.roster[servers.topology.sites.index(site)] for site in flow)
@@ -79,8 +88,11 @@ class NetworkMeter:
                 problem = f"they cannot reach each other ({error})"
                 raise LeftToSpark(*fallbacks.AGENTS_UNAVAILABLE(problem=problem)) from None
 
+        _, round_trip = min(pull(1, 0.0, flows[0]) for _ in range(3))
+        # On a long path every test has as many connections as the ring, whose greater number would pass for a switch.
+        flows = [*flows] * (_CONNECTIONS * (_MOST_SITES // len(flows) if round_trip > _FAR_SECONDS else 1))
+        most = min(self._budget // 3, self._budget - self._payload) // len(flows)
         at_once(partial(pull, 1, 0.0), flows)  # With their connections open, the flows start together.
-        _, round_trip = min(pull(1, 0.0, flows[0]) for _ in range(2))
         sizes, times = zip(*at_once(partial(pull, most, round_trip), flows))
         self._payload += sum(sizes)
         return float(max(1, sum(sizes)) / max(times))
