@@ -36,9 +36,19 @@ def _forget_accumulators():
 
 
 @pytest.fixture
-def sc():
-    """Four one-core executors, kept between tests. `CODEDMR_TEST_MASTER='local[2]'` is quicker."""
-    return support.context(support.MASTER)
+def sc(request):
+    """Four one-core executors or, for `semantics`, four virtual servers. It is kept between tests."""
+    return support.context(_master_for(request.node))
+
+
+def _master_for(item):
+    marks = {mark.name for mark in item.iter_markers()}
+    return support.CHEAP_MASTER if "semantics" in marks and not marks & {"short", "cluster"} else support.MASTER
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that share a context run together, so that each context starts once."""
+    items.sort(key=lambda item: ("rig" in item.fixturenames, ("sc" in item.fixturenames and _master_for(item)) or ""))
 
 
 @pytest.hookimpl(wrapper=True)

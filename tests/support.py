@@ -15,6 +15,7 @@ from pyspark import SparkConf, SparkContext
 
 ROOT = Path(__file__).parent.parent
 MASTER = os.environ.get("CODEDMR_TEST_MASTER", "local-cluster[4,1,1024]")
+CHEAP_MASTER = os.environ.get("CODEDMR_TEST_MASTER", "local[2]")
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 os.environ.setdefault("PYSPARK_PYTHON", sys.executable)

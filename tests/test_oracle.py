@@ -6,6 +6,8 @@ from codedmr_spark.shuffle import placing
 
 from oracle import same_as_spark
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.fixture
 def pairs(sc):

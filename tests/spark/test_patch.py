@@ -14,6 +14,8 @@ from codedmr_spark.rdd.operations import OPERATIONS
 
 from oracle import fallbacks
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.fixture(autouse=True)
 def _uninstalled():

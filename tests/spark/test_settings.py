@@ -4,6 +4,8 @@ from codedmr_spark import coded
 from codedmr_spark.errors import SettingsError
 from codedmr_spark.settings import NetworkSettings, Settings
 
+pytestmark = pytest.mark.semantics
+
 
 def test_keywords_beat_spark_settings_which_beat_defaults():
     conf = {"spark.codedmr.redundancy": "3", "spark.codedmr.strict": "TRUE", "spark.codedmr.transport": "tcp"}

@@ -12,6 +12,8 @@ from codedmr_spark.streaming.failure import TaskFailure
 from codedmr_spark.streaming.job import define_job
 from codedmr_spark.streaming.records import Records, column
 
+pytestmark = pytest.mark.semantics
+
 LIB = "org.apache.hadoop.mapred.lib."
 ORACLE = r"""
 import java.util.*;

@@ -12,6 +12,8 @@ from codedmr_spark.errors import CodedError
 
 import support
 
+pytestmark = pytest.mark.semantics
+
 MAPRED, TEXT = "org.apache.hadoop.mapred.", "org.apache.hadoop.io.Text"
 SELECT, IDENTITY = MAPRED + "lib.FieldSelectionMapReduce", MAPRED + "lib.IdentityMapper"
 COMBINED = f"-inputformat {MAPRED}lib.CombineTextInputFormat"

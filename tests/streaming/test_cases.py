@@ -8,6 +8,8 @@ import pytest
 
 from codedmr_spark.errors import CodedError
 
+pytestmark = pytest.mark.semantics
+
 CASES = json.loads(Path(__file__).with_name("cases.json").read_bytes())["cases"]
 SHORT = {"wordcount-combiner-three-reducers", "archives-are-unpacked", "invalid-utf8-passes-through"}
 REASONS = {

@@ -5,6 +5,8 @@ import pytest
 from codedmr_spark.streaming.records import Records, column
 from codedmr_spark.streaming.sorting import Sorter
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.mark.parametrize("order", [None, lambda key: key[::-1]], ids=["by-key", "by-sort-key"])
 @pytest.mark.parametrize("key_length", [0, 2, 12])

@@ -11,6 +11,8 @@ from codedmr_spark import install, shuffle_reports, uninstall
 
 import support
 
+pytestmark = pytest.mark.semantics
+
 COLUMNS = {
     "n": "int(hash(id, 1) % 40)",
     "big": "xxhash64(id % 60)",
@@ -70,7 +72,7 @@ class Queries:
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):
     """The folder of two Parquet tables, and their columns."""
-    spark, folder = SparkSession(support.context(support.MASTER)), tmp_path_factory.mktemp("tables")
+    spark, folder = SparkSession(support.context(support.CHEAP_MASTER)), tmp_path_factory.mktemp("tables")
     columns = dict(COLUMNS)
     if not spark.version.startswith("3."):
         columns["folded"] = f"{COLUMNS['text']} collate utf8_lcase"

@@ -5,6 +5,8 @@ from pyspark.sql import functions as F
 
 from codedmr_spark import coded, explain, install, shuffle_report
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.fixture
 def table(spark, tmp_path):

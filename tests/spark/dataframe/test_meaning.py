@@ -18,6 +18,8 @@ from codedmr_spark.jvm import sessions
 
 import support
 
+pytestmark = pytest.mark.semantics
+
 slow = pytest.mark.slow
 
 

@@ -13,6 +13,8 @@ from pyspark.sql import functions as F
 from codedmr_spark import CodedError, coded, shuffle_report, shuffle_reports
 from codedmr_spark.jvm.driver import forget_accumulator
 
+pytestmark = pytest.mark.semantics
+
 slow = pytest.mark.slow
 
 TYPES = {

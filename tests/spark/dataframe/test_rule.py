@@ -17,6 +17,8 @@ from codedmr_spark.sql.shuffle import READ_WHERE_MAPPED, ExchangeShuffle
 
 import support
 
+pytestmark = pytest.mark.semantics
+
 slow = pytest.mark.slow
 
 

@@ -10,6 +10,8 @@ from pyspark.sql import functions as F
 from codedmr_spark import explain, install, shuffle_report
 from codedmr_spark.jvm import inputs, janino
 
+pytestmark = pytest.mark.semantics
+
 
 def report_of(query):
     """The report of a query's one exchange, once its rows have been compared with Spark's."""

@@ -21,6 +21,8 @@ from codedmr_spark import coded, shuffle_report
 
 from oracle import same_as_spark
 
+pytestmark = pytest.mark.semantics
+
 JOINS = ["join", "leftOuterJoin", "rightOuterJoin", "fullOuterJoin", "cogroup", "subtractByKey"]
 METHODS = [
     *JOINS,

@@ -9,6 +9,8 @@ from codedmr_spark import coded, explain, shuffle_report, shuffle_reports
 
 from oracle import fallbacks, same_as_spark
 
+pytestmark = pytest.mark.semantics
+
 
 def placed(rdd):
     return [sorted(records) for records in rdd.glom().collect()]

@@ -11,6 +11,8 @@ from codedmr_spark.shuffle.steps import lightened
 
 from oracle import same_as_spark
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.mark.short
 def test_this_pyspark_has_steps_that_can_be_lightened(sc):

@@ -12,6 +12,8 @@ from codedmr_spark import coded, shuffle_report
 
 from oracle import same_as_spark
 
+pytestmark = pytest.mark.semantics
+
 
 @pytest.mark.short
 def test_many_frozensets_are_keys(sc):

@@ -18,6 +18,8 @@ from codedmr_spark.shuffle.memory import SampleMemory
 
 from oracle import fallbacks
 
+pytestmark = pytest.mark.semantics
+
 SLOW = {"linkRate": "1mbit", "linkShape": "shared"}
 
 
