@@ -1,7 +1,7 @@
 """Measure the network between agents: its rate, its shape, and what a multicast costs beside copies.
 
-A few servers at different sites stand for all. There are at most four tests, which share a budget of bytes, and in a job
-each takes a fraction of a second unless the link is very slow.
+A few servers at different sites stand for all. There are at most four tests, which share a budget of bytes. In a job
+each takes a fraction of a second, unless the link is very slow.
 """
 
 import time
