@@ -43,7 +43,11 @@ def sc(request):
 
 def _master_for(item):
     marks = {mark.name for mark in item.iter_markers()}
-    return support.CHEAP_MASTER if "semantics" in marks and not marks & {"short", "cluster"} else support.MASTER
+    return (
+        support.CHEAP_MASTER
+        if "semantics" in marks and not marks & {"executors", "short", "cluster"}
+        else support.MASTER
+    )
 
 
 def pytest_collection_modifyitems(items):

@@ -9,6 +9,7 @@ from pyspark.sql import SparkSession
 
 from codedmr_spark import install, shuffle_reports, uninstall
 from codedmr_spark.broadcast import routes
+from codedmr_spark.settings import Settings
 
 pytestmark = pytest.mark.slow
 
@@ -73,7 +74,8 @@ def test_slow_broadcasts_beneath_each_other_do_not_use_up_a_querys_time(rig, spa
 
 def test_multicast_is_tried_again_soon_after_an_agent_was_away(rig, spark, monkeypatch):
     router = rig.sc._codedmr_courier._router
-    servers = router._latest[1].servers
+    servers = rig.app.servers(Settings())
+    assert router.route(servers, may_multicast=True).name == "multicast"
     monkeypatch.setattr(routes, "_FIRST_RETRY_SECONDS", 0.0)
     router.doubt()
     with monkeypatch.context() as away:

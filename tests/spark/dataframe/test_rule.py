@@ -127,6 +127,7 @@ def test_an_exchange_that_spark_reuses_is_coded_once(spark, adaptive):
 
 @slow
 @pytest.mark.parametrize("adaptive", [True, False])
+@pytest.mark.executors
 def test_a_side_that_spark_shuffles_is_joined_where_the_coded_side_was_sent(spark, adaptive):
     spark.conf.set("spark.sql.adaptive.enabled", adaptive)
     spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", False)
