@@ -22,12 +22,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+from control import peak_bytes
 from pyspark.sql import SparkSession
 from server import connect_server, leave
 
 import codedmr_spark
 from codedmr_spark.bench import lab
 from codedmr_spark.cluster.session import application
+from codedmr_spark.transport.agent.launch import SUPERVISOR
 
 ROOT = Path(__file__).resolve().parent.parent
 ALL, HEAVY = list(range(1, 23)), [3, 5, 9, 18, 21]
@@ -149,8 +152,11 @@ def drive(name: str, numbers: list[int]) -> None:
                 sys.exit(f"Query {number} gave no answer, or another than Spark's.")
             rows.append(row | {"redundancies": redundancies()[known:]})
             print(line(rows[-1]), flush=True)
+        agents = [each for each in psutil.process_iter(["cmdline"]) if SUPERVISOR in (each.info["cmdline"] or ())]
+        peak = max(map(peak_bytes, agents), default=0)
     totals = {side: {key: sum(row[side][key] for row in rows) for key in ("seconds", "bytes")} for side in answers}
     print(line({"query": "all", "redundancies": [], **totals}))
+    print(f"\nThe largest agent on this machine peaked at {peak / 1e6:.0f} MB.")
     if not numbers:
         (ROOT / "benchmarks" / "results" / f"tpch-{name}.json").write_text(json.dumps(rows) + "\n")
 
