@@ -32,7 +32,7 @@ from codedmr_spark.shuffle.tasks.reducing import ReduceTask
 from codedmr_spark.transport.agent.service import Agent
 from codedmr_spark.transport.agent.supervisor import collect_garbage_seldom
 from codedmr_spark.transport.agent.transfers import Transfers
-from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.coordinator.selection import ParcelSources
 from codedmr_spark.transport.encoding import encode_manifest
 from codedmr_spark.transport.messages import (
     Address,
@@ -102,7 +102,7 @@ def shuffle(options: argparse.Namespace, roster: list[Address]) -> ShuffleSpec:
 
         agent = SimpleNamespace(address=address, client=client, call=call)
         listings = Listings(task.spec, outputs, agent, ReduceMetrics(1, 1, 0.0), sys.exit)
-        assert len(Sources(listings.agreed(server)).rows) == options.splits
+        assert len(ParcelSources(listings.agreed(server)).rows) == options.splits
     return spec
 
 

@@ -19,7 +19,7 @@ _WARM_UP_RECORDS, _WARM_UP_TEXT, _WARM_UP_TASKS = 20_000, 50_000, 256
 
 
 @dataclass(frozen=True)
-class Run:
+class TimedRun:
     """The measurements of one timed run of a workload by one side.
 
     `wire_bytes` comes from the kernel's counters in the shaped network, where between zones it is what crossed.
@@ -54,7 +54,7 @@ def keywords_of(side: str, redundancy: int) -> dict[str, Any] | None:
 
 def _run(
     sc: SparkContext, workload: str, job: Job, side: str, keywords: Mapping[str, Any] | None
-) -> tuple[Run, object]:
+) -> tuple[TimedRun, object]:
     group = f"{workload} {side} {time.time()}"
     sc.setJobGroup(group, f"codedmr bench: {workload}, {side}")
     via: Callable[[Any], Any] = (lambda data: data) if keywords is None else partial(coded, **keywords)
@@ -66,14 +66,14 @@ def _run(
         phases = (report.map_seconds, report.exchange_seconds, report.reduce_seconds)
         saving = report.crossing_saving if lab.is_zoned() else report.saving
         sent = report.wire_bytes + report.input_bytes
-        run = Run(
+        run = TimedRun(
             workload, side, seconds, sent, *phases, report.redundancy, reported_saving=saving, notes=tuple(report.notes)
         )
     else:
         stages = stages_of_group(sc, group)
         mapping = sum(stage.seconds for stage in stages if stage.wrote_shuffle)
         reducing = sum(stage.seconds for stage in stages if stage.read_shuffle and not stage.wrote_shuffle)
-        run = Run(workload, side, seconds, sum(stage.remote_bytes for stage in stages), mapping, None, reducing)
+        run = TimedRun(workload, side, seconds, sum(stage.remote_bytes for stage in stages), mapping, None, reducing)
     if report:
         run = replace(
             run, predicted_seconds=report.predicted_seconds, fallbacks=tuple(f.code for f in report.fallbacks)
@@ -89,7 +89,7 @@ def race(
     redundancy: int,
     runs: int,
     answers: dict[str, object],
-) -> Iterator[Run]:
+) -> Iterator[TimedRun]:
     """Time each side `runs` times, in turn, and yield each run as it ends.
 
     Each side first runs a small version, untimed. `answers` keeps each workload's first answer, and a side that gives

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from codedmr_spark.bench.race import Run
+from codedmr_spark.bench.race import TimedRun
 from codedmr_spark.tables import Table, text_table
 from codedmr_spark.units import format_size
 
@@ -37,11 +37,11 @@ def _median(values: Sequence[float | None]) -> float | None:
     return median(known) if known else None
 
 
-def summarise(runs: Sequence[Run]) -> list[RaceResult]:
+def summarise(runs: Sequence[TimedRun]) -> list[RaceResult]:
     """Reduce the runs to a row for each workload and side, with Spark's sides first in each workload."""
     rows = []
     for workload in dict.fromkeys(run.workload for run in runs):
-        sides: dict[str, list[Run]] = {}
+        sides: dict[str, list[TimedRun]] = {}
         for run in sorted((run for run in runs if run.workload == workload), key=lambda run: "spark" not in run.side):
             sides.setdefault(run.side, []).append(run)
         times = {side: [run.seconds for run in own] for side, own in sides.items()}

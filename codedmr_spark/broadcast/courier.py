@@ -1,4 +1,4 @@
-"""Answer the JVM for each large broadcast: deliver it if that pays, or do nothing. `java/Courier/` asks."""
+"""Answer the JVM for each large broadcast: deliver it if that pays, or do nothing. `java/OfferingFactory/` asks."""
 
 import logging
 import os
@@ -53,7 +53,7 @@ class Courier:
         driver.before_stop(app.sc, self._router.close)
         with tolerating(Py4JError, _log, "This Spark's broadcasts are left to it"):
             accept_callbacks(app.sc)
-            java = janino.load(app.sc, "broadcast/java/Courier", ship=False)
+            java = janino.load(app.sc, "broadcast/java/OfferingFactory", ship=False)
             java.install(context_of(app.sc), Callback(self._offer), _LEAST_BYTES)
 
     @classmethod

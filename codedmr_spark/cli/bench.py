@@ -12,7 +12,7 @@ from pathlib import Path
 
 from codedmr_spark.bench.figure import check_plot
 from codedmr_spark.bench.plot import plot_race
-from codedmr_spark.bench.race import SIDES, Run, race
+from codedmr_spark.bench.race import SIDES, TimedRun, race
 from codedmr_spark.bench.results import summarise, table
 from codedmr_spark.bench.workloads import NEED_TEXT, WORKLOADS, Size, read_text
 from codedmr_spark.cli import flags, progress
@@ -84,7 +84,7 @@ def _sides(options: argparse.Namespace) -> dict[str, list[str]]:
     }
 
 
-def _runs(options: argparse.Namespace, folder: str, bar: progress.Progress) -> Iterator[Run]:
+def _runs(options: argparse.Namespace, folder: str, bar: progress.Progress) -> Iterator[TimedRun]:
     conf, redundancy = progress.NO_SPARK_BAR | flags.spark_conf(options), options.redundancy
     text = read_text(options.text) if NEED_TEXT.intersection(options.workloads) else ""
     answers: dict[str, object] = {}

@@ -20,7 +20,7 @@ from codedmr_spark.jvm.pinning import ExecutorSlots
 from codedmr_spark.jvm.rdds import named
 from codedmr_spark.records import sealing
 from codedmr_spark.settings import is_on
-from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters, Inbox
+from codedmr_spark.transport.messages import NETWORK_TEST, Address, GetCounters, InboxAddress
 
 _ROUNDS = 4
 _SETTLING_SECONDS = 2.0
@@ -33,7 +33,7 @@ class FoundAgent(NamedTuple):
     zone: str | None
     guard_problem: str | None
     """Why users' code cannot be guarded there."""
-    inbox: Inbox
+    inbox: InboxAddress
 
 
 def expected_executors(conf: Mapping[str, str]) -> int | None:
@@ -81,7 +81,7 @@ class _AgentStarter:
 
         agent.call(GetCounters(NETWORK_TEST), patience=6)
         zone = os.environ.get("CODEDMR_ZONE", "").strip() or None
-        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()), Inbox(*worker.inbox()))
+        found = FoundAgent(agent.address, zone, runs.obstacle(tempfile.gettempdir()), InboxAddress(*worker.inbox()))
         return str(index) if self.locator.virtual else worker.executor_id(), found
 
 

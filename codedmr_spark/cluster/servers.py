@@ -32,7 +32,7 @@ from codedmr_spark.transport.messages import (
     Answer,
     Channel,
     GetMtu,
-    Inbox,
+    InboxAddress,
     Request,
     Stream,
     TryMulticast,
@@ -68,7 +68,7 @@ class Servers:
     zones: list[str | None]
     machines: list[str]
     """The name of each one's node under Kubernetes, and else its agent's address."""
-    inboxes: list[Inbox]
+    inboxes: list[InboxAddress]
     guard_problem: str | None = None
     """Why users' code cannot be guarded on some of them."""
     zones_problem: str | None = None

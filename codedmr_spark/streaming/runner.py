@@ -30,7 +30,7 @@ from codedmr_spark.streaming.hadoop import JAVA_ERRORS, Hadoop, java_message
 from codedmr_spark.streaming.job import StreamingJob, define_job, is_true, whole_number
 from codedmr_spark.streaming.output import Output
 from codedmr_spark.streaming.sidefiles import BUNDLE_SUFFIX, SideFile, bundle, list_side_files
-from codedmr_spark.streaming.tasks import Finished, FirstOfEach, Tasks, UnpackSideFiles
+from codedmr_spark.streaming.tasks import Finished, FirstOfEach, JobTasks, UnpackSideFiles
 
 _log = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
         launch_folder(sc),
     )
     nothing: Finished = {}
-    tasks = Tasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()), encrypts(conf))
+    tasks = JobTasks(job, splits, environment, sc.accumulator(nothing, FirstOfEach()), encrypts(conf))
 
     output.open()
     try:
@@ -112,7 +112,7 @@ def _run(sc: SparkContext, arguments: Arguments) -> Outcome:
     return Outcome(output.path, dict(counters), statuses, report)
 
 
-def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: Tasks, settings: Settings) -> "RDD[bytes] | None":
+def _pipeline(sc: SparkContext, hadoop: Hadoop, tasks: JobTasks, settings: Settings) -> "RDD[bytes] | None":
     """The pieces of the part files, or None if there are to be none."""
     job = tasks.job
     if not tasks.splits:

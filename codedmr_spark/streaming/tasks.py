@@ -68,7 +68,7 @@ class UnpackSideFiles(TrustedStep):
 
 
 @dataclass(frozen=True)
-class Tasks:
+class JobTasks:
     """The functions that Spark runs on a job's partitions. Each adds its task to `finished` when it ends."""
 
     job: StreamingJob

@@ -226,7 +226,7 @@ class Counters(NamedTuple):
     crossing_bytes: Count = 0
 
 
-class Inbox(NamedTuple):
+class InboxAddress(NamedTuple):
     """The port on loopback at which an executor's JVM takes broadcasts, and the token that it asks for."""
 
     port: Count
@@ -403,7 +403,7 @@ class HandOver(Request[None]):
     """Have the executor's JVM take a broadcast's parcel."""
 
     parcel: ParcelRef
-    inbox: Inbox
+    inbox: InboxAddress
 
 
 class GetMtu(Request[int]):

@@ -13,7 +13,7 @@ import pytest
 
 from codedmr_spark.advice.assessment import Question, assess_path
 from codedmr_spark.advice.files import size_of
-from codedmr_spark.bench.race import Run
+from codedmr_spark.bench.race import TimedRun
 from codedmr_spark.cli import bench, doctor, main, progress
 
 from eventlogs import EventLog
@@ -64,7 +64,7 @@ def test_doctor_names_each_step(sc, monkeypatch):
 
 def test_bench_counts_its_runs_and_keeps_a_line_for_each(sc, monkeypatch, capsys):
     def race(sc, workload, size, sides, redundancy, runs, answers):
-        return [Run(workload, side, 1.5, 1000, 1.0, None, 0.5) for side in sides * runs]
+        return [TimedRun(workload, side, 1.5, 1000, 1.0, None, 0.5) for side in sides * runs]
 
     monkeypatch.setattr(bench, "application", lambda *_: nullcontext(sc))
     monkeypatch.setattr(bench, "race", race)

@@ -27,7 +27,7 @@ from codedmr_spark.shuffle.tasks.listings import Listings
 from codedmr_spark.shuffle.tasks.metrics import RAN_AWAY, ReduceMetrics
 from codedmr_spark.shuffle.tasks.outputs import AcceptedOutputs
 from codedmr_spark.shuffle.tasks.tables import HasTables
-from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.coordinator.selection import ParcelSources
 from codedmr_spark.transport.logs import tolerating
 from codedmr_spark.transport.messages import AwaitParcel, Digest, GetCounters, Listing, ShuffleSpec, TransferFailure
 from codedmr_spark.transport.storage import fetch
@@ -69,7 +69,7 @@ class _Run(NamedTuple):
     server: int
     partitions: list[int]
     places: range
-    sources: Sources
+    sources: ParcelSources
 
 
 @lru_cache(maxsize=2)
@@ -129,7 +129,7 @@ class BlockReader:
         return listing
 
     def _run(self, server: int, partitions: list[int]) -> _Run:
-        sources = Sources(self._listing if server == self._server else self._list_parcels(server))
+        sources = ParcelSources(self._listing if server == self._server else self._list_parcels(server))
         return _Run(server, partitions, Index(0, server, self._shares[server]).places(partitions), sources)
 
     def _frames_of(self, split: int, name: bytes, run: _Run) -> Iterator[bytes]:

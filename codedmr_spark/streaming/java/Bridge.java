@@ -161,16 +161,16 @@ class SplitReader extends Task {
     public Iterator call(Object listed) {
         InputSplit split = (InputSplit) ((SerializableWritable) listed).value();
         try {
-            Frames frames = new Frames(split, job(), keys, selects);
+            SplitFrames frames = new SplitFrames(split, job(), keys, selects);
             TaskContext.get().addTaskCompletionListener((TaskCompletionListener) frames);
             return frames;
         } catch (Exception cause) {
-            throw Task.failure("read", Task.firstFile(split).getPath(), Frames.unwrapped(cause));
+            throw Task.failure("read", Task.firstFile(split).getPath(), SplitFrames.unwrapped(cause));
         }
     }
 }
 
-class Frames implements Iterator, OutputCollector, TaskCompletionListener {
+class SplitFrames implements Iterator, OutputCollector, TaskCompletionListener {
     private static final int BYTES = 1 << 20, RECORDS = 1 << 16;
     private static final String FILE = "mapreduce.map.input.file";
     private final JobConf job;
@@ -183,7 +183,7 @@ class Frames implements Iterator, OutputCollector, TaskCompletionListener {
     private int count;
     private boolean ended;
 
-    Frames(InputSplit split, JobConf job, boolean wantsKeys, boolean selects) throws IOException {
+    SplitFrames(InputSplit split, JobConf job, boolean wantsKeys, boolean selects) throws IOException {
         // The reader of a combined split sets it again for each file that it has opened.
         job.set(FILE, Task.firstFile(split).getPath().toString());
         this.job = job;
@@ -238,7 +238,7 @@ class Frames implements Iterator, OutputCollector, TaskCompletionListener {
             reader.close();
         } catch (IOException cause) {
             // Everything that was wanted has been read.
-            LoggerFactory.getLogger(Frames.class).debug("Could not close " + job.getRaw(FILE), (Throwable) cause);
+            LoggerFactory.getLogger(SplitFrames.class).debug("Could not close " + job.getRaw(FILE), (Throwable) cause);
         }
     }
 

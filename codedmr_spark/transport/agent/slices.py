@@ -24,7 +24,7 @@ import msgspec
 
 from codedmr_spark.scheme.placement import partitions_by_server
 from codedmr_spark.transport.agent.running_shuffle import RunningShuffle
-from codedmr_spark.transport.coordinator.selection import Sources
+from codedmr_spark.transport.coordinator.selection import ParcelSources
 from codedmr_spark.transport.messages import Count, Digest, Listing, ListParcels, Manifest, TaskIds
 from codedmr_spark.transport.rpc.peers import Peers
 from codedmr_spark.transport.storage import fetch, room
@@ -64,7 +64,7 @@ class SliceServer:
         self._caller.tell("summary", msgspec.json.encode([self._listing(request.server).summary, self._at_home]))
         shares = partitions_by_server(reducers, len(self._spec.roster))
         runs = [
-            (server, [*partitions], Sources(self._listing(server)))
+            (server, [*partitions], ParcelSources(self._listing(server)))
             for server, partitions in groupby(range(*request.partitions), reducers.__getitem__)
         ]
         with ExitStack() as scratch:
@@ -94,7 +94,7 @@ class SliceServer:
             raise OSError("the task could not fetch the manifests")
         return msgspec.json.decode(line, type=list[Manifest])
 
-    def _name_blocks(self, index: Index, partitions: list[int], sources: Sources, scratch: ExitStack) -> None:
+    def _name_blocks(self, index: Index, partitions: list[int], sources: ParcelSources, scratch: ExitStack) -> None:
         digest, store = Digest(sources.rows[index.split][1].hex()), self._store
         if self._request.brings and self._at_home and index.server == self._request.server:
             while not store.has(digest) and self._running.state.wait(digest, 1.0).coming:

@@ -59,7 +59,7 @@ class Selection:
         return Listing(self._absent, self._summary, self._width, rows)
 
 
-class Sources:
+class ParcelSources:
     """A listing, unpacked. `rows[n]` starts with the size of split n's parcel, and the bytes of its digest."""
 
     def __init__(self, listing: Listing) -> None:

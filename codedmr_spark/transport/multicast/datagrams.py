@@ -72,7 +72,7 @@ class Ack(NamedTuple):
     """How many pieces the receiver's socket can hold."""
 
 
-class Run(NamedTuple):
+class DatagramRun(NamedTuple):
     """Neighbours in a batch, from `start` on, that have one `size` and claim one tag and rising numbers from `first`.
 
     Nothing in it is checked. Datagrams too short for a tag get one that no message has.
@@ -95,13 +95,13 @@ def peek(datagram: bytes) -> tuple[int, int]:
     return HEAD.unpack_from(datagram) if len(datagram) >= HEAD.size else (-1, 0)
 
 
-def runs(slots: memoryview, sizes: Sequence[int]) -> Iterator[Run]:
+def runs(slots: memoryview, sizes: Sequence[int]) -> Iterator[DatagramRun]:
     """Cut a batch of at least one datagram into runs."""
     tags, numbers = zip(*_HEAD_COLUMN.iter_unpack(slots[: len(sizes) * SLOT]))
     start = 0
     for (tag, size, _), alike in groupby(zip(tags, sizes, map(sub, numbers, count()))):
         length = len(list(alike))
-        yield Run(tag if size >= HEAD.size else -1, numbers[start], size, start, length)
+        yield DatagramRun(tag if size >= HEAD.size else -1, numbers[start], size, start, length)
         start += length
 
 
@@ -142,7 +142,7 @@ def pack_run(key: bytes, tag: int, first: int, data: bytes | bytearray, piece: i
     return list(map(b"".join, zip(heads, nonces, map(_cipher(key, b"data").encrypt, nonces, pieces, heads))))
 
 
-def parse_run(key: bytes, slots: memoryview, run: Run) -> list[bytes] | None:
+def parse_run(key: bytes, slots: memoryview, run: DatagramRun) -> list[bytes] | None:
     """The pieces in a run, or None unless all its datagrams are genuine. If they are, what it claims is true."""
     if not OVERHEAD < run.size <= MAX_DATAGRAM:
         return None

@@ -30,7 +30,7 @@ from codedmr_spark.transport.multicast import datagrams, trace
 from codedmr_spark.transport.multicast.batches import batch_reader
 from codedmr_spark.transport.multicast.callbacks import CallbackQueue
 from codedmr_spark.transport.multicast.congestion import Pacer
-from codedmr_spark.transport.multicast.datagrams import POLL, Run
+from codedmr_spark.transport.multicast.datagrams import POLL, DatagramRun
 from codedmr_spark.transport.multicast.repair import Incoming, Outgoing, PollFilter, Sender
 from codedmr_spark.transport.multicast.sockets import Transmitter, granted_buffer, joined, pieces_in_buffer
 
@@ -273,7 +273,7 @@ class MulticastLoop:
                 self.drops.add(STALE, reader.source(run.start))
         return len(sizes)
 
-    def _take(self, run: Run) -> None:
+    def _take(self, run: DatagramRun) -> None:
         """Give a run's genuine pieces to their message."""
         if pieces := datagrams.parse_run(self._secret, self._reader.slots, run):
             with self._lock:

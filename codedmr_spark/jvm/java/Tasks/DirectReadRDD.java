@@ -39,12 +39,12 @@ class DirectReadRDD extends RDD {
 }
 
 /** A range of a file that holds frames. */
-class Frames {
+class FrameFile {
     final RandomAccessFile file;
     long remaining;
     private DataInputStream in;
 
-    Frames(String path) throws IOException {
+    FrameFile(String path) throws IOException {
         file = new RandomAccessFile(path, "r");
         remaining = file.length();
     }
@@ -132,7 +132,7 @@ class SliceReader implements Iterator, TaskCompletionListener {
     public boolean hasNext() {
         if (rest == null && task.isCompleted()) return false;
         try {
-            while (rest == null && !hasEnded && (open.isEmpty() || ((Frames) open.peek()).remaining == 0)) {
+            while (rest == null && !hasEnded && (open.isEmpty() || ((FrameFile) open.peek()).remaining == 0)) {
                 if (!open.isEmpty()) {
                     closeFirst();
                 } else {
@@ -148,7 +148,7 @@ class SliceReader implements Iterator, TaskCompletionListener {
     public Object next() {
         if (!hasNext()) throw new NoSuchElementException();
         try {
-            return rest == null ? ((Frames) open.peek()).next() : rest.next();
+            return rest == null ? ((FrameFile) open.peek()).next() : rest.next();
         } catch (IOException error) {
             throw new UncheckedIOException(error);
         }
@@ -176,13 +176,13 @@ class SliceReader implements Iterator, TaskCompletionListener {
         if (word.equals("summary")) summary = desk.text;
         if (word.equals("split")) split++;
         if (word.equals("fetched")) {
-            open.add(new Frames(desk.text));
+            open.add(new FrameFile(desk.text));
             new File(desk.text).delete();
         }
         if (word.equals("parcel")) {
             String[] given = desk.text.split(" ", 4);
-            open.add(new Frames(given[3]));
-            ((Frames) open.peekLast()).narrow(given[0], Integer.parseInt(given[1]), Integer.parseInt(given[2]));
+            open.add(new FrameFile(given[3]));
+            ((FrameFile) open.peekLast()).narrow(given[0], Integer.parseInt(given[1]), Integer.parseInt(given[2]));
         }
         hasEnded = word.equals("end");
         return hasEnded || word.equals("split");
@@ -196,7 +196,7 @@ class SliceReader implements Iterator, TaskCompletionListener {
         owner.readers.firstSplit = 0;
     }
 
-    private void closeFirst() { org.apache.hadoop.io.IOUtils.closeStream((Closeable) ((Frames) open.remove()).file); }
+    private void closeFirst() { org.apache.hadoop.io.IOUtils.closeStream((Closeable) ((FrameFile) open.remove()).file); }
 
     private void hangUp() {
         while (!open.isEmpty()) closeFirst();

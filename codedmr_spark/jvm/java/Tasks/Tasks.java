@@ -48,11 +48,11 @@ public class Tasks {
 
     public Object passing(RDD python) { return new PassingRDD(python).toJavaRDD(); }
 
-    public List unlisted(RDD rdd) { return Listings.unlisted(rdd); }
+    public List unlisted(RDD rdd) { return FileListings.unlisted(rdd); }
 
-    public boolean isCached(RDD rdd) { return Listings.isCached(rdd); }
+    public boolean isCached(RDD rdd) { return FileListings.isCached(rdd); }
 
-    public void forgetListings(List rdds) { Listings.forget(rdds); }
+    public void forgetListings(List rdds) { FileListings.forget(rdds); }
 
     /** The name of a class that a repeat of this RDD would run, and that may have effects; or null. */
     public String foreignCode(RDD rdd) throws IOException { return new TaskContents(rdd, Collections.emptySet()).foreign; }

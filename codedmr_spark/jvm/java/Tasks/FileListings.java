@@ -7,7 +7,7 @@ import java.util.*;
 import org.apache.spark.*;
 import org.apache.spark.rdd.*;
 
-class Listings {
+class FileListings {
     /** The RDDs of this stage that have no splits yet, or none unless one of those reads files. */
     static List unlisted(RDD top) {
         List found = new ArrayList();

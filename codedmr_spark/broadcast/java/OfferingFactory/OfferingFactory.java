@@ -12,7 +12,7 @@ import org.apache.spark.*;
 import org.apache.spark.broadcast.*;
 import org.apache.spark.sql.internal.SQLConf;
 
-public class Courier extends TorrentBroadcastFactory {
+public class OfferingFactory extends TorrentBroadcastFactory {
     private SparkContext context;
     private Function python;
     private long leastBytes;
