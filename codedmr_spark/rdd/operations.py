@@ -124,9 +124,8 @@ class CodedRDD:
     ) -> RDD[Any]:
         """Spark's `combineByKey`, coded."""
         bucketer = self._bucketer([self.rdd], numPartitions, partitionFunc)
-        frames = self._shuffle(
-            [self.rdd], bucketer, partial(bucketer.combined, create=createCombiner, merge=mergeValue)
-        )
+        framer = partial(bucketer.combined, create=createCombiner, merge=mergeValue)
+        frames = self._begin([self.rdd], framer, bucketer.partitions, combines=True).run(framer, bucketer.choose)
         return frames.mapPartitions(partial(grouping.combine, merge=mergeCombiners, memory=bucketer.memory), True)
 
     @_or_spark
@@ -280,8 +279,8 @@ class CodedRDD:
     ) -> RDD[bytes]:
         return self._begin(inputs, framer, bucketer.partitions).run(framer, bucketer.choose if keyed else None)
 
-    def _begin(self, inputs: Sequence[RDD[Any]], framer: Framer, partitions: int) -> Shuffle:
-        return Shuffle(inputs, framer, partitions, self.settings, _state())
+    def _begin(self, inputs: Sequence[RDD[Any]], framer: Framer, partitions: int, *, combines: bool = False) -> Shuffle:
+        return Shuffle(inputs, framer, partitions, self.settings, _state(), combines=combines)
 
     def _by_spark(self, why: LeftToSpark, result: RDD[Any]) -> RDD[Any]:
         app, state = Application.of(self.rdd.context), _state()

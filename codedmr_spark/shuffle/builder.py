@@ -59,12 +59,20 @@ def _load_modules(_: int) -> None:
 class Shuffle:
     """A shuffle that is to be coded. Making one raises `LeftToSpark` if it cannot be, or under `auto` would not pay.
 
-    `framer` is the one that `run` will be given, or one of much the same cost.
+    `framer` is the one that `run` will be given, or one of much the same cost. It `combines` if it folds records.
     """
 
     def __init__(
-        self, inputs: Sequence[RDD[Any]], framer: Framer, partitions: int, settings: Settings, state: ShuffleState
+        self,
+        inputs: Sequence[RDD[Any]],
+        framer: Framer,
+        partitions: int,
+        settings: Settings,
+        state: ShuffleState,
+        *,
+        combines: bool = False,
     ) -> None:
+        self._combines = combines
         self._app = app = Application.of(inputs[0].context)
         self._inputs, self._partitions, self._settings, self._state = inputs, partitions, settings, state
         extent = auto.check_network(app, settings) if settings.redundancy == "auto" else None
@@ -135,7 +143,7 @@ class Shuffle:
     def _source(self, framer: Framer) -> MapSource:
         inputs = [SourceInput(base, Deferred((lightened(step), framer))) for base, step in self._pipelines]
         staged = any(found.hidden_steps for found in self._lineages)
-        return MapSource(inputs, not self._settings.pure, self._repeats, staged)
+        return MapSource(inputs, not self._settings.pure, self._repeats, staged, combines=self._combines)
 
     def _locate(self) -> Located:
         return locate(self._app, self._servers, self._bases, reads_result=self._reads_result)

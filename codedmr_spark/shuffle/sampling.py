@@ -58,12 +58,15 @@ def sample(
         with unless_job_fails(), named(sc, f"codedmr: sample of {name}"):
             tasks = source.tasks(each.base, splits.start, anywhere, [Replica(split, 0, 1) for split in chosen])
             spare_checkpoints(tasks)
-            runs = tasks.mapPartitionsWithIndex(SampleTask(each.code, source.guards, chosen, patience)).collect()
+            task = SampleTask(each.code, source.guards, chosen, patience, source.combines)
+            runs = tasks.mapPartitionsWithIndex(task).collect()
         if len(samples := [run for run in runs if isinstance(run, Sample)]) < count:
             reasons = [run for run in runs if isinstance(run, Fallback)]
             raise Unsampled(min(reasons, key=lambda why: why.code == REPLICA_FAILED.code, default=None))
         read = [_units_read(run, units[split]) for split, run in zip(chosen, samples)]
-        size, seconds = sum(run.size for run in samples), sum(run.seconds for run in samples)
+        shares = [part / units[split] for split, part in zip(chosen, read)]
+        size = sum(run.size * share ** (1 - run.growth) for run, share in zip(samples, shares))
+        seconds = sum(run.seconds for run in samples)
         rates.append(MapRate(size / sum(read), seconds / sum(read), fmean(units[split] for split in chosen)))
     return rates
 

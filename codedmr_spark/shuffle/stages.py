@@ -38,6 +38,8 @@ class MapSource(NamedTuple):
     """Its one input gives frames that the JVM has compressed."""
     is_plain: bool = False
     """That input runs only Spark's own code, and gives the same rows each time."""
+    combines: bool = False
+    """Records with one key are folded together, so a split's output grows more slowly than its input."""
 
     @property
     def splits(self) -> list[range]:

@@ -4,12 +4,14 @@ Spark would not have run them, so users' code runs under the guard unless it is 
 """
 
 import logging
+import math
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, count, islice
+from operator import itemgetter
 from typing import IO, Any, NamedTuple, TypeVar
 
 from pyspark.serializers import CPickleSerializer
@@ -33,6 +35,8 @@ Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
 
 _BRIEF_SECONDS = 0.1
 _MOST_BETWEEN_LOOKS = 256
+_TELLING_RATIO = 1.5
+"""Two runs that are nearer in length than this say nothing of how their size grows."""
 
 
 def _aside(
@@ -73,9 +77,11 @@ class Survey:
 class Sample(NamedTuple):
     """The bytes and the time of a split's map. If it was cut short, `read_bytes` is how much input it had taken."""
 
-    size: int
+    size: float
     seconds: float
     read_bytes: int | None
+    growth: float
+    """The size goes with this power of the input. It is 0 for a combiner that has seen all its keys."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ class SampleTask:
     guards: bool
     splits: Sequence[int]
     patience: float | None
+    combines: bool
 
     def __call__(self, index: int, source: Any) -> Iterator[Sample | Fallback]:
         """Run the task on a `TaskInput`."""
@@ -98,9 +105,9 @@ class SampleTask:
         def sample(code: tuple[Step, Framer], records: Iterable[Any]) -> Sample:
             (step, framer), started, is_whole = code, time.monotonic(), [self.patience is None]
             mapped = iter(step(split, records))
-            frames = framer(mapped if is_whole[0] else chain.from_iterable(_briefly(mapped, started, is_whole)))
-            size = sum(len(codec.pack(frame)) for _, frame in frames)
-            return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes)
+            batches = iter([mapped]) if is_whole[0] else _briefly(mapped, started, is_whole)
+            size, growth = _size_and_growth(framer, batches) if self.combines else (_framed(framer, batches)[1], 1.0)
+            return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes, growth)
 
         try:
             with watching(lambda: self.patience, every=_BRIEF_SECONDS) if self.guards else _alarm(self.patience):
@@ -112,6 +119,31 @@ class SampleTask:
             yield fallbacks.REPLICA_FAILED(cause=f"it raised {error!r}"[:300])
         source.drain()
         worker.discard_accumulator_updates()
+
+
+def _framed(framer: Framer, batches: Iterator[Iterable[Any]]) -> tuple[int, int]:
+    """How many records there are, and the bytes of their frames."""
+    records = map(itemgetter(0), zip(chain.from_iterable(batches), counter := count()))
+    size = sum(len(codec.pack(frame)) for _, frame in framer(records))
+    return next(counter), size
+
+
+def _size_and_growth(framer: Framer, batches: Iterator[Iterable[Any]]) -> tuple[float, float]:
+    """Combine a short run of the records and then a longer one, and fit a power to their sizes."""
+
+    def first_quarter() -> Iterator[Iterable[Any]]:
+        deadline = None
+        for batch in batches:
+            deadline = deadline or time.monotonic() + _BRIEF_SECONDS / 4
+            yield batch
+            if time.monotonic() > deadline:
+                return
+
+    (few, small), (many, large) = _framed(framer, first_quarter()), _framed(framer, batches)
+    if not small or many < _TELLING_RATIO * few:
+        return small + large, 1.0
+    growth = min(1.0, max(0.0, math.log(large / small, many / few)))
+    return large * (1 + few / many) ** growth, growth
 
 
 @contextmanager
@@ -132,15 +164,15 @@ def _alarm(seconds: float | None) -> Iterator[None]:
 
 def _briefly(records: Iterator[Any], started: float, is_whole: list[bool]) -> Iterator[Iterable[Any]]:
     """Batches of records, for a moment after the first, or as long again as that took. Notes if they were all."""
-    count, deadline = 1, None
+    length, deadline = 1, None
     for first in records:
         now = time.monotonic()
         if now > (deadline := deadline or now + max(_BRIEF_SECONDS, now - started)):
             return
         yield (first,)
-        yield islice(records, count - 1)
+        yield islice(records, length - 1)
         if time.monotonic() - now < _BRIEF_SECONDS / 16:
-            count = min(2 * count, _MOST_BETWEEN_LOOKS)
+            length = min(2 * length, _MOST_BETWEEN_LOOKS)
     is_whole[0] = True
 
 

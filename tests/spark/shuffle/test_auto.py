@@ -218,3 +218,15 @@ def test_a_failed_shuffle_is_not_reported_as_never_read(sc):
         failing.count()
     reports = shuffle_reports(sc)
     assert "2 shuffles: 1 failed or unfinished, 1 never read." in str(type(reports)(reports[before:]))
+
+
+@pytest.mark.parametrize(("keys", "is_coded"), [(50, False), (None, True)], ids=["recurring keys", "distinct keys"])
+def test_a_combiners_sample_is_scaled_by_how_its_output_grows(sc, tmp_path, keys, is_coded):
+    def pairs(line):
+        chance = random.Random(line)
+        return ((chance.randrange(keys or 1 << 60), chance.randbytes(500)) for _ in range(20))
+
+    (tmp_path / "lines").write_text("".join(f"{n:099}\n" for n in range(400_000)))
+    install(**SLOW)
+    report = shuffle_report(sc.textFile(str(tmp_path / "lines"), 12).flatMap(pairs).reduceByKey(max, 4))
+    assert (report.redundancy > 1) == is_coded, report.reason
