@@ -4,16 +4,22 @@ import logging
 import os
 import re
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from py4j.protocol import Py4JError, Py4JJavaError
-from pyspark import Accumulator, SparkContext
+from pyspark import RDD, Accumulator, SparkContext
 from pyspark.accumulators import _accumulatorRegistry
 from pyspark.errors import PySparkException
 
+from codedmr_spark.jvm.objects import items
+
 _log = logging.getLogger(__name__)
+
+_GLANCE_SECONDS = 0.2
 
 
 def executors(sc: SparkContext) -> dict[str, str]:
@@ -90,6 +96,44 @@ def unless_job_fails() -> Iterator[None]:
         if is_cancellation(error):
             raise
         _log.info("A job that ran early has failed, and the action will fail alike: %s", error)
+
+
+def collect_within(rdd: RDD[Any], seconds: float) -> list[Any]:
+    """Collect an RDD of few partitions. If one task runs for so long, cancel the job and raise `TimeoutError`."""
+    context, number, ended, is_late = rdd.context._jsc.sc(), rdd.id(), threading.Event(), threading.Event()
+
+    def watch() -> None:
+        pause = seconds
+        while not ended.wait(pause) and not is_late.is_set():
+            pause = _GLANCE_SECONDS
+            try:
+                if (stage := _late_stage(context, number, seconds)) is not None:
+                    is_late.set()
+                    context.cancelStage(stage)
+            except Py4JError as error:
+                _log.info("A job's tasks cannot be timed: %r", error)
+
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        return rdd.collect()
+    except Py4JJavaError as error:
+        if is_late.is_set() and is_cancellation(error):
+            raise TimeoutError from None
+        raise
+    finally:
+        ended.set()
+        watcher.join()
+
+
+def _late_stage(context: Any, rdd: int, seconds: float) -> int | None:
+    """The stage of this RDD, if one of its tasks has been running for so long."""
+    store, latest = context.statusStore(), (time.time() - seconds) * 1000
+    for stage in items(store.activeStages()):
+        if stage.rddIds().contains(rdd):
+            tasks = items(store.taskList(stage.stageId(), stage.attemptId(), stage.numTasks()))
+            if any(task.status() == "RUNNING" and task.launchTime().getTime() < latest for task in tasks):
+                return int(stage.stageId())
+    return None
 
 
 def before_stop(sc: SparkContext, action: Callable[[], None]) -> None:

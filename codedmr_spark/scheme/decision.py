@@ -120,6 +120,8 @@ def _on_time(job: Job, network: Network, plan: Plan) -> str:
     r, before = plan.redundancy, model.wire_seconds(job, network, None)
     if r is None:
         return f"Spark's shuffle is expected to spend {before:,.1f} s on the network, too little to pay for coding."
+    if job.is_mapped and is_too_small(job.shuffle_bytes, job.splits):
+        return "Its first map gave too little for a second replica to pay."
     if r == 1:
         extra = "have to fetch its input" if job.holders is not None and job.holders < 2 else "have to be computed"
         helps = "Smaller frames still help" if job.is_sql else "Cheaper pickling and sending during the map still help"

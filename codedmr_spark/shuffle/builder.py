@@ -18,6 +18,8 @@ from codedmr_spark.errors import SettingsError
 from codedmr_spark.fallbacks import LeftToSpark
 from codedmr_spark.jvm import lineage, rdds
 from codedmr_spark.jvm.pinning import ExecutorSlots, Repeats, Unlisted
+from codedmr_spark.scheme.decision import Plan
+from codedmr_spark.scheme.model import Job
 from codedmr_spark.scheme.placement import choose_reducers, first_mappers
 from codedmr_spark.scheme.plan import ceil_div
 from codedmr_spark.settings import Settings
@@ -25,7 +27,7 @@ from codedmr_spark.shuffle import auto, sampling
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.eligibility import Candidate, check_limits, reasons_against
 from codedmr_spark.shuffle.inputs import Located, locate, origins_of
-from codedmr_spark.shuffle.memory import code_of
+from codedmr_spark.shuffle.memory import MapRate, code_of
 from codedmr_spark.shuffle.placing import design_for, guard_obstacle
 from codedmr_spark.shuffle.reporting.history import ShuffleState
 from codedmr_spark.shuffle.run import ShuffleRun
@@ -34,13 +36,15 @@ from codedmr_spark.shuffle.stages import MapSource, SourceInput
 from codedmr_spark.shuffle.steps import lightened
 from codedmr_spark.shuffle.tasks.deferred import Deferred
 from codedmr_spark.shuffle.tasks.guarding import Unread
-from codedmr_spark.shuffle.tasks.trials import Framer, Survey
+from codedmr_spark.shuffle.tasks.trials import Framer, Haste, Survey
 
 T = TypeVar("T")
 
 _PATIENCE_SECONDS = 4.0
 """The longest that `install` waits for a sample. A map of few waves can spare less."""
 _EXPLICIT_PATIENCE_SECONDS = 600.0
+_SECOND_SAMPLE_SHARE, _LEAST_SECOND_SAMPLE = 0.1, 0.3
+"""Before a combiner is repeated it is sampled again, for this share of its map's time, and at least so many seconds."""
 
 
 def count_splits(inputs: Sequence[RDD[Any]]) -> int:
@@ -154,41 +158,51 @@ class Shuffle:
         return self._servers.slots.replicas(self._bases[0], 0, tasks, self._repeats)
 
     def _choose(self, extent: Extent, framer: Framer) -> None:
-        app, settings, draft, saved = self._app, self._settings, self._state.draft, 0.0
-        try:
-            self._stats = stats = self._learn(extent, framer)
-            auto.screen(app, settings, auto.job_of(auto.check_network(app, settings), stats, self._partitions), draft)
-            self._servers = app.servers(settings)
-            job = auto.job_on(self._servers, stats, self._partitions, self._locate())
-            self._settings, plan = auto.choose(app, self._servers, settings, job, draft)
-            saved = max(0.0, plan.spark_seconds - plan.seconds)
-        finally:
-            if self._state.sample_seconds:
-                app.samples.charge(self._state.sample_seconds - saved)
-
-    def _learn(self, extent: Extent, framer: Framer) -> MapStats:
-        """What the map will give, from a brief sample or from the memory of one."""
-        app, settings, started = self._app, self._settings, time.monotonic()
+        app, settings, saved = self._app, self._settings, 0.0
         if any(found.unfilled for found in self._lineages):
             raise LeftToSpark(None, "Its map fills a cache, so it cannot be sampled.")
         if not all(app.history.results[number].draft.ran for found in self._lineages for number in found.results):
             raise LeftToSpark(None, "It reads a shuffle that has not run yet, so it cannot be sampled.")
         source, sizes = self._source(framer), [origin.size for origin in origins_of(app, self._bases)[0]]
         key = tuple(code_of(step, framer) for _, step in self._pipelines), None in sizes, settings.pure
-        if not (rates := app.samples.recall(key)):
-            if settings.lenient and not app.samples.can_afford():
-                raise LeftToSpark(None, "Samples of earlier shuffles found nothing to gain, so this one had none.")
-            waves = ceil_div(self._splits, extent.cores)
-            patience = min(1 + waves / 4, _PATIENCE_SECONDS) if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
-            try:
-                self._prepare_sample(extent)
-                rates = sampling.sample(source, sizes, self._state.draft.name, patience=patience)
-            except Unsampled as why:
-                raise LeftToSpark(*why.obstacle or (None, f"Its map gave no sample: {why}.")) from None
-            finally:
-                self._state.sample_seconds = time.monotonic() - started
-            app.samples.note(key, rates)
-        return sampling.extrapolate(source, sizes, rates)
+        waves, sampled = ceil_div(self._splits, extent.cores), None
+        patience = min(1 + waves / 4, _PATIENCE_SECONDS) if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
+        try:
+            if not (rates := app.samples.recall(key)):
+                if settings.lenient and not app.samples.can_afford():
+                    raise LeftToSpark(None, "Samples of earlier shuffles found nothing to gain, so this one had none.")
+                rates = sampled = self._sample(extent, source, sizes, Haste(patience))
+            job, plan = self._plan(settings, sampling.extrapolate(source, sizes, rates))
+            if sampled and source.combines and plan.redundancy != 1:  # Its keys may run out later than that showed.
+                moment = min(max(job.map_seconds * _SECOND_SAMPLE_SHARE, _LEAST_SECOND_SAMPLE), _PATIENCE_SECONDS)
+                sampled = self._sample(extent, source, sizes, Haste(patience + 2 * moment, moment))
+                job, plan = self._plan(settings, sampling.extrapolate(source, sizes, sampled))
+            saved = max(0.0, plan.spark_seconds - plan.seconds)
+        finally:
+            if sampled:
+                app.samples.note(key, sampled)
+            if self._state.sample_seconds:
+                app.samples.charge(self._state.sample_seconds - saved)
+        app.samples.follow(key, self._state, job.shuffle_bytes)
+
+    def _plan(self, settings: Settings, stats: MapStats) -> tuple[Job, Plan]:
+        app, draft, self._stats = self._app, self._state.draft, stats
+        auto.screen(app, settings, auto.job_of(auto.check_network(app, settings), stats, self._partitions), draft)
+        self._servers = app.servers(settings)
+        job = auto.job_on(self._servers, stats, self._partitions, self._locate())
+        self._settings, plan = auto.choose(app, self._servers, settings, job, draft)
+        return job, plan
+
+    def _sample(self, extent: Extent, source: MapSource, sizes: list[int | None], haste: Haste) -> list[MapRate | None]:
+        started = time.monotonic()
+        try:
+            self._prepare_sample(extent)
+            return sampling.sample(source, sizes, self._state.draft.name, haste=haste)
+        except Unsampled as why:
+            reason = f"Its map gave no sample: {why}. To code it anyway, set redundancy=2."
+            raise LeftToSpark(*why.obstacle or (None, reason)) from None
+        finally:
+            self._state.sample_seconds += time.monotonic() - started
 
     def _prepare_sample(self, extent: Extent) -> None:
         app = self._app

@@ -1,7 +1,7 @@
 """Remember what samples showed of each map, and keep sampling from slowing an application down.
 
-A map is known by its code, and not by its values, so the shuffles of a loop are one map. It is sampled until two
-samples in a row agree, and after that only now and then.
+A map is known by its code and its strings, and not by other values, so the shuffles of a loop are one map. It is
+sampled until two samples in a row agree, and after that only now and then. A coded shuffle's real size corrects them.
 """
 
 import time
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import NamedTuple
+
+from codedmr_spark.shuffle.reporting.history import ShuffleState
 
 _AGREEING = 2.0
 _SAMPLED_EVERY = 32
@@ -39,10 +41,17 @@ class MapRate(NamedTuple):
 class _Known:
     rates: Sequence[MapRate | None]
     uses_left: int
+    latest: tuple[ShuffleState, float] | None = None
+    """The latest shuffle that was planned by these rates, and the size that they gave."""
+
+    def correct(self) -> None:
+        if self.latest and (draft := self.latest[0].draft).ran:
+            ratio, self.latest = draft.block_bytes / self.latest[1], None
+            self.rates = [rate and rate._replace(size=rate.size * ratio) for rate in self.rates]
 
 
 def code_of(*functions: object) -> Hashable:
-    """The code of these functions, and of all that they have closed over, and the magnitudes of large numbers."""
+    """The code and the strings of these functions and of their closures, and the magnitudes of large numbers."""
     return frozenset(_codes(list(functions)))
 
 
@@ -55,10 +64,14 @@ def _codes(pending: list[object]) -> Iterator[Hashable]:
         if isinstance(value, FunctionType):
             yield value.__code__
             pending += [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
+            named = [*map(value.__globals__.get, value.__code__.co_names), *(value.__defaults__ or ())]
+            pending += [each for each in named if type(each) is str]
         elif isinstance(value, partial):
             pending += [value.func, *value.args, *value.keywords.values()]
         elif isinstance(value, MethodType):
             pending.append(value.__func__)
+        elif type(value) is str:
+            yield hash(value)
         elif type(value) is int and value >= _LARGE_NUMBER:
             yield value.bit_length()
         elif callable(value):
@@ -77,6 +90,7 @@ class SampleMemory:
         """The rate of each of a map's inputs, or None if it is time for a sample."""
         if not (known := self._known.get(key)) or (not known.uses_left and self.can_afford()):
             return None
+        known.correct()
         known.uses_left = max(0, known.uses_left - 1)
         return known.rates
 
@@ -87,6 +101,11 @@ class SampleMemory:
         self._known[key] = _Known(rates, _SAMPLED_EVERY if agree else 0)
         if len(self._known) > _MOST_MAPS:
             del self._known[next(iter(self._known))]
+
+    def follow(self, key: Hashable, state: ShuffleState, size: float) -> None:
+        """Compare this shuffle's real size, once it has one, with the one that the map's rates gave."""
+        if (known := self._known.get(key)) and size:
+            known.latest = state, size
 
     def can_afford(self) -> bool:
         """Whether samples have so far cost little beside the application's time, and what they saved."""

@@ -4,17 +4,21 @@ from collections.abc import Collection, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
+from pyspark import RDD
+
 from codedmr_spark.fallbacks import REPLICA_FAILED, Fallback
-from codedmr_spark.jvm.driver import unless_job_fails
+from codedmr_spark.jvm.driver import collect_within, unless_job_fails
 from codedmr_spark.jvm.pinning import ExecutorSlots, spare_checkpoints
 from codedmr_spark.jvm.rdds import named
 from codedmr_spark.shuffle.memory import MapRate
 from codedmr_spark.shuffle.stages import MapSource
 from codedmr_spark.shuffle.tasks.mapping import Replica
-from codedmr_spark.shuffle.tasks.trials import Sample, SampleTask
+from codedmr_spark.shuffle.tasks.trials import OVERDUE, Haste, Sample, SampleTask
 
 SAMPLED_SPLITS = 4
 """Of each input."""
+_TASK_START_SECONDS = 3.0
+"""What a busy or new executor may need to start a task's Python."""
 _UNKNOWN_SHARE = 0.25
 """The share of its split that a cut run is taken to have done, where its input does not say, as for a generator."""
 
@@ -40,11 +44,11 @@ def sample(
     name: str,
     *,
     among: Collection[int] | None = None,
-    patience: float | None = None,
+    haste: Haste | None = None,
 ) -> list[MapRate | None]:
     """The rate of each input of a map, whose splits have these sizes. Raises `Unsampled`.
 
-    An input with no split `among` those given has none. With a `patience`, each split runs only for a moment.
+    An input with no split `among` those given has none. With `haste`, each split runs only for a moment.
     """
     sc, rates = source.inputs[0].base.context, list[MapRate | None]()
     anywhere = ExecutorSlots(sc, [None])
@@ -58,8 +62,8 @@ def sample(
         with unless_job_fails(), named(sc, f"codedmr: sample of {name}"):
             tasks = source.tasks(each.base, splits.start, anywhere, [Replica(split, 0, 1) for split in chosen])
             spare_checkpoints(tasks)
-            task = SampleTask(each.code, source.guards, chosen, patience, source.combines)
-            runs = tasks.mapPartitionsWithIndex(task).collect()
+            task = SampleTask(each.code, source.guards, chosen, haste, source.combines)
+            runs = _collect(tasks.mapPartitionsWithIndex(task), haste)
         if len(samples := [run for run in runs if isinstance(run, Sample)]) < count:
             reasons = [run for run in runs if isinstance(run, Fallback)]
             raise Unsampled(min(reasons, key=lambda why: why.code == REPLICA_FAILED.code, default=None))
@@ -78,6 +82,14 @@ def extrapolate(source: MapSource, sizes: Sequence[int | None], rates: Sequence[
         [rate.size * units if rate else None for rate, units in each],
         [rate.seconds * units if rate else None for rate, units in each],
     )
+
+
+def _collect(runs: RDD[Sample | Fallback], haste: Haste | None) -> list[Sample | Fallback]:
+    """A task cannot give up while it waits for the JVM's next batch of records, so the driver watches it too."""
+    try:
+        return collect_within(runs, haste.patience + _TASK_START_SECONDS) if haste else runs.collect()
+    except TimeoutError:
+        return [OVERDUE]
 
 
 def _units_read(run: Sample, units: int) -> float:

@@ -201,6 +201,7 @@ class SqlCoding:
             app.drop_blocks(state)
             if plain or not isinstance(error, MapFailed) or _OUR_ERROR in str(error):
                 raise
+            state.draft.transport, state.was_needed = "tcp", True
             exchange.fail(error)  # Spark would run the user's code again, and fail alike.
             return
 

@@ -33,6 +33,8 @@ Code = TypeVar("Code")
 Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
 """Turns a split's records into `(partition, frame)` pairs."""
 
+OVERDUE = fallbacks.REPLICA_FAILED(cause="it was still running after far longer than expected")
+
 _BRIEF_SECONDS = 0.1
 _MOST_BETWEEN_LOOKS = 256
 _TELLING_RATIO = 1.5
@@ -84,33 +86,40 @@ class Sample(NamedTuple):
     """The size goes with this power of the input. It is 0 for a combiner that has seen all its keys."""
 
 
+class Haste(NamedTuple):
+    """A sample is cut short a `moment` after its first record, and given up after its `patience`. Both are seconds."""
+
+    patience: float
+    moment: float = _BRIEF_SECONDS
+
+
 @dataclass(frozen=True)
 class SampleTask:
-    """Yields the `Sample` of a split, or why it has none. Task n maps `splits[n]`.
-
-    With a `patience`, the map is cut short soon after its first record, and given up if that takes so many seconds.
-    """
+    """Yields the `Sample` of a split, or why it has none. Task n maps `splits[n]`, all of it if not in `haste`."""
 
     code: Deferred[tuple[Step, Framer]]
     guards: bool
     splits: Sequence[int]
-    patience: float | None
+    haste: Haste | None
     combines: bool
 
     def __call__(self, index: int, source: Any) -> Iterator[Sample | Fallback]:
         """Run the task on a `TaskInput`."""
         split, meter = self.splits[index], _MeteredInput(source.deserializer)
         source.deserializer = meter
+        patience, moment = self.haste or (None, math.inf)
 
         def sample(code: tuple[Step, Framer], records: Iterable[Any]) -> Sample:
-            (step, framer), started, is_whole = code, time.monotonic(), [self.patience is None]
+            (step, framer), started, is_whole = code, time.monotonic(), [patience is None]
             mapped = iter(step(split, records))
-            batches = iter([mapped]) if is_whole[0] else _briefly(mapped, started, is_whole)
-            size, growth = _size_and_growth(framer, batches) if self.combines else (_framed(framer, batches)[1], 1.0)
+            batches = iter([mapped]) if is_whole[0] else _briefly(mapped, started, moment, is_whole)
+            size, growth = (
+                _size_and_growth(framer, batches, moment) if self.combines else (_framed(framer, batches)[1], 1.0)
+            )
             return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes, growth)
 
         try:
-            with watching(lambda: self.patience, every=_BRIEF_SECONDS) if self.guards else _alarm(self.patience):
+            with watching(lambda: patience, every=_BRIEF_SECONDS) if self.guards else _alarm(patience):
                 result = _aside(self.code, self.guards, split, source, sample)[0]
             yield result
         except ReplicaGivenUp as given_up:
@@ -128,13 +137,13 @@ def _framed(framer: Framer, batches: Iterator[Iterable[Any]]) -> tuple[int, int]
     return next(counter), size
 
 
-def _size_and_growth(framer: Framer, batches: Iterator[Iterable[Any]]) -> tuple[float, float]:
+def _size_and_growth(framer: Framer, batches: Iterator[Iterable[Any]], moment: float) -> tuple[float, float]:
     """Combine a short run of the records and then a longer one, and fit a power to their sizes."""
 
     def first_quarter() -> Iterator[Iterable[Any]]:
         deadline = None
         for batch in batches:
-            deadline = deadline or time.monotonic() + _BRIEF_SECONDS / 4
+            deadline = deadline or time.monotonic() + moment / 4
             yield batch
             if time.monotonic() > deadline:
                 return
@@ -151,7 +160,7 @@ def _alarm(seconds: float | None) -> Iterator[None]:
     """Interrupt the block after so long, and again if its code catches that."""
 
     def interrupt(*_: object) -> None:
-        raise ReplicaGivenUp(fallbacks.REPLICA_FAILED(cause="it was still running after far longer than expected"))
+        raise ReplicaGivenUp(OVERDUE)
 
     before = signal.signal(signal.SIGALRM, interrupt)
     signal.setitimer(signal.ITIMER_REAL, seconds or 0, _BRIEF_SECONDS)
@@ -162,12 +171,12 @@ def _alarm(seconds: float | None) -> Iterator[None]:
         signal.signal(signal.SIGALRM, before)
 
 
-def _briefly(records: Iterator[Any], started: float, is_whole: list[bool]) -> Iterator[Iterable[Any]]:
+def _briefly(records: Iterator[Any], started: float, moment: float, is_whole: list[bool]) -> Iterator[Iterable[Any]]:
     """Batches of records, for a moment after the first, or as long again as that took. Notes if they were all."""
     length, deadline = 1, None
     for first in records:
         now = time.monotonic()
-        if now > (deadline := deadline or now + max(_BRIEF_SECONDS, now - started)):
+        if now > (deadline := deadline or now + max(moment, now - started)):
             return
         yield (first,)
         yield islice(records, length - 1)

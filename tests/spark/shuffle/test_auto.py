@@ -7,6 +7,8 @@ from functools import partial
 from operator import add
 
 import pytest
+from pyspark.sql import SparkSession
+from pyspark.sql.functions import udf
 
 import codedmr_spark
 from codedmr_spark import cli, install, shuffle_report, shuffle_reports
@@ -17,6 +19,7 @@ from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.memory import SampleMemory
 
 from oracle import fallbacks
+from support import eventually
 
 pytestmark = pytest.mark.semantics
 
@@ -230,3 +233,51 @@ def test_a_combiners_sample_is_scaled_by_how_its_output_grows(sc, tmp_path, keys
     install(**SLOW)
     report = shuffle_report(sc.textFile(str(tmp_path / "lines"), 12).flatMap(pairs).reduceByKey(max, 4))
     assert (report.redundancy > 1) == is_coded, report.reason
+
+
+def test_a_combiner_whose_keys_run_out_late_is_not_repeated(sc, tmp_path):
+    def pairs(line):
+        chance = random.Random(line)
+        time.sleep(0.005)
+        return ((chance.randrange(2000), chance.randbytes(100)) for _ in range(50))
+
+    (tmp_path / "lines").write_text("".join(f"{n:0999}\n" for n in range(16_000)))
+    install(**SLOW)
+    report = shuffle_report(sc.textFile(str(tmp_path / "lines"), 4).flatMap(pairs).reduceByKey(max, 4))
+    assert report.redundancy == 1, report.reason
+
+
+def test_a_sample_does_not_wait_for_the_jvm(sc):
+    asleep = SparkSession(sc).range(0, 40_000, 1, 2).selectExpr("id", "java_method('java.lang.Thread', 'sleep', 100L)")
+    install(pure=True, **SLOW)
+    reason = shuffle_report(asleep.rdd.groupByKey()).reason
+    assert "still running" in reason and "set redundancy" in reason
+    eventually(lambda: not sc.statusTracker().getActiveJobsIds())
+
+
+def test_a_loop_over_names_samples_each(sc):
+    def of_kind(kind):
+        return noise(sc).filter(lambda _: kind == "common").groupByKey()
+
+    install(**SLOW)
+    kinds = ["common", "common", "rare", "common"]
+    assert [shuffle_report(of_kind(kind)).redundancy > 1 for kind in kinds] == [True, True, False, True]
+
+
+def test_a_remembered_size_gives_way_to_a_real_one(sc):
+    def is_repeated(keys):
+        (groups := noise(sc).filter(lambda pair: pair[0] < keys and pair[1][0] < keys * 3).groupByKey(4)).count()
+        return shuffle_report(groups).redundancy > 1
+
+    install(**SLOW)
+    assert [is_repeated(keys) for keys in (97, 97, 3, 3)] == [True, True, True, False]
+
+
+def test_a_failed_exchange_is_not_reported_as_left_to_spark(sc):
+    spark = SparkSession(sc)
+    install(sql="always")
+    before = len(shuffle_reports(sc))
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        spark.range(0, 8, 1, 4).select(udf(lambda n: 1 // n, "long")("id").alias("k")).repartition(3, "k").collect()
+    reports = shuffle_reports(sc)
+    assert "1 shuffle: 1 failed or unfinished." in str(type(reports)(reports[before:]))
