@@ -57,7 +57,7 @@ RUN apt-get update \
 
 # Importing compiles only the modules that are used, which is much quicker than compiling them all.
 RUN pip install --no-cache-dir --no-compile \
-        hypothesis javaproperties matplotlib 'pandas<3' psutil pytest pytest-timeout selenium tqdm \
+        hypothesis javaproperties matplotlib 'pandas<3' psutil pytest pytest-timeout pytest-xdist selenium tqdm \
     && python -c 'import pandas, pytest'
 
 COPY . .

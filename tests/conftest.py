@@ -50,6 +50,12 @@ def _master_for(item):
     )
 
 
+def pytest_itemcollected(item):
+    """Under `-n`, one process has all the tests that need real executors, so that only one cluster runs."""
+    is_real = "rig" in item.fixturenames or ("sc" in item.fixturenames and _master_for(item) == support.MASTER)
+    item.add_marker(pytest.mark.xdist_group("executors" if is_real else "others"))
+
+
 def pytest_collection_modifyitems(items):
     """Tests that share a context run together, so that each context starts once."""
     items.sort(key=lambda item: ("rig" in item.fixturenames, ("sc" in item.fixturenames and _master_for(item)) or ""))
