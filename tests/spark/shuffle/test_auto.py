@@ -3,6 +3,7 @@
 import json
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import add
 
@@ -13,6 +14,7 @@ from pyspark.sql.functions import udf
 import codedmr_spark
 from codedmr_spark import cli, install, shuffle_report, shuffle_reports
 from codedmr_spark.cluster.network import KnownNetwork
+from codedmr_spark.jvm.driver import collect_within
 from codedmr_spark.settings import Settings
 from codedmr_spark.shuffle import auto
 from codedmr_spark.shuffle.application import Application
@@ -253,6 +255,18 @@ def test_a_sample_does_not_wait_for_the_jvm(sc):
     reason = shuffle_report(asleep.rdd.groupByKey()).reason
     assert "still running" in reason and "set redundancy" in reason
     eventually(lambda: not sc.statusTracker().getActiveJobsIds())
+
+
+@pytest.mark.short
+def test_only_the_job_whose_task_is_late_is_cancelled(sc):
+    def asleep(seconds):
+        return sc.parallelize([seconds], 1).map(time.sleep)
+
+    with ThreadPoolExecutor() as pool:
+        other = pool.submit(asleep(3).collect)
+        with pytest.raises(TimeoutError):
+            collect_within(asleep(600), 0.5)
+        assert other.result() == [None]
 
 
 def test_a_loop_over_names_samples_each(sc):
