@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 from codedmr_spark import coded, install, shuffle_report, shuffle_reports
 from codedmr_spark.bench.lab import kernel_bytes
 from codedmr_spark.cli.doctor import examine
-from codedmr_spark.jvm import driver
+from codedmr_spark.jvm import driver, inputs
 from codedmr_spark.streaming.arguments import parse_arguments
 from codedmr_spark.streaming.runner import run_job
 
@@ -75,6 +75,15 @@ def cached(rdd, level):
     return rdd
 
 
+def cached_on_two_hosts(make):
+    """Spark puts a second copy on any other executor. Where that is on the same host, the cache is made again."""
+    while True:
+        rdd = cached(make(), StorageLevel.MEMORY_AND_DISK_2)
+        if all(len(set(origin.hosts)) == 2 for origin in inputs.origins(rdd, {})):
+            return rdd
+        rdd.unpersist(True)
+
+
 def on_host(name, word):
     """The processes that the lab started on a host, and that have `word` among their arguments."""
     listed = subprocess.check_output(["ip", "netns", "pids", f"{os.environ['LAB_PREFIX']}-{name}"], text=True)
@@ -91,7 +100,7 @@ def in_caches(sc):
     yield "cached once, expanded", measured(moved(once.flatMap(expanded)))
     yield "cached once, auto", measured(moved(once), redundancy="auto")
     yield "evicted", measured(moved(once), partial(once.unpersist, True))
-    yield "cached twice", measured(moved(cached(pairs(), StorageLevel.MEMORY_AND_DISK_2)))
+    yield "cached twice", measured(moved(cached_on_two_hosts(pairs)))
     yield "unfilled", measured(lambda via: via(pairs().cache()).partitionBy(PARTITIONS))
     listed = sc.parallelize(pairs().collect(), SPLITS)
     yield "list", measured(moved(listed))
