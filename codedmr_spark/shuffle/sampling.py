@@ -1,6 +1,6 @@
 """Learn how large and how slow a map is, by running a few of its splits where their input is."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ from codedmr_spark.jvm.driver import collect_within, unless_job_fails
 from codedmr_spark.jvm.pinning import ExecutorSlots, spare_checkpoints
 from codedmr_spark.jvm.rdds import named
 from codedmr_spark.shuffle.memory import MapRate
-from codedmr_spark.shuffle.stages import MapSource
+from codedmr_spark.shuffle.stages import MapSource, SourceInput
 from codedmr_spark.shuffle.tasks.mapping import Replica
 from codedmr_spark.shuffle.tasks.trials import OVERDUE, Haste, Sample, SampleTask
 
 SAMPLED_SPLITS = 4
-"""Of each input."""
+"""The most, of each input."""
+_SHORT_MAP_SPLITS = 32
 _TASK_START_SECONDS = 3.0
 """What a busy or new executor may need to start a task's Python."""
 _UNKNOWN_SHARE = 0.25
@@ -50,28 +51,15 @@ def sample(
 
     An input with no split `among` those given has none. With `haste`, each split runs only for a moment.
     """
-    sc, rates = source.inputs[0].base.context, list[MapRate | None]()
-    anywhere = ExecutorSlots(sc, [None])
+    rates: list[MapRate | None] = []
     for each, splits in zip(source.inputs, source.splits):
-        units, wanted = _units(sizes, splits), [split for split in splits if among is None or split in among]
-        count = min(SAMPLED_SPLITS, len(wanted))
-        if not (chosen := [wanted[len(wanted) * n // count] - splits.start for n in range(count)]):
-            rates.append(None)
-            continue
-        runs: list[Sample | Fallback] = []
-        with unless_job_fails(), named(sc, f"codedmr: sample of {name}"):
-            tasks = source.tasks(each.base, splits.start, anywhere, [Replica(split, 0, 1) for split in chosen])
-            spare_checkpoints(tasks)
-            task = SampleTask(each.code, source.guards, chosen, haste, source.combines)
-            runs = _collect(tasks.mapPartitionsWithIndex(task), haste)
-        if len(samples := [run for run in runs if isinstance(run, Sample)]) < count:
-            reasons = [run for run in runs if isinstance(run, Fallback)]
-            raise Unsampled(min(reasons, key=lambda why: why.code == REPLICA_FAILED.code, default=None))
-        read = [_units_read(run, units[split]) for split, run in zip(chosen, samples)]
-        shares = [part / units[split] for split, part in zip(chosen, read)]
-        size = sum(run.size * share ** (1 - run.growth) for run, share in zip(samples, shares))
-        seconds = sum(run.seconds for run in samples)
-        rates.append(MapRate(size / sum(read), seconds / sum(read), fmean(units[split] for split in chosen)))
+        units, runs = _units(sizes, splits), dict[int, Sample]()
+        for chosen in _rounds([split - splits.start for split in splits if among is None or split in among]):
+            runs |= zip(chosen, _run(source, each, splits.start, chosen, name, haste))
+            first, *others = (_rate({split: run}, units)._replace(seconds=0) for split, run in runs.items())
+            if all(run.size for run in runs.values()) and all(map(first.agrees_with, others)):
+                break
+        rates.append(_rate(runs, units) if runs else None)
     return rates
 
 
@@ -82,6 +70,36 @@ def extrapolate(source: MapSource, sizes: Sequence[int | None], rates: Sequence[
         [rate.size * units if rate else None for rate, units in each],
         [rate.seconds * units if rate else None for rate, units in each],
     )
+
+
+def _rounds(splits: Sequence[int]) -> list[list[int]]:
+    """The splits of each job. A short map spares only two, and its ends as well if those are empty or unalike."""
+    picked = [splits[round((len(splits) - 1) * n / (SAMPLED_SPLITS - 1))] for n in range(SAMPLED_SPLITS) if splits]
+    inner, every = set(picked[1:-1]), set(picked)
+    rounds = [inner, every - inner] if len(inner) > 1 and len(splits) <= _SHORT_MAP_SPLITS else [every]
+    return [sorted(each) for each in rounds if each]
+
+
+def _run(
+    source: MapSource, each: SourceInput, first: int, chosen: list[int], name: str, haste: Haste | None
+) -> list[Sample]:
+    sc, runs = each.base.context, list[Sample | Fallback]()
+    with unless_job_fails(), named(sc, f"codedmr: sample of {name}"):
+        tasks = source.tasks(each.base, first, ExecutorSlots(sc, [None]), [Replica(split, 0, 1) for split in chosen])
+        spare_checkpoints(tasks)
+        task = SampleTask(each.code, source.guards, chosen, haste, source.combines)
+        runs = _collect(tasks.mapPartitionsWithIndex(task), haste)
+    if len(samples := [run for run in runs if isinstance(run, Sample)]) < len(chosen):
+        reasons = [run for run in runs if isinstance(run, Fallback)]
+        raise Unsampled(min(reasons, key=lambda why: why.code == REPLICA_FAILED.code, default=None))
+    return samples
+
+
+def _rate(runs: Mapping[int, Sample], units: Sequence[int]) -> MapRate:
+    read = {split: _units_read(run, units[split]) for split, run in runs.items()}
+    size = sum(run.size * (read[split] / units[split]) ** (1 - run.growth) for split, run in runs.items())
+    seconds, total = sum(run.seconds for run in runs.values()), sum(read.values())
+    return MapRate(size / total, seconds / total, fmean(units[split] for split in runs))
 
 
 def _collect(runs: RDD[Sample | Fallback], haste: Haste | None) -> list[Sample | Fallback]:

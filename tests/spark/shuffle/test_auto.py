@@ -98,6 +98,17 @@ def test_the_shuffles_of_a_loop_are_not_each_sampled(sc):
     assert [jobs_run_by(sc, lambda n=n: turn(n))[1] > 0 for n in range(8)][3:] == [False] * 5
 
 
+@pytest.mark.parametrize(
+    ("filled", "jobs"), [(range(12), 1), ([0], 2), ([11], 2), (range(6), 2)], ids=["all", "first", "last", "half"]
+)
+def test_a_short_maps_ends_are_sampled_only_if_its_middle_is_empty_or_uneven(sc, filled, jobs):
+    pairs = noise(sc).mapPartitionsWithIndex(lambda split, pairs: pairs if split in filled else [])
+    install(**SLOW)
+    noise(sc).groupByKey()  # It starts the agents.
+    groups, ran = jobs_run_by(sc, pairs.groupByKey)
+    assert (shuffle_report(groups).redundancy > 1, ran) == (True, jobs)
+
+
 def test_a_map_that_was_small_once_is_coded_when_it_is_large(sc):
     install(**SLOW)
     assert [shuffle_report(noise(sc, records).groupByKey()).redundancy > 1 for records in (1, 300)] == [False, True]
