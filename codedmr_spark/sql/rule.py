@@ -26,7 +26,7 @@ class Findings(NamedTuple):
     """Spark's estimate of its bytes."""
     marks: list[int]
     kinds: dict[str, str]
-    """Each kind of thing that Findings.java has noted, with the first operator or function of that kind."""
+    """Each kind of thing that PlanFindings.java has noted, with the first operator or function of that kind."""
     scanned: list[lineage.Lineage]
     """What lies beneath the RDDs that it scans."""
     may_count: bool

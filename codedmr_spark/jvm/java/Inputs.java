@@ -23,7 +23,7 @@ public class Inputs {
         Finder finder = new Finder(new HashSet(results), CachedBlock.manager().master());
         StringBuilder lines = new StringBuilder();
         for (int split = 0; split < rdd.getNumPartitions(); split++) {
-            Origin origin = finder.find(rdd, split);
+            SplitOrigin origin = finder.find(rdd, split);
             List holders = origin.holders();
             double share = holders.isEmpty() ? 1 : origin.share((String) holders.get(0));
             lines.append(origin.kind).append('\t').append(origin.size).append('\t').append(origin.carried).append('\t');
@@ -45,7 +45,7 @@ public class Inputs {
 }
 
 /** Where a split's input is. A size of -1 is unknown. */
-class Origin {
+class SplitOrigin {
     private static final double NEARLY_ALL = 0.9;
     String kind;
     long size;
@@ -55,7 +55,7 @@ class Origin {
     final Map shares = new LinkedHashMap();
     final List blocks = new ArrayList();
 
-    Origin(String kind, long size) { this.kind = kind; this.size = size; }
+    SplitOrigin(String kind, long size) { this.kind = kind; this.size = size; }
 
     double share(String host) { return shares.containsKey(host) ? ((Double) shares.get(host)).doubleValue() : 0.0; }
 
@@ -86,19 +86,19 @@ class Finder {
 
     Finder(Set results, BlockManagerMaster master) { this.results = results; this.master = master; }
 
-    Origin find(RDD rdd, int split) {
+    SplitOrigin find(RDD rdd, int split) {
         RDDBlockId block = new RDDBlockId(rdd.id(), split);
         if (!found.containsKey(block)) {
             found.put(block, rdd.getStorageLevel().isValid() ? inCache(rdd, block) : beneath(rdd, split));
         }
-        return (Origin) found.get(block);
+        return (SplitOrigin) found.get(block);
     }
 
-    private Origin inCache(RDD rdd, RDDBlockId block) {
+    private SplitOrigin inCache(RDD rdd, RDDBlockId block) {
         CachedBlock cached = CachedBlock.find(master, block);
-        Origin origin = cached == null ? new Origin("unfilled", -1) : new Origin("cache", cached.size);
+        SplitOrigin origin = cached == null ? new SplitOrigin("unfilled", -1) : new SplitOrigin("cache", cached.size);
         origin.blocks.add(block.name());
-        Origin source = beneath(rdd, block.splitIndex());
+        SplitOrigin source = beneath(rdd, block.splitIndex());
         origin.carried = source.carried;
         if (cached == null) origin.shares.putAll(source.shares);
         for (int i = 0; cached != null && i < cached.copies.size(); i++) {
@@ -107,9 +107,9 @@ class Finder {
         return origin;
     }
 
-    private Origin beneath(RDD rdd, int split) {
+    private SplitOrigin beneath(RDD rdd, int split) {
         if (results.contains(Integer.valueOf(rdd.id()))) {
-            Origin origin = new Origin("result", -1);
+            SplitOrigin origin = new SplitOrigin("result", -1);
             origin.add("result " + rdd.id() + " " + split, 1.0);
             return origin;
         }
@@ -123,16 +123,16 @@ class Finder {
             }
         }
         if (parts.isEmpty()) return source(rdd, rdd.partitions()[split]);
-        if (parts.size() == 1) return (Origin) parts.get(0);
+        if (parts.size() == 1) return (SplitOrigin) parts.get(0);
         return combined(parts);
     }
 
     /** Its kind is that of the largest part, unless one is a cache that is yet to be filled. */
-    private static Origin combined(List all) {
-        Origin whole = new Origin("anywhere", 0), largest = null;
+    private static SplitOrigin combined(List all) {
+        SplitOrigin whole = new SplitOrigin("anywhere", 0), largest = null;
         List parts = new ArrayList();
         for (int i = 0; i < all.size(); i++) {
-            Origin part = (Origin) all.get(i);
+            SplitOrigin part = (SplitOrigin) all.get(i);
             if (part.kind.equals("anywhere")) continue;
             parts.add(part);
             if (largest == null || rank(part) > rank(largest)) largest = part;
@@ -140,10 +140,10 @@ class Finder {
             whole.carried += part.carried;
             whole.blocks.addAll(part.blocks);
         }
-        if (largest == null) return (Origin) all.get(0);
+        if (largest == null) return (SplitOrigin) all.get(0);
         whole.kind = largest.kind;
         for (int i = 0; i < parts.size(); i++) {
-            Origin part = (Origin) parts.get(i);
+            SplitOrigin part = (SplitOrigin) parts.get(i);
             double weight = whole.size > 0 ? (double) part.size / whole.size : 1.0 / parts.size();
             for (Iterator hosts = part.shares.keySet().iterator(); hosts.hasNext();) {
                 String host = (String) hosts.next();
@@ -153,13 +153,13 @@ class Finder {
         return whole;
     }
 
-    private static long rank(Origin origin) {
+    private static long rank(SplitOrigin origin) {
         if (origin.kind.equals("unfilled")) return Long.MAX_VALUE;
         return origin.size < 0 ? Long.MAX_VALUE - 1 : origin.size;
     }
 
-    private Origin source(RDD rdd, Partition partition) {
-        Origin origin = new Origin("anywhere", -1);
+    private SplitOrigin source(RDD rdd, Partition partition) {
+        SplitOrigin origin = new SplitOrigin("anywhere", -1);
         try {
             if (partition instanceof HadoopPartition) {
                 addSplit(origin, ((HadoopPartition) partition).inputSplit().value());
@@ -197,7 +197,7 @@ class Finder {
         return files;
     }
 
-    private void addFiles(Origin origin, List files, SparkContext context) throws Exception {
+    private void addFiles(SplitOrigin origin, List files, SparkContext context) throws Exception {
         for (Iterator each = files.iterator(); each.hasNext();) {
             PartitionedFile file = (PartitionedFile) each.next();
             addFile(origin, file.urlEncodedPath(), file.length());
@@ -211,7 +211,7 @@ class Finder {
     }
 
     /** Delta lists its files with no hosts, even on HDFS. An object store names none but localhost, and is asked once. */
-    private void askForHosts(Origin origin, PartitionedFile file, SparkContext context) throws Exception {
+    private void askForHosts(SplitOrigin origin, PartitionedFile file, SparkContext context) throws Exception {
         org.apache.hadoop.fs.Path path = file.toPath();
         String system = path.toUri().getScheme() + "://" + path.toUri().getAuthority();
         if (system.startsWith("file:") || file.length() == 0 || !withoutHosts.add(system)) return;
@@ -229,7 +229,7 @@ class Finder {
     }
 
     /** PySpark's lists are pickled batches. A streaming job lists Hadoop's splits. */
-    private static void addValues(Origin origin, scala.collection.Iterator values) throws Exception {
+    private static void addValues(SplitOrigin origin, scala.collection.Iterator values) throws Exception {
         while (values.hasNext()) {
             Object value = values.next();
             if (value instanceof byte[]) {
@@ -244,7 +244,7 @@ class Finder {
         }
     }
 
-    private static void addSplit(Origin origin, Object split) throws Exception {
+    private static void addSplit(SplitOrigin origin, Object split) throws Exception {
         if (split instanceof FileSplit) {
             addFile(origin, ((FileSplit) split).getPath().toString(), ((FileSplit) split).getLength());
         } else if (split instanceof org.apache.hadoop.mapreduce.lib.input.FileSplit) {
@@ -257,7 +257,7 @@ class Finder {
         }
     }
 
-    private static void addFile(Origin origin, String path, long length) {
+    private static void addFile(SplitOrigin origin, String path, long length) {
         if (!path.startsWith("file:")) origin.kind = "files";
         origin.size = Math.max(0L, origin.size) + length;
     }

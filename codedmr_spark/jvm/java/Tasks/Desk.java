@@ -13,7 +13,7 @@ import org.apache.spark.api.python.PythonAccumulatorV2;
 import org.apache.spark.storage.BlockManager;
 
 /** What the tasks of one shuffle need to do without a Python worker. */
-class DirectPath implements Serializable {
+class DirectRoute implements Serializable {
     int shuffle;
     /** Under a local master each server has a store of its own. */
     boolean isVirtual;
@@ -56,7 +56,7 @@ class Desk {
 
     Desk(File store, String request, int patienceSeconds) throws IOException {
         this.patienceSeconds = patienceSeconds;
-        String[] door = DirectPath.read(new File(store, "desk")).split(" ");
+        String[] door = DirectRoute.read(new File(store, "desk")).split(" ");
         try {
             socket.connect(new InetSocketAddress("127.0.0.1", Integer.parseInt(door[0])), 1000 * patienceSeconds);
             socket.setTcpNoDelay(true);

@@ -15,13 +15,13 @@ import org.apache.spark.rdd.RDD;
 
 class DirectMapRDD extends RDD {
     private final RDD python, frames;
-    private final DirectPath path;
+    private final DirectRoute path;
     /** The split, the server and the turn of each task; and the server of each partition. */
     private final int[] replicas, reducers;
     private final int servers;
     private final boolean announces;
 
-    DirectMapRDD(RDD python, RDD frames, DirectPath path, int[] replicas, int[] reducers, int servers, boolean announces) {
+    DirectMapRDD(RDD python, RDD frames, DirectRoute path, int[] replicas, int[] reducers, int servers, boolean announces) {
         super(python, python.elementClassTag());
         this.python = python;
         this.frames = frames;
@@ -38,7 +38,7 @@ class DirectMapRDD extends RDD {
     public scala.collection.Iterator compute(Partition partition, TaskContext task) {
         int split = replicas[3 * partition.index()], turn = replicas[3 * partition.index() + 2];
         File[] store = path.store(replicas[3 * partition.index() + 1]);
-        String started = DirectPath.now();
+        String started = DirectRoute.now();
         ParcelWriter writer = new ParcelWriter(store, path.shuffle, split, reducers, servers);
         boolean isMapping = false;
         try {
@@ -51,7 +51,7 @@ class DirectMapRDD extends RDD {
                 writer.add(frame);
             }
             isMapping = false;
-            String agent = DirectPath.read(new File(store[0], "alive")), parcels = writer.finish(turn == 0), ended = DirectPath.now();
+            String agent = DirectRoute.read(new File(store[0], "alive")), parcels = writer.finish(turn == 0), ended = DirectRoute.now();
             String manifest = "[" + split + "," + turn + "," + task.taskAttemptId() + "," + agent + "," + parcels + "," + started + "," + ended + "]";
             if (announces) Desk.ask(store[0], "[\"AnnounceReplica\"," + path.shuffle + "," + manifest + "]", path.timeoutSeconds);
             String executor = (String) Env.get("executorId", String.class);

@@ -16,12 +16,12 @@ import org.apache.spark.util.TaskCompletionListener;
 class DirectReadRDD extends RDD {
     final RDD python;
     final ReducersRDD readers;
-    final DirectPath path;
+    final DirectRoute path;
     /** For each task: its server, its first partition and their end, and its first split and their end. */
     final int[] slices;
     final boolean brings, moved;
 
-    DirectReadRDD(RDD python, ReducersRDD readers, DirectPath path, int[] slices, boolean brings, boolean moved) {
+    DirectReadRDD(RDD python, ReducersRDD readers, DirectRoute path, int[] slices, boolean brings, boolean moved) {
         super(python, python.elementClassTag());
         this.python = python;
         this.readers = readers;
@@ -100,7 +100,7 @@ class SliceReader implements Iterator, TaskCompletionListener {
     private final Partition partition;
     private final TaskContext task;
     private final File store;
-    private final String started = DirectPath.now();
+    private final String started = DirectRoute.now();
     /** The blocks of the current split. */
     private final ArrayDeque open = new ArrayDeque();
     private Desk desk;
@@ -165,7 +165,7 @@ class SliceReader implements Iterator, TaskCompletionListener {
         } catch (IOException error) {
             org.slf4j.LoggerFactory.getLogger("codedmr").info("The agent gave no counts: " + error);
         }
-        owner.path.tellDriver("[\"DirectRead\"," + owner.path.shuffle + "," + task.stageId() + "," + started + "," + DirectPath.now()
+        owner.path.tellDriver("[\"DirectRead\"," + owner.path.shuffle + "," + task.stageId() + "," + started + "," + DirectRoute.now()
             + "," + owner.moved + "," + summary + "," + counters + "]");
     }
 

@@ -21,7 +21,7 @@ public class Tasks {
     }
 
     public Object directPath(int shuffle, boolean isVirtual, int timeoutSeconds, Object accumulators, int accumulatorId) {
-        DirectPath path = new DirectPath();
+        DirectRoute path = new DirectRoute();
         path.shuffle = shuffle;
         path.isVirtual = isVirtual;
         path.timeoutSeconds = timeoutSeconds;
@@ -31,11 +31,11 @@ public class Tasks {
     }
 
     public Object directMap(RDD python, RDD frames, Object path, byte[] replicas, byte[] reducers, int servers, boolean announces) {
-        return new DirectMapRDD(python, frames, (DirectPath) path, ints(replicas), ints(reducers), servers, announces).toJavaRDD();
+        return new DirectMapRDD(python, frames, (DirectRoute) path, ints(replicas), ints(reducers), servers, announces).toJavaRDD();
     }
 
     public Object directRead(RDD python, RDD readers, Object path, byte[] slices, boolean brings, boolean moved) {
-        return new DirectReadRDD(python, (ReducersRDD) readers, (DirectPath) path, ints(slices), brings, moved).toJavaRDD();
+        return new DirectReadRDD(python, (ReducersRDD) readers, (DirectRoute) path, ints(slices), brings, moved).toJavaRDD();
     }
 
     public Object introduced(org.apache.spark.api.java.JavaRDD tasks, byte[] broadcastKey) {

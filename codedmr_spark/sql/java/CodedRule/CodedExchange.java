@@ -27,7 +27,7 @@ import org.apache.spark.util.CollectionAccumulator;
 public class CodedExchange extends ShuffleExchangeExec {
     final transient Reducers reducers;
     private final transient CodedRule rule;
-    private final transient Findings findings;
+    private final transient PlanFindings findings;
     private final transient Object mapping = new Object(), reading = new Object(), measuring = new Object();
     private final transient String jobTag = "codedmr-" + UUID.randomUUID();
     /** What Python wants run on the thread that has the query's settings, while that thread waits for its answer. */
@@ -45,7 +45,7 @@ public class CodedExchange extends ShuffleExchangeExec {
     private transient volatile Throwable failure;
     private transient volatile boolean offered, cancelled;
 
-    CodedExchange(ShuffleExchangeExec like, CodedRule rule, Findings findings, Reducers reducers) {
+    CodedExchange(ShuffleExchangeExec like, CodedRule rule, PlanFindings findings, Reducers reducers) {
         super(like.outputPartitioning(), like.child(), like.shuffleOrigin(), like.advisoryPartitionSize()
             /*pipelined: , like.pipelined() */);
         this.rule = rule;
@@ -56,7 +56,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     // What Python calls
 
-    public Findings findings() { return findings; }
+    public PlanFindings findings() { return findings; }
 
     public String settings() { return Callers.settings(conf()); }
 
@@ -159,7 +159,7 @@ public class CodedExchange extends ShuffleExchangeExec {
             if (everything == null) {
                 if (!offered) await(new Offer(this));
                 if (failure != null) Platform.throwException(failure);
-                everything = reader == null ? super.doExecute() : getShuffleRDD(Slice.whole(numPartitions()));
+                everything = reader == null ? super.doExecute() : getShuffleRDD(ReadSlice.whole(numPartitions()));
             }
             return everything;
         }
@@ -279,7 +279,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     RDD read(ShufflePartitionSpec[] specs) {
         synchronized (mapping) {
-            RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, Slice.lines(specs, splits())});
+            RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, ReadSlice.lines(specs, splits())});
             SessionFiles.giveOurs(sparkContext());
             if (failure != null) Platform.throwException(failure);
             if (frames != null) return new RowsRDD(frames, output().size(), (SQLMetric) metrics().apply("recordsRead"));

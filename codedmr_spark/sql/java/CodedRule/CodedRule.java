@@ -52,7 +52,7 @@ public class CodedRule extends ColumnarRule {
 
     /** Put a mark on every node of a plan, so that some keep it however Spark optimises. */
     public void mark(TreeNode plan, int mark) {
-        plan.setTagValue(Findings.MARK, Integer.valueOf(mark));
+        plan.setTagValue(PlanFindings.MARK, Integer.valueOf(mark));
         for (Iterator each = Scala.children(plan).iterator(); each.hasNext();) mark((TreeNode) each.next(), mark);
     }
 
@@ -60,7 +60,7 @@ public class CodedRule extends ColumnarRule {
     public void activate(int mark) { marks.add(Integer.valueOf(mark)); }
 
     /** The findings of each exchange in a plan. */
-    public List survey(QueryExecution query) { return Findings.survey(query.executedPlan(), query); }
+    public List survey(QueryExecution query) { return PlanFindings.survey(query.executedPlan(), query); }
 
     /** Spark's numbers for the exchanges that have been offered in a plan. */
     public String offered(SparkPlan plan) {
@@ -76,7 +76,7 @@ public class CodedRule extends ColumnarRule {
     void offer(CodedExchange exchange) { Callers.call(driver, exchange); }
 
     /** A first guess, by which an exchange is named until Python has decided. */
-    boolean mayCode(Findings findings, SQLConf conf) {
+    boolean mayCode(PlanFindings findings, SQLConf conf) {
         boolean isPlain = !findings.has("jvm") && !findings.has("operator") && !findings.has("random") && !findings.has("source") && !findings.has("rdd");
         return isMarked(findings) || isPlain && !findings.has("streaming") && !findings.has("single");
     }
@@ -103,7 +103,7 @@ public class CodedRule extends ColumnarRule {
 
     private SparkPlan explained(SparkPlan plan) throws Exception {
         boolean isAdaptive = plan instanceof AdaptiveSparkPlanExec;
-        List found = Findings.survey(plan, isAdaptive ? ((AdaptiveSparkPlanExec) plan).context().qe() : null);
+        List found = PlanFindings.survey(plan, isAdaptive ? ((AdaptiveSparkPlanExec) plan).context().qe() : null);
         Object verdicts = found.isEmpty() ? null : Callers.await(explainer, new Object[] {Callers.settings(plan.conf()), found});
         return verdicts == null ? plan : new Explained(plan, (String) verdicts);
     }
@@ -118,10 +118,10 @@ public class CodedRule extends ColumnarRule {
             break;
         }
         if (plan.getClass() != ShuffleExchangeExec.class) return plan;
-        String stream = plan.sparkContext().getLocalProperty(Findings.STREAM);
+        String stream = plan.sparkContext().getLocalProperty(PlanFindings.STREAM);
         String execution = plan.sparkContext().getLocalProperty(SQLExecution.EXECUTION_ID_KEY());
         QueryExecution query = execution == null ? null : SQLExecution.getQueryExecution(Long.parseLong(execution));
-        Findings findings = new Findings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);
+        PlanFindings findings = new PlanFindings((ShuffleExchangeExec) plan, marks.isEmpty() ? null : query, stream != null);
         if (!isOffered(findings, stream, plan.conf())) return plan;
         findings.noteDependence((ShuffleExchangeExec) plan, PartitionDependence.of((ShuffleExchangeExec) plan, query));
         // Of equal exchanges Spark runs one, so all must learn where that one's partitions went.
@@ -130,7 +130,7 @@ public class CodedRule extends ColumnarRule {
     }
 
     /** Python also hears of exchanges that it will refuse, so that it can say why; of a streaming query's, only once. */
-    private boolean isOffered(Findings findings, String stream, SQLConf conf) {
+    private boolean isOffered(PlanFindings findings, String stream, SQLConf conf) {
         if (findings.has("shuffled")) return false;
         if (isMarked(findings)) return true;
         if (!installed || findings.has("single")) return false;
@@ -138,7 +138,7 @@ public class CodedRule extends ColumnarRule {
         return stream == null || streams.add(stream);
     }
 
-    private boolean isMarked(Findings findings) { return !Collections.disjoint(findings.marks, marks); }
+    private boolean isMarked(PlanFindings findings) { return !Collections.disjoint(findings.marks, marks); }
 }
 
 class Rewrite extends Rule {

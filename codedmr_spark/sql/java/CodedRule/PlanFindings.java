@@ -17,7 +17,7 @@ import org.apache.spark.sql.execution.columnar.*;
 import org.apache.spark.sql.execution.datasources.v2.*;
 import org.apache.spark.sql.execution.exchange.*;
 
-public class Findings {
+public class PlanFindings {
     static final TreeNodeTag MARK = new TreeNodeTag("codedmr.mark");
     static final String STREAM = "sql.streaming.queryId";
     private static final String PROFILER = "spark.sql.pyspark.udf.profiler";
@@ -41,7 +41,7 @@ public class Findings {
     private double bytes = -1;
 
     /** `query` may be null, and is needed only to find the marks that the optimiser has dropped. */
-    Findings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
+    PlanFindings(ShuffleExchangeExec exchange, QueryExecution query, boolean streaming) {
         this.query = query;
         isProfiled = exchange.conf().contains(PROFILER);
         Partitioning partitioning = exchange.outputPartitioning();
@@ -71,7 +71,7 @@ public class Findings {
         for (Iterator inner = Scala.within(plan).iterator(); inner.hasNext();) collect((SparkPlan) inner.next(), query, forRows, all, seen);
         if (!(plan instanceof ShuffleExchangeExec)) return;
         ShuffleExchangeExec exchange = (ShuffleExchangeExec) plan;
-        Findings findings = new Findings(exchange, query, plan.sparkContext().getLocalProperty(STREAM) != null);
+        PlanFindings findings = new PlanFindings(exchange, query, plan.sparkContext().getLocalProperty(STREAM) != null);
         findings.noteDependence(exchange, PartitionDependence.of(exchange, query, forRows && query != null));
         if (!seen.add(plan.canonicalized()) && plan.conf().exchangeReuseEnabled()) findings.note("reused", "");
         all.add(findings);
