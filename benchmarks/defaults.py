@@ -5,7 +5,8 @@
 
 With --plugin, our side is plain `spark-submit` with the lines of `codedmr enable`. `spark-sql` races that
 command on one small query, and so shows the cost of starting.
-The sides take turns to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
+An untimed word count on stock Spark comes first, since a new lab's first application is slow. The sides take turns
+to go first, and the run fails if their outputs differ. `tpch` needs `pip install '.[tpch]'`.
 """
 
 import argparse
@@ -87,6 +88,8 @@ def race(name: str, runs: int, plugin: bool) -> None:
         program = ["--class", SQL_SHELL, "spark-internal", "-e", "select count(distinct id) from range(9)"]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "PATH": f"{folder}:{os.environ['PATH']}"}
     times, sent, answers = {side: [] for side in sides}, {}, set()
+    warming = [*sides["spark"], "--master", master, Path(__file__).resolve(), "--job", "wordcount"]
+    subprocess.run(warming, cwd=DATA, env=environment, capture_output=True, check=True)
     for turn in range(runs):
         for side in sorted(sides, reverse=turn % 2 == 1):
             command = [*sides[side], "--master", master, "--conf", "spark.log.level=ERROR", *program]

@@ -100,3 +100,9 @@ def test_advice_can_be_followed_and_no_choice_is_much_quicker(job, network):
 def test_an_impossible_value_is_refused_by_name(attempt, named):
     with pytest.raises(SettingsError, match=named):
         attempt()
+
+
+def test_a_tiny_exchange_that_has_been_mapped_is_not_repeated_and_says_why():
+    job = Job(servers=4, splits=12, shuffle_bytes=3e4, map_seconds=0.01, is_sql=True, is_mapped=True)
+    plan = decide(job, replace(SLOW, rate=1000))
+    assert (plan.redundancy, plan.reason) == (1, "Its first map gave too little for a second replica to pay.")
