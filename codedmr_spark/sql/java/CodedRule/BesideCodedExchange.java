@@ -41,7 +41,7 @@ class Pins {
         if (plan instanceof CodedExchange) {
             CodedExchange exchange = (CodedExchange) plan;
             if (exchange.isLeftToSpark()) return found;
-            found.add(new Pins(exchange.reducers, specs == null ? ReadSlice.whole(exchange.outputPartitioning().numPartitions()) : specs));
+            found.add(new Pins(exchange.reducers, specs == null ? SliceSpec.whole(exchange.outputPartitioning().numPartitions()) : specs));
             return found;
         }
         if (plan instanceof ShuffleQueryStageExec) return beneath(((ShuffleQueryStageExec) plan).plan(), specs);
@@ -75,7 +75,7 @@ class Pins {
     }
 
     Object location(int task) {
-        int anchor = task < specs.length ? new ReadSlice(specs[task], 0).anchor : -1;
+        int anchor = task < specs.length ? new SliceSpec(specs[task], 0).anchor : -1;
         return anchor < 0 ? null : reducers.locations.get(anchor);
     }
 }

@@ -159,7 +159,7 @@ public class CodedExchange extends ShuffleExchangeExec {
             if (everything == null) {
                 if (!offered) await(new Offer(this));
                 if (failure != null) Platform.throwException(failure);
-                everything = reader == null ? super.doExecute() : getShuffleRDD(ReadSlice.whole(numPartitions()));
+                everything = reader == null ? super.doExecute() : getShuffleRDD(SliceSpec.whole(numPartitions()));
             }
             return everything;
         }
@@ -279,7 +279,7 @@ public class CodedExchange extends ShuffleExchangeExec {
 
     RDD read(ShufflePartitionSpec[] specs) {
         synchronized (mapping) {
-            RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, ReadSlice.lines(specs, splits())});
+            RDD frames = reader == null ? null : (RDD) Callers.call(reader, new Object[] {this, SliceSpec.lines(specs, splits())});
             SessionFiles.giveOurs(sparkContext());
             if (failure != null) Platform.throwException(failure);
             if (frames != null) return new RowsRDD(frames, output().size(), (SQLMetric) metrics().apply("recordsRead"));

@@ -6,12 +6,12 @@ import java.util.*;
 import org.apache.spark.sql.execution.*;
 
 /** A range of partitions, of a range of splits. */
-class ReadSlice {
+class SliceSpec {
     int firstPartition, endPartition, firstSplit, endSplit;
     /** The partition beside whose reducer the task runs, or -1 if it runs where its splits were mapped. */
     int anchor = -1;
 
-    ReadSlice(ShufflePartitionSpec spec, int splits) {
+    SliceSpec(ShufflePartitionSpec spec, int splits) {
         if (spec instanceof CoalescedPartitionSpec) {
             CoalescedPartitionSpec merged = (CoalescedPartitionSpec) spec;
             set(merged.startReducerIndex(), merged.endReducerIndex(), 0, splits);
@@ -39,7 +39,7 @@ class ReadSlice {
     static String lines(ShufflePartitionSpec[] specs, int splits) {
         StringBuilder lines = new StringBuilder();
         for (int n = 0; n < specs.length; n++) {
-            ReadSlice each = new ReadSlice(specs[n], splits);
+            SliceSpec each = new SliceSpec(specs[n], splits);
             lines.append(each.firstPartition + " " + each.endPartition + " " + each.firstSplit + " " + each.endSplit);
             lines.append(" " + each.anchor + "\n");
         }
