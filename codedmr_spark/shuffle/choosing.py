@@ -63,7 +63,8 @@ class Chooser:
     def choose(self, code: Hashable, locate: Callable[[Servers], Located]) -> Choice:
         """The choice for a map that is known by this `code`. Raises `LeftToSpark` if coding would not pay."""
         memory, settings, state = self._app.samples, self._settings, self._state
-        key, sampled, saved = (code, None in self._sizes, settings.pure), None, 0.0
+        key = code, None in self._sizes, len(self._sizes).bit_length(), settings.pure
+        sampled, saved = None, 0.0
         waves = ceil_div(len(self._sizes), self._extent.cores)
         patience = min(1 + waves / 4, _PATIENCE_SECONDS) if settings.lenient else _EXPLICIT_PATIENCE_SECONDS
         try:

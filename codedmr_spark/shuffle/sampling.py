@@ -1,7 +1,6 @@
 """Learn how large and how slow a map is, by running a few of its splits where their input is."""
 
 from collections.abc import Collection, Mapping, Sequence
-from statistics import fmean
 from typing import NamedTuple
 
 from pyspark import RDD
@@ -54,8 +53,9 @@ def sample(
     rates: list[MapRate | None] = []
     for each, splits in zip(source.inputs, source.splits):
         units, runs = _units(sizes, splits), dict[int, Sample]()
+        hurry = haste and haste._replace(cuts_input=source.guards and None not in sizes[splits.start : splits.stop])
         for chosen in _rounds([split - splits.start for split in splits if among is None or split in among]):
-            runs |= zip(chosen, _run(source, each, splits.start, chosen, name, haste))
+            runs |= zip(chosen, _run(source, each, splits.start, chosen, name, hurry))
             first, *others = (_rate({split: run}, units)._replace(seconds=0) for split, run in runs.items())
             if all(run.size for run in runs.values()) and all(map(first.agrees_with, others)):
                 break
@@ -96,10 +96,11 @@ def _run(
 
 
 def _rate(runs: Mapping[int, Sample], units: Sequence[int]) -> MapRate:
-    read = {split: _units_read(run, units[split]) for split, run in runs.items()}
-    size = sum(run.size * (read[split] / units[split]) ** (1 - run.growth) for split, run in runs.items())
-    seconds, total = sum(run.seconds for run in runs.values()), sum(read.values())
-    return MapRate(size / total, seconds / total, fmean(units[split] for split in runs))
+    """Each run is scaled to its whole split first, since one that gives little reads much further."""
+    shares = [(run, _units_read(run, units[split]) / units[split]) for split, run in runs.items()]
+    size = sum(run.size / share**run.growth for run, share in shares)
+    seconds, total = sum(run.seconds / share for run, share in shares), sum(units[split] for split in runs)
+    return MapRate(size / total, seconds / total, total / len(runs))
 
 
 def _collect(runs: RDD[Sample | Fallback], haste: Haste | None) -> list[Sample | Fallback]:

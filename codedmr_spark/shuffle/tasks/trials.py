@@ -36,6 +36,7 @@ Framer = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]
 OVERDUE = fallbacks.REPLICA_FAILED(cause="it was still running after far longer than expected")
 
 _BRIEF_SECONDS = 0.1
+_BARREN_SECONDS, _READ_BETWEEN_LOOKS = 0.3, 32
 _MOST_BETWEEN_LOOKS = 256
 _TELLING_RATIO = 1.5
 """Two runs that are nearer in length than this say nothing of how their size grows."""
@@ -91,6 +92,11 @@ class Haste(NamedTuple):
 
     patience: float
     moment: float = _BRIEF_SECONDS
+    cuts_input: bool = False
+    """The input is ended early while no record comes of it.
+
+    That is for guarded code, which can keep nothing of what it saw, and for an input of known size.
+    """
 
 
 @dataclass(frozen=True)
@@ -105,18 +111,21 @@ class SampleTask:
 
     def __call__(self, index: int, source: Any) -> Iterator[Sample | Fallback]:
         """Run the task on a `TaskInput`."""
-        split, meter = self.splits[index], _MeteredInput(source.deserializer)
+        patience, moment, cuts_input = self.haste or (None, math.inf, False)
+        split, meter = self.splits[index], _MeteredInput(source.deserializer, may_cut=cuts_input)
         source.deserializer = meter
-        patience, moment = self.haste or (None, math.inf)
 
         def sample(code: tuple[Step, Framer], records: Iterable[Any]) -> Sample:
             (step, framer), started, is_whole = code, time.monotonic(), [patience is None]
-            mapped = iter(step(split, records))
+            rest = iter(step(split, records))
+            mapped = chain(list(islice(rest, 1)), rest)
+            meter.may_cut = False
             batches = iter([mapped]) if is_whole[0] else _briefly(mapped, started, moment, is_whole)
             size, growth = (
                 _size_and_growth(framer, batches, moment) if self.combines else (_framed(framer, batches)[1], 1.0)
             )
-            return Sample(size, time.monotonic() - started, None if is_whole[0] else meter.read_bytes, growth)
+            read_bytes = None if is_whole[0] and not meter.is_cut else meter.read_bytes
+            return Sample(size, time.monotonic() - started, read_bytes, growth)
 
         try:
             with watching(lambda: patience, every=_BRIEF_SECONDS) if self.guards else _alarm(patience):
@@ -186,14 +195,25 @@ def _briefly(records: Iterator[Any], started: float, moment: float, is_whole: li
 
 
 class _MeteredInput:
-    """A deserializer that counts the bytes that it reads."""
+    """A deserializer that counts the bytes that it reads. While it `may_cut`, its records end after a moment."""
 
-    def __init__(self, deserializer: Any) -> None:
-        self._deserializer, self.read_bytes = deserializer, 0
+    def __init__(self, deserializer: Any, *, may_cut: bool) -> None:
+        self._deserializer, self.read_bytes, self.may_cut, self.is_cut = deserializer, 0, may_cut, False
 
     def load_stream(self, stream: IO[bytes]) -> Any:
         self._read = stream.read
-        return self._deserializer.load_stream(self)
+        records = self._deserializer.load_stream(self)
+        return chain.from_iterable(self._batches(iter(records))) if self.may_cut else records
+
+    def _batches(self, records: Iterator[Any]) -> Iterator[Iterable[Any]]:
+        deadline = None
+        for first in records:
+            now = time.monotonic()
+            if self.may_cut and now > (deadline := deadline or now + _BARREN_SECONDS):
+                self.is_cut = True
+                return
+            yield (first,)
+            yield islice(records, _READ_BETWEEN_LOOKS if self.may_cut else None)
 
     def read(self, size: int) -> bytes:
         self.read_bytes += size

@@ -16,9 +16,10 @@ from codedmr_spark import cli, install, shuffle_report, shuffle_reports
 from codedmr_spark.cluster.network import KnownNetwork
 from codedmr_spark.jvm.driver import collect_within
 from codedmr_spark.settings import Settings
-from codedmr_spark.shuffle import auto
+from codedmr_spark.shuffle import auto, sampling
 from codedmr_spark.shuffle.application import Application
 from codedmr_spark.shuffle.memory import SampleMemory
+from codedmr_spark.shuffle.tasks.trials import Sample
 
 from oracle import fallbacks
 from support import eventually
@@ -107,6 +108,44 @@ def test_a_short_maps_ends_are_sampled_only_if_its_middle_is_empty_or_uneven(sc,
     noise(sc).groupByKey()  # It starts the agents.
     groups, ran = jobs_run_by(sc, pairs.groupByKey)
     assert (shuffle_report(groups).redundancy > 1, ran) == (True, jobs)
+
+
+def test_a_filter_that_empties_slow_splits_neither_holds_the_sample_up_nor_hides_the_full_one(sc, tmp_path):
+    def pairs(line):
+        time.sleep(0.002)
+        return [(line[:9], random.Random(line).randbytes(2000))] if int(line) < 5000 else []
+
+    (tmp_path / "lines").write_text("".join(f"{n:099}\n" for n in range(20_000)))
+    install(linkRate="100kbit", linkShape="shared")
+    report = shuffle_report(sc.textFile(str(tmp_path / "lines"), 4).flatMap(pairs).groupByKey(4))
+    assert report.redundancy > 1, report.reason
+
+
+def test_an_unguarded_sample_never_sees_its_input_end_early(sc, tmp_path):
+    def counted(lines):
+        count = sum(time.sleep(0.002) is None for _ in lines)
+        (tmp_path / f"saw {count}").touch()
+        return [(0, count)]
+
+    (tmp_path / "lines").write_text(f"{0:099}\n" * 300)
+    codedmr_spark.coded(
+        sc.textFile(str(tmp_path / "lines"), 1).mapPartitions(counted), redundancy="auto", pure=True, **SLOW
+    ).groupByKey()
+    assert [path.name for path in tmp_path.glob("saw*")] == ["saw 300"]
+
+
+def test_each_sampled_split_counts_alike_however_much_of_it_was_read():
+    runs = {0: Sample(size=500, seconds=1, read_bytes=10, growth=1), 1: Sample(0, 2, None, 1)}
+    assert sampling._rate(runs, [1000, 1000]) == pytest.approx((25, 0.051, 1000))
+
+
+def test_the_same_data_in_many_more_splits_is_sampled_anew(sc):
+    def is_sampled(splits):
+        return jobs_run_by(sc, sc.range(64, numSlices=splits).keyBy(str).groupByKey)[1] > 0
+
+    Application.of(sc).samples.can_afford = lambda: True
+    install(**SLOW)
+    assert [is_sampled(splits) for splits in (2, 2, 2, 2, 2, 32)][-2:] == [False, True]
 
 
 def test_a_map_that_was_small_once_is_coded_when_it_is_large(sc):
