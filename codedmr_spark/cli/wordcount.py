@@ -47,6 +47,9 @@ def main(arguments: list[str]) -> int:
     urls = [name for name in options.inputs if _URL.match(name)]
     paths = [name for name in options.inputs if name not in urls]
     splits = words.cut_into_splits(words.find_files(paths), encoding, _SPLITS) if paths else []
+    for ranges in splits[:_SPLITS]:  # A wrong encoding mostly shows at once, and then Spark need not start.
+        for each in ranges[:1]:
+            next(words.read(each))
     remote = options.output if _URL.match(options.output or "") else None
     if options.output is not None and not remote:
         _check_output(options.output)

@@ -1,5 +1,6 @@
 """The commands, run as a user runs them."""
 
+import gzip
 import json
 import os
 import shutil
@@ -89,15 +90,26 @@ def test_submit_finds_the_script_among_sparks_options():
     assert (options, command) == ([("-v",), ("--py-files", "a.py"), ("--conf", "x=y")], ["job.py", "--top", "3"])
 
 
-@pytest.mark.slow
-def test_bytes_that_are_not_utf8_name_the_file_with_no_stack_trace(book):
-    book.write_bytes(b"caf\xe9")
+def test_bytes_that_are_not_utf8_name_the_file_before_spark_starts(book):
+    book.write_bytes(b"caf\xe9 au lait")
 
     failed = codedmr("wordcount", book)
 
     assert (failed.returncode, failed.stdout) == (1, "")
-    assert book.name in failed.stderr and "--encoding" in failed.stderr
-    assert "Traceback" not in failed.stderr and "\tat " not in failed.stderr
+    (message,) = failed.stderr.splitlines()
+    assert book.name in message and "--encoding" in message
+
+
+@pytest.mark.slow
+def test_such_bytes_that_only_a_task_meets_name_the_file_too(tmp_path):
+    (book := tmp_path / "late.gz").write_bytes(gzip.compress(b"tea " * 1_000_000 + b"caf\xe9"))
+
+    failed = codedmr("wordcount", book)
+
+    assert (failed.returncode, failed.stdout) == (1, "")
+    assert book.name in (message := failed.stderr.splitlines()[-1]) and "--encoding" in message
+    # PySpark's daemon may print a trace of its own, for a task that the failure cancelled.
+    assert "codedmr_spark" not in failed.stderr and "\tat " not in failed.stderr
 
 
 @pytest.mark.slow
