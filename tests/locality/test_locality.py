@@ -66,6 +66,11 @@ def test_the_wire_sees_the_saving(held, name, tasks_bytes):
     assert held[name]["ours"] < min(report["wire_bytes"] + tasks_bytes, report["conventional_bytes"])
 
 
+@pytest.mark.parametrize("name", ["hdfs", "cached twice"])
+def test_a_plain_shuffle_saves_well_wherever_the_copies_fell(held, name):
+    assert saving(held[name]) > 1.3
+
+
 @pytest.mark.parametrize("name", ["cached once", "unfilled", "list", "cached list", "result"])
 def test_redundancy_is_lowered_where_a_replica_would_fetch_more_than_it_saves(held, name):
     report = report_of(held[name])
